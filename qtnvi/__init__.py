@@ -1,0 +1,61 @@
+"""Score-based variational inference with tensor networks.
+
+>>> import qtnvi
+>>> target = qtnvi.Target(lambda x: -((x - 1) ** 2).sum(-1) / 2, dim=2)
+>>> qtnvi.fit(target, seed=0).mean().round(2)
+array([1., 1.])
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from qtnvi.errors import FitWarning, QtnviError
+
+if TYPE_CHECKING:
+    from qtnvi import targets
+    from qtnvi.ansatz.chain import Chain
+    from qtnvi.ansatz.staircase import Staircase
+    from qtnvi.basis.base import Basis
+    from qtnvi.basis.hermite import Hermite
+    from qtnvi.facade.density import Density, load
+    from qtnvi.facade.fit import fit
+    from qtnvi.targets.target import Target
+
+__version__ = "0.1.0"
+__all__ = [
+    "Basis",
+    "Chain",
+    "Density",
+    "FitWarning",
+    "Hermite",
+    "QtnviError",
+    "Staircase",
+    "Target",
+    "fit",
+    "load",
+    "targets",
+]
+
+# torch and quimb take seconds to import, so each name loads its module when it is first used.
+_HOMES = {
+    "Basis": "basis.base",
+    "Chain": "ansatz.chain",
+    "Density": "facade.density",
+    "Hermite": "basis.hermite",
+    "Staircase": "ansatz.staircase",
+    "Target": "targets.target",
+    "fit": "facade.fit",
+    "load": "facade.density",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "targets":
+        return importlib.import_module("qtnvi.targets")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'qtnvi' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"qtnvi.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Topologies: one short file each, behind the `Ansatz` protocol."""

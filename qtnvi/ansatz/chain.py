@@ -1,0 +1,24 @@
+"""A line of isometries: a matrix product state."""
+
+from dataclasses import dataclass
+
+import networkx as nx
+
+from qtnvi.ansatz.branching import Branching
+from qtnvi.ansatz.skeleton import Node, line, line_order
+
+
+@dataclass(frozen=True)
+class Chain(Branching):
+    """One isometry for each variable, in an order that keeps neighbours close.
+
+        G0━━G1━━G2━━G3        each bond has dimension `bond` at most,
+        │   │   │   │         or what the tolerance needs if that is None
+        k0  k1  k2  k3
+
+    >>> [tensor.shape for tensor in Chain(bond=3).layout([5, 6, 7], nx.path_graph(3))]
+    [(5, 3), (6, 3, 3), (7, 3)]
+    """
+
+    def skeleton(self, graph: nx.Graph) -> Node:
+        return line(line_order(graph))

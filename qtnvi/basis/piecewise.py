@@ -1,0 +1,122 @@
+"""Any basis as polynomials on equal cells, in which integrals and inverse CDFs have closed forms."""
+
+import weakref
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.special import roots_legendre
+
+from qtnvi.basis.base import Basis
+from qtnvi.basis.narrowed import Narrowed
+from qtnvi.errors import InputError
+
+ORDER = 10
+"""Nodes in a cell, and so coefficients of a polynomial."""
+
+NODES, WEIGHTS = roots_legendre(ORDER)
+TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
+"""Turns values at a cell's nodes into the coefficients of 1, t, t^2, ... on -1 <= t <= 1."""
+
+_ACCURACY = 1e-9
+_MOST_CELLS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise(Basis):
+    """Functions that are polynomials on each of many equal cells, and zero outside `edges`."""
+
+    edges: np.ndarray
+    """The two ends of the interval."""
+    at_nodes: np.ndarray
+    """The functions at each cell's Gauss nodes: (cells, ORDER, K)."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", self.at_nodes.shape[-1])
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return float(self.edges[0]), float(self.edges[1])
+
+    @property
+    def width(self) -> float:
+        """The length of a cell."""
+        return float(self.edges[1] - self.edges[0]) / len(self.at_nodes)
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """Every cell's nodes: (cells, ORDER)."""
+        return _nodes(self.interval, len(self.at_nodes), NODES)
+
+    @cached_property
+    def weighted(self) -> np.ndarray:
+        """The functions at the nodes times the root of the weights, so that products integrate by summing."""
+        return self.at_nodes * np.sqrt(WEIGHTS * self.width / 2)[:, None]
+
+    @cached_property
+    def powers(self) -> np.ndarray:
+        """Each cell's polynomial coefficients: (cells, ORDER, K)."""
+        return TO_POWERS @ self.at_nodes
+
+    def quadrature(self, fineness: float) -> tuple[np.ndarray, np.ndarray]:
+        cells = len(self.at_nodes)
+        return self.nodes.ravel(), np.tile(WEIGHTS * self.width / 2, cells)
+
+    def values(self, z: torch.Tensor) -> torch.Tensor:
+        low, high = self.interval
+        position = (z.clamp(low, high) - low) / self.width
+        cell = position.detach().long().clamp(max=len(self.at_nodes) - 1)
+        t = (2 * (position - cell) - 1)[..., None]
+        powers = torch.from_numpy(self.powers)
+        total = powers[cell, -1]
+        for degree in reversed(range(ORDER - 1)):
+            total = total * t + powers[cell, degree]
+        return total * ((low <= z) & (z <= high))[..., None]
+
+
+_TABLES: dict[int, Piecewise] = {}
+
+
+def piecewise(basis: Basis) -> Piecewise:
+    """Return `basis` on enough cells to match it to 1e-9, having checked that it is orthonormal."""
+    if isinstance(basis, Piecewise):
+        return basis
+    if isinstance(basis, Narrowed):
+        wide = piecewise(basis.base)
+        table = wide.at_nodes.reshape(-1, wide.size) @ basis.combinations
+        return Piecewise(wide.edges, table.reshape(-1, ORDER, basis.size))
+    if id(basis) not in _TABLES:  # by identity, since a user's basis need not be hashable
+        _TABLES[id(basis)] = _tabulate(basis)
+        weakref.finalize(basis, _TABLES.pop, id(basis), None)
+    return _TABLES[id(basis)]
+
+
+def _tabulate(basis: Basis) -> Piecewise:
+    low, high = basis.interval
+    if not -np.inf < low < high < np.inf:
+        raise InputError(f"the interval of {basis!r} must be finite and not empty, found {(low, high)}")
+    cells = basis.size + 8
+    while True:
+        nodes = _nodes((low, high), cells, NODES)
+        at_nodes = basis.table(nodes)
+        if at_nodes.shape != (*nodes.shape, basis.size):
+            wanted = (*nodes.shape, basis.size)
+            raise InputError(f"{basis!r} must give values of shape {wanted}, found {at_nodes.shape}")
+        result = Piecewise(np.array([low, high], dtype=float), at_nodes)
+        between = _nodes((low, high), cells, np.array([-0.93, 0.0, 0.93]))
+        error = np.abs(result.table(between) - basis.table(between)).max()
+        if error < _ACCURACY * np.abs(at_nodes).max() or cells > _MOST_CELLS:
+            break
+        cells += cells // 4
+    flat = result.weighted.reshape(-1, basis.size)
+    if not (defect := np.abs(flat.T @ flat - np.eye(basis.size)).max()) < 1e-6:
+        raise InputError(
+            f"{basis!r} is not orthonormal on its interval: the Gram matrix is off by {defect:.2g}"
+        )
+    return result
+
+
+def _nodes(interval: tuple[float, float], cells: int, within: np.ndarray) -> np.ndarray:
+    low, high = interval
+    return low + (high - low) / cells * (np.arange(cells)[:, None] + (within + 1) / 2)

@@ -1,0 +1,53 @@
+"""How the benchmarks score a density, against draws that the fit never saw."""
+
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+import qtnvi
+from qtnvi.bench.runner import Row
+
+Result = TypeVar("Result")
+
+
+def timed(job: Callable[[], Result]) -> tuple[Result, float]:
+    """Return a job's result and its seconds."""
+    start = time.perf_counter()
+    return job(), time.perf_counter() - start
+
+
+def forward_kl(log_p: np.ndarray, log_q: np.ndarray) -> float:
+    """Estimate KL(p || q) from exact draws of a normalised p.
+
+    With d = log p - log q, E exp(-d) = 1, so d + exp(-d) - 1 has the same mean. For a close fit it is
+    far less noisy, and for a poor one far more.
+    """
+    d = log_p - log_q
+    return float(np.mean(d + np.expm1(-d)) if d.mean() < 0.02 else d.mean())
+
+
+def forward_fisher(target: qtnvi.Target, q: qtnvi.Density, draws: np.ndarray) -> float:
+    """Return the mean over reference draws of the squared difference of the scores."""
+    return float(((target.score(draws) - q.score(draws)) ** 2).sum(-1).mean())
+
+
+def scored_fit(
+    target: qtnvi.Target, draws: np.ndarray, log_p: np.ndarray, **options: Any
+) -> tuple[qtnvi.Density, Row]:
+    """Fit a target whose exact draws and normalised log density there are known."""
+    q, seconds = timed(lambda: qtnvi.fit(target, **{"seed": 0, "progress": False, **options}))
+    kl = forward_kl(log_p, q.log_prob(draws))
+    return q, {
+        "kl": kl,
+        "seconds": seconds,
+        "evaluations": q.report.evaluations,
+        "reliable": q.report.reliable,
+    }
+
+
+def warm_up() -> None:
+    """Import and compile everything, so that no timing includes it."""
+    q = qtnvi.fit(qtnvi.targets.synthetic("gaussian", 3), seed=0, progress=False)
+    q.score(q.sample(2, seed=0))

@@ -1,0 +1,96 @@
+"""The command line: a thin layer over the library. Nothing heavy is imported until a command runs."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+from qtnvi import __version__
+from qtnvi.errors import QtnviError
+
+BENCHMARKS = ("speed", "scaling", "paper", "chains", "posteriors", "dense", "graphs")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return the exit status. A failure is one line on stderr."""
+    arguments = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)  # type: ignore[assignment]
+            getattr(importlib.import_module("qtnvi.cli.commands"), arguments.command)(arguments)
+            sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as head, has all that it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    except Exception as error:
+        _say("error", error if isinstance(error, QtnviError) else f"{type(error).__name__}: {error}")
+        return 1
+    return 0
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"qtnvi: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="qtnvi", description="Variational inference with tensor networks.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"qtnvi {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    fit = command("fit", "fit a target, and print the result")
+    fit.add_argument(
+        "target", help="gaussian, xshape, gmm3, funnel or ring; FILE.py:NAME; or posteriordb:NAME"
+    )
+    fit.add_argument("--dim", type=int, help="the number of variables of a synthetic target (default 5)")
+    fit.add_argument("-o", "--output", metavar="FILE", help="save the fit here")
+    fit.add_argument("--seed", type=int, default=0, help="default 0")
+    fit.add_argument("--tolerance", type=float, help="the KL to aim for, in nats (default 0.01)")
+    fit.add_argument("--preset", choices=["paper"], help="QuanVI as published")
+    fit.add_argument(
+        "--ansatz", choices=["chain", "tree", "staircase", "brickwall"], help="default: from the graph"
+    )
+    for name in ("bond", "window", "ancillas", "depth", "rank"):
+        fit.add_argument(f"--{name}", type=int, metavar="N", help="of the ansatz")
+    fit.add_argument("--basis-size", type=int, metavar="K", help="Hermite functions on every wire")
+    fit.add_argument("--start", choices=["projection", "random"])
+    fit.add_argument("--standardize", choices=["none", "diagonal", "full"])
+    fit.add_argument("--estimator", choices=["quadrature", "uniform", "whole"])
+    fit.add_argument("--dtype", choices=["real", "complex"])
+    fit.add_argument("--steps", type=int, help="the most steps of training")
+    fit.add_argument("--posteriordb", metavar="DIR", help="a clone of posteriordb (default: $POSTERIORDB)")
+
+    command("summary", "print a saved fit's report and marginals").add_argument("file")
+
+    sample = command("sample", "write draws from a saved fit as CSV")
+    sample.add_argument("file")
+    sample.add_argument("-n", "--draws", type=int, default=1000, help="default 1000")
+    sample.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
+    sample.add_argument("--seed", type=int)
+
+    draw = command("draw", "draw a saved fit's network")
+    draw.add_argument("file")
+    draw.add_argument(
+        "-o", "--output", metavar="FILE", required=True, help=".html (interactive), .png, .svg or .pdf"
+    )
+
+    bench = command("bench", "measure accuracy and speed")
+    bench.add_argument("name", choices=BENCHMARKS)
+    bench.add_argument("--out", metavar="DIR", help="keep results.csv here, and resume from it")
+    bench.add_argument("--quick", action="store_true", help="a small version")
+    bench.add_argument("--only", metavar="TEXT", help="run the cases whose name holds this")
+    return parser

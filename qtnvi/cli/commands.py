@@ -1,0 +1,128 @@
+"""What each command does."""
+
+import csv
+import dataclasses
+import importlib
+import io
+import runpy
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+import qtnvi
+from qtnvi.bench.runner import run_cases
+from qtnvi.density.archive import replacing
+from qtnvi.errors import InputError, PathError, check_integer
+from qtnvi.resources import chunks
+from qtnvi.variables import generator
+
+_ANSATZ_FLAGS = ("bond", "window", "ancillas", "depth", "rank")
+_ROWS_AFTER_A_FIT = 20
+
+
+def fit(arguments: Namespace) -> None:
+    """Fit, save and summarise."""
+    if arguments.output and not Path(arguments.output).resolve().parent.is_dir():
+        raise PathError(f"cannot write {arguments.output}: its folder does not exist")
+    ansatz, target = _ansatz(arguments), _target(arguments)
+    passed = ("tolerance", "preset", "start", "standardize", "estimator", "steps", "dtype", "seed")
+    basis = None if arguments.basis_size is None else qtnvi.Hermite(arguments.basis_size)
+    q = qtnvi.fit(target, ansatz=ansatz, basis=basis, **{name: getattr(arguments, name) for name in passed})
+    if arguments.output:
+        q.save(arguments.output)
+    print(q.report)
+    if isinstance(target, qtnvi.targets.toys.Synthetic):
+        draws = target.sample(10_000, seed=0)
+        print(
+            f"{'forward KL':<18} {np.mean(target.log_prob(draws) - q.log_prob(draws)):.4f} on 10,000 exact draws"
+        )
+    _print_marginals(q, _ROWS_AFTER_A_FIT)
+
+
+def summary(arguments: Namespace) -> None:
+    """Print a saved fit."""
+    q = qtnvi.load(arguments.file)
+    print(q.report)
+    _print_marginals(q, q.dim)
+
+
+def sample(arguments: Namespace) -> None:
+    """Write draws as CSV, a piece at a time."""
+    q, rng = qtnvi.load(arguments.file), generator(arguments.seed)
+    count = check_integer("the number of draws", arguments.draws, 0)
+
+    def write(file: IO[str]) -> None:
+        writer = csv.writer(file, lineterminator="\n")
+        # A spreadsheet would run a name that starts like a formula.
+        writer.writerow(
+            f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name for name in q.names
+        )
+        for rows in chunks(count, q.dim):
+            writer.writerows(q.sample(rows.stop - rows.start, rng).tolist())
+
+    if arguments.output is None:
+        write(sys.stdout)
+        return
+    with replacing(arguments.output) as binary:
+        write(text := io.TextIOWrapper(binary, encoding="utf-8", newline=""))
+        text.detach()
+
+
+def draw(arguments: Namespace) -> None:
+    """Draw a saved fit's network to a file."""
+    from qtnvi.plotting.files import save_drawing
+
+    save_drawing(qtnvi.load(arguments.file), arguments.output)
+
+
+def bench(arguments: Namespace) -> None:
+    """Run a benchmark."""
+    cases = importlib.import_module(f"qtnvi.bench.{arguments.name}").cases(arguments.quick)
+    run_cases(arguments.name, cases, arguments.out, arguments.only)
+
+
+def _target(arguments: Namespace) -> qtnvi.Target:
+    source, colon, name = arguments.target.rpartition(":")
+    if arguments.posteriordb and source != "posteriordb":
+        raise InputError("--posteriordb goes with a target written as posteriordb:NAME")
+    if not colon and not name.endswith(".py"):
+        return qtnvi.targets.synthetic(name, 5 if arguments.dim is None else arguments.dim)
+    if arguments.dim is not None:
+        raise InputError("--dim is for the synthetic targets; any other has its own")
+    if source == "posteriordb":
+        return qtnvi.targets.posteriordb(name, arguments.posteriordb)
+    source, name = (arguments.target, "target") if name.endswith(".py") else (source, name)
+    if not Path(source).is_file():
+        raise PathError(f"cannot read {source}: there is no such file")
+    sys.path.insert(0, str(Path(source).resolve().parent))  # as for a script, its neighbours can be imported
+    defined = runpy.run_path(source, run_name=Path(source).stem)
+    if not isinstance(found := defined.get(name), qtnvi.Target):
+        raise InputError(f"{source} must set {name!r} to a qtnvi.Target, found {found!r}")
+    return found
+
+
+def _ansatz(arguments: Namespace) -> Any:
+    given = {flag: value for flag in _ANSATZ_FLAGS if (value := getattr(arguments, flag)) is not None}
+    if arguments.ansatz is None and not given:
+        return None
+    implied = "staircase" if arguments.preset or given.keys() & {"window", "ancillas"} else "chain"
+    name = arguments.ansatz or ("brickwall" if "depth" in given else implied)
+    kind = getattr(qtnvi, name.capitalize())
+    if foreign := given.keys() - {field.name for field in dataclasses.fields(kind)}:
+        raise InputError(f"--{min(foreign)} does not apply to --ansatz {name}")
+    return kind(**given)
+
+
+def _print_marginals(q: qtnvi.Density, most: int) -> None:
+    names = q.names[:most]
+    width = max(8, *map(len, names))
+    print(
+        f"\n{'variable':<{width}}" + "".join(f"{label:>12}" for label in ("mean", "sd", "5%", "50%", "95%"))
+    )
+    for name, row in zip(names, np.vstack([q.mean(), q.sd(), q.quantile([0.05, 0.5, 0.95])]).T, strict=False):
+        print(f"{name:<{width}}" + "".join(f"{value:>12.5g}" for value in row))
+    if q.dim > most:
+        print(f"... and {q.dim - most} more; qtnvi summary lists them all")

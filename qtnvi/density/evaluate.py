@@ -1,0 +1,65 @@
+"""log q and its gradient at points: by a general contraction, or by a sweep where that is faster."""
+
+import numpy as np
+import torch
+from quimb.tensor import Tensor
+
+from qtnvi.density.state import State
+from qtnvi.density.sweep import sweep
+from qtnvi.network.contraction import path_of
+from qtnvi.network.labels import BATCH
+from qtnvi.network.sandwich import amplitude_network, marginal_network, traced_indices
+from qtnvi.resources import CHUNK_ELEMENTS, chunks
+from qtnvi.targets.calls import autograd_score
+from qtnvi.variables import as_tensor
+
+_MOST_AMPLITUDES_SWEPT = 8
+_MOST_AMPLITUDES_OPEN = 256
+
+
+def log_density(state: State, z: np.ndarray) -> np.ndarray:
+    """Return log q(z): (n, D) -> (n,)."""
+    if state.traced_size <= _MOST_AMPLITUDES_SWEPT:
+        return sweep(state, z, with_score=False)[0]
+    return contracted_log_density(state, as_tensor(z)).numpy()
+
+
+def log_density_and_score(state: State, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return log q(z) and its gradient."""
+    if state.traced_size <= _MOST_AMPLITUDES_SWEPT:
+        return sweep(state, z, with_score=True)
+    points = as_tensor(z)
+    scores = [autograd_score(lambda z: _contract(state, z), points[rows]) for rows in _pieces(state, points)]
+    return log_density(state, z), torch.cat(scores).numpy()
+
+
+def contracted_log_density(state: State, z: torch.Tensor) -> torch.Tensor:
+    """Return log q(z) along a cotengra path, differentiably to any order."""
+    return torch.cat([_contract(state, z[rows]) for rows in _pieces(state, z)])
+
+
+def _pieces(state: State, z: torch.Tensor) -> list[slice]:
+    tensors, output, _ = _network(state, z[:1].detach())
+    width = path_of(tensors, output).footprint + sum(basis.size for basis in state.bases)
+    return list(chunks(len(z), width, 8 * CHUNK_ELEMENTS))
+
+
+def _contract(state: State, z: torch.Tensor) -> torch.Tensor:
+    if not len(z):
+        return z.sum(-1)
+    tensors, output, log_scale = _network(state, z)
+    values, log_size = path_of(tensors, output).scaled(*(as_tensor(t.data) for t in tensors))
+    if state.traced_size > _MOST_AMPLITUDES_OPEN:
+        return values.abs().log() + log_size + 2 * log_scale
+    return (values * values.conj()).real.reshape(len(z), -1).sum(-1).log() + 2 * (log_size + log_scale)
+
+
+def _network(state: State, z: torch.Tensor) -> tuple[list[Tensor], list[str], torch.Tensor]:
+    """Return the ket alone if few amplitudes come out of it, and else the ket joined to its bra."""
+    scaled = [basis.scaled_values(column) for basis, column in zip(state.bases, z.unbind(-1), strict=True)]
+    features = {d: values for d, (values, _) in enumerate(scaled)}
+    log_scale = torch.stack([scale for _, scale in scaled]).sum(0)
+    if state.traced_size > _MOST_AMPLITUDES_OPEN:
+        return list(marginal_network(state.circuit, features)), [BATCH], log_scale
+    ket = amplitude_network(state.circuit, features)
+    return list(ket), [BATCH, *traced_indices(ket)], log_scale

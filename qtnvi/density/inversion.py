@@ -1,0 +1,151 @@
+"""Inverse CDFs of one wire's density, from the polynomials on its basis's cells."""
+
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+
+from qtnvi.basis.base import Basis
+from qtnvi.basis.piecewise import ORDER, piecewise
+
+_TERMS = 2 * ORDER - 1
+_FAST = {"reassoc", "contract", "arcp", "nsz"}
+
+
+@dataclass(frozen=True)
+class Inverter:
+    """What is needed to draw from (a . phi(z))^2 for any real vector a."""
+
+    low: float
+    width: float
+    powers: np.ndarray
+    """Each cell's polynomial coefficients: (cells, ORDER, K)."""
+    cumulative: np.ndarray
+    """∫ phi_j phi_k up to each cell's edge, as a packed triangle with the off-diagonal doubled."""
+
+    @classmethod
+    def of(cls, basis: Basis) -> "Inverter":
+        table = piecewise(basis)
+        rows, columns = np.tril_indices(table.size)
+        grams = (table.weighted.transpose(0, 2, 1) @ table.weighted)[:, rows, columns]
+        cumulative = np.zeros((len(grams) + 1, len(rows)))
+        np.cumsum(grams * np.where(rows == columns, 1.0, 2.0), axis=0, out=cumulative[1:])
+        return cls(table.interval[0], table.width, table.powers, cumulative)
+
+
+def quantiles(basis: Basis, density_matrix: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """Return the quantiles of phi(z)^T rho phi(z), for a real symmetric rho."""
+    table = piecewise(basis)
+    masses = ((table.weighted @ density_matrix) * table.weighted).sum((1, 2))
+    below = np.concatenate([[0.0], masses.cumsum()])
+    wanted = probabilities * below[-1]
+    cells = np.searchsorted(below[1:-1], wanted)
+    products = table.powers[cells] @ density_matrix @ table.powers[cells].transpose(0, 2, 1)
+    degree = np.add.outer(np.arange(ORDER), np.arange(ORDER)).ravel()
+    within = [
+        _solve(np.bincount(degree, product.ravel()), share, np.empty(_TERMS))
+        for product, share in zip(
+            products, (wanted - below[cells]) / np.maximum(masses[cells], 1e-300), strict=True
+        )
+    ]
+    return table.interval[0] + table.width * (cells + (np.array(within) + 1) / 2)
+
+
+@numba.njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
+def draw_leg(
+    amplitudes: np.ndarray,
+    uniforms: np.ndarray,
+    powers: np.ndarray,
+    cumulative: np.ndarray,
+    position: np.ndarray,
+    features: np.ndarray,
+    rest: np.ndarray,
+) -> None:
+    """Draw z from sum_j (sum_k A[k, j] phi_k(z))^2, for each point's real A in `amplitudes` (n, K, J).
+
+    The sum over j is a mixture: one uniform picks j, and the other inverts that component's CDF.
+    Fills `position` (z in units of cells), `features` (phi(z)), and `rest` (phi(z) A, normalised).
+    """
+    _, size, count = amplitudes.shape
+    weights, a, packed = np.empty(count), np.empty(size), np.empty(cumulative.shape[1])
+    root, square, scratch = np.empty(ORDER), np.empty(_TERMS), np.empty(_TERMS)
+    for n in range(len(amplitudes)):
+        matrix = amplitudes[n]
+        weights[:] = 0.0
+        for k in range(size):
+            for j in range(count):
+                weights[j] += matrix[k, j] * matrix[k, j]
+        chosen, left = 0, uniforms[n, 0] * weights.sum() - weights[0]
+        while left >= 0 and chosen < count - 1:
+            chosen += 1
+            left -= weights[chosen]
+        entry = 0
+        for k in range(size):
+            a[k] = matrix[k, chosen]
+            for j in range(k + 1):
+                packed[entry + j] = a[k] * a[j]
+            entry += k + 1
+
+        cell, end, below, above = 0, len(powers), 0.0, _dot(packed, cumulative[-1])
+        wanted = uniforms[n, 1] * above
+        while end - cell > 1:
+            middle = (cell + end) // 2
+            mass = _dot(packed, cumulative[middle])
+            if mass <= wanted:
+                cell, below = middle, mass
+            else:
+                end, above = middle, mass
+        for degree in range(ORDER):
+            root[degree] = _dot(a, powers[cell, degree])
+        square[:] = 0.0
+        for i in range(ORDER):
+            for j in range(ORDER):
+                square[i + j] += root[i] * root[j]
+        t = _solve(square, (wanted - below) / (above - below), scratch)
+        position[n] = cell + (t + 1) / 2
+
+        phi, after = features[n], rest[n]
+        phi[:] = 0.0
+        for degree in range(ORDER - 1, -1, -1):
+            for k in range(size):
+                phi[k] = phi[k] * t + powers[cell, degree, k]
+        after[:] = 0.0
+        for k in range(size):
+            for j in range(count):
+                after[j] += phi[k] * matrix[k, j]
+        shrink = 1 / np.sqrt(_dot(after, after) + 1e-300)
+        for j in range(count):
+            after[j] *= shrink
+
+
+@numba.njit(cache=True, nogil=True, fastmath=_FAST, inline="always")
+def _dot(left: np.ndarray, right: np.ndarray) -> float:
+    total = 0.0
+    for k in range(len(left)):
+        total += left[k] * right[k]
+    return total
+
+
+@numba.njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
+def _solve(density: np.ndarray, share: float, integral: np.ndarray) -> float:
+    """Return the t in [-1, 1] below which a polynomial has `share` of its mass, by bracketed Newton steps."""
+    even, odd = 0.0, 0.0
+    for degree in range(_TERMS):
+        integral[degree] = density[degree] / (degree + 1)
+        if degree % 2:
+            odd += integral[degree]
+        else:
+            even += integral[degree]
+    wanted = odd + (2 * share - 1) * even
+    t, low, high = 2 * share - 1, -1.0, 1.0
+    for _ in range(60):
+        value, slope = 0.0, 0.0
+        for degree in range(_TERMS - 1, -1, -1):
+            value, slope = value * t + integral[degree], slope * t + density[degree]
+        excess = value * t - wanted
+        low, high = (low, t) if excess > 0 else (t, high)
+        step = excess / max(slope, 1e-300)
+        if abs(step) < 1e-7:  # the next error is the square of this
+            return t - step
+        t = t - step if low < t - step < high else (low + high) / 2
+    return t

@@ -1,0 +1,77 @@
+"""What a fit says about itself."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One step of a fit. Its figures are None where it made no density, or none was measured."""
+
+    name: str
+    seconds: float
+    note: str = ""
+    fisher: float | None = None
+    elbo: float | None = None
+    kl: float | None = None
+    losses: tuple[float, ...] = field(default=(), repr=False)
+    """The loss at each step, for a stage that trains."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """How good a fit is, judged on fresh draws from it. All that needs log p is None with a score alone."""
+
+    reliable: bool
+    stop_reason: str
+    fisher: float
+    """E_q |score of q - score of p|^2, in the user's coordinates with any bounds opened."""
+    elbo: float | None
+    log_evidence: float | None
+    """log ∫ p, by importance sampling."""
+    pareto_k: float | None
+    """The tail shape of the importance weights p / q."""
+    kl: float | None
+    """The estimated KL divergence in nats: the larger of its two directions."""
+    problems: tuple[str, ...]
+    """Why the fit is not reliable."""
+    topology: str
+    """Which ansatz was used, and why."""
+    evaluations: int
+    """Points at which the target's log density or score was asked for."""
+    stages: tuple[Stage, ...]
+
+    @property
+    def seconds(self) -> float:
+        """The time that the fit took."""
+        return sum(stage.seconds for stage in self.stages)
+
+    def rows(self) -> list[tuple[str, str]]:
+        """Return the headline figures as labelled text."""
+        figures = {
+            "estimated KL": (self.kl, ".2g"),
+            "Fisher divergence": (self.fisher, ".3g"),
+            "ELBO": (self.elbo, ".4f"),
+            "log evidence": (self.log_evidence, ".4f"),
+            "Pareto k": (self.pareto_k, ".2f"),
+        }
+        return [
+            ("reliable", "yes" if self.reliable else "NO: " + "; ".join(self.problems)),
+            ("stop reason", self.stop_reason),
+            ("topology", self.topology),
+            *(
+                (label, format(value, style))
+                for label, (value, style) in figures.items()
+                if value is not None
+            ),
+            ("cost", f"{self.seconds:.2f} s, {self.evaluations:,} evaluations of the target"),
+        ]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{label:<18} {text}" for label, text in self.rows())
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "Report":
+        """Undo `dataclasses.asdict` and a trip through JSON."""
+        stages = tuple(Stage(**{**stage, "losses": tuple(stage["losses"])}) for stage in saved["stages"])
+        return cls(**{**saved, "problems": tuple(saved["problems"]), "stages": stages})

@@ -1,0 +1,115 @@
+"""Exact draws, one wire after another down the tree, at O(D) a draw.
+
+Everything below a site is an isometry, so the density of its leg needs only the vector that comes
+down its parent bond. Where a site has several children, all but the last are drawn from a mixture
+over the indices of those still to come, and their amplitudes are then carried back up.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from qtnvi.density.inversion import Inverter, draw_leg
+from qtnvi.density.state import State
+from qtnvi.density.sweep import close, normalize
+from qtnvi.network.sites import Site
+from qtnvi.resources import CHUNK_ELEMENTS, chunks, require_memory, row_workers
+
+_MOST_ROWS = 16384
+_CACHED_ELEMENTS = 2**16
+
+
+@dataclass
+class _Visit:
+    """A site whose leg is drawn, while its children are."""
+
+    site: Site
+    rest: np.ndarray
+    """The state of the children not yet drawn: (n, their bonds together)."""
+    vectors: list[np.ndarray] | None
+    """The leg's and the finished children's vectors, if an ancestor waits for this subtree's amplitude."""
+    finished: int = 0
+
+
+def draw(state: State, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return `count` draws of the wires' coordinates: (count, D)."""
+    require_memory(8 * count * state.dim, f"holding {count} draws", "ask for fewer at a time")
+    z = np.empty((count, state.dim))
+    widest = max(site.array[0].size // site.array.shape[1] + site.array.shape[1] for site in state.sites)
+    for rows in chunks(count, 1, min(_MOST_ROWS, CHUNK_ELEMENTS // widest)) if count else ():
+        with row_workers(rows.stop - rows.start) as run:
+            _draw_block(state, z[rows], rng, run)
+    return z
+
+
+def _draw_block(state: State, z: np.ndarray, rng: np.random.Generator, run: Callable) -> None:
+    inverters: dict[int, Inverter] = {}
+
+    def visit(site: Site, incoming: np.ndarray, awaited: bool) -> _Visit:
+        if site.variable is None:
+            amplitudes = (incoming @ site.array.reshape(len(site.array), -1)).reshape(
+                len(z), site.array.shape[1], -1
+            )
+            chosen, rest = _measure(amplitudes, rng)
+            features = np.eye(site.array.shape[1])[chosen]
+        else:
+            basis = state.bases[site.variable]
+            if id(basis) not in inverters:
+                inverters.clear()  # runs of wires share a basis, and a table for every wire would be large
+                inverters[id(basis)] = Inverter.of(basis)
+            z[:, site.variable], features, rest = _draw_wire(site, incoming, inverters[id(basis)], rng, run)
+        return _Visit(site, rest, [features.T] if awaited else None)
+
+    stack = [visit(state.sites[0], np.ones((len(z), 1)), False)]
+    while stack:
+        top = stack[-1]
+        waiting = len(top.site.children) - top.finished
+        if waiting:
+            child = top.site.children[top.finished]
+            joint = top.rest.reshape(len(z), len(child.array), -1)
+            incoming = top.rest if waiting == 1 else _measure(joint.swapaxes(1, 2), rng)[1]
+            if waiting == 1 and top.vectors is None:
+                stack.pop()
+            stack.append(visit(child, incoming, waiting > 1 or top.vectors is not None))
+            continue
+        stack.pop()
+        if top.vectors is not None:
+            amplitude, parent = close(top.site.array, top.vectors), stack[-1]
+            normalize(amplitude)
+            parent.rest = np.einsum("cn,ncr->nr", amplitude, parent.rest.reshape(len(z), len(amplitude), -1))
+            parent.finished += 1
+            if parent.vectors is not None:
+                parent.vectors.append(amplitude)
+
+
+def _measure(amplitudes: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Draw the middle index of (n, size, rest) by the Born rule, and return it with what is left."""
+    weights = (np.abs(amplitudes) ** 2).sum(-1)
+    cumulative = weights.cumsum(-1)
+    chosen = (cumulative[:, :-1] <= rng.random((len(weights), 1)) * cumulative[:, -1:]).sum(-1)
+    rows = np.arange(len(weights))
+    return chosen, amplitudes[rows, chosen] / np.sqrt(weights[rows, chosen, None])
+
+
+def _draw_wire(
+    site: Site, incoming: np.ndarray, inverter: Inverter, rng: np.random.Generator, run: Callable
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return z, phi(z), and the state of the site's children."""
+    count, size = len(incoming), site.array.shape[1]
+    matrix = site.array.reshape(len(site.array), -1)
+    uniforms, position, features = rng.random((count, 2)), np.empty(count), np.empty((count, size))
+    rest = np.empty((count, matrix.shape[1] // size), dtype=np.result_type(incoming, matrix))
+
+    def job(rows: slice) -> None:
+        for part in chunks(
+            rows.stop - rows.start, matrix.shape[1], max(_CACHED_ELEMENTS, 64 * matrix.shape[1])
+        ):
+            part = slice(rows.start + part.start, rows.start + part.stop)
+            # Real and imaginary parts are two components of the mixture.
+            amplitudes = (incoming[part] @ matrix).view(float).reshape(part.stop - part.start, size, -1)
+            outputs = position[part], features[part], rest[part].view(float)
+            draw_leg(amplitudes, uniforms[part], inverter.powers, inverter.cumulative, *outputs)
+
+    run(job)
+    return inverter.low + inverter.width * position, features, rest

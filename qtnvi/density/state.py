@@ -1,0 +1,81 @@
+"""A density over the wires' own coordinates."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from quimb.tensor import TensorNetwork
+
+from qtnvi.basis.base import Basis
+from qtnvi.errors import InputError
+from qtnvi.network.circuit import Circuit
+from qtnvi.network.isometry import inputs_of, isometry
+from qtnvi.network.labels import ancilla, wire
+from qtnvi.network.sites import Site, canonical, network_of, sites_of
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """q(z) = <phi(z)| rho |phi(z)>, where rho is a circuit's output with its ancillas traced out.
+
+    The circuit is isometric and the bases are orthonormal, so q has mass 1 by construction.
+    """
+
+    circuit: Circuit
+    bases: tuple[Basis, ...]
+
+    @classmethod
+    def of(cls, network: TensorNetwork, bases: Sequence[Basis]) -> "State":
+        """Join a network with a basis for each of its wires k0, k1, ..."""
+        circuit = Circuit.of(network)
+        wanted, found = {d: basis.size for d, basis in enumerate(bases)}, circuit.wire_sizes
+        for d in wanted.keys() | found.keys():
+            if wanted.get(d) != found.get(d):
+                sizes = f"size {wanted.get(d, 0)}, found {found.get(d, 0)}"
+                raise InputError(f"the network's open index {wire(d)!r} must have {sizes}")
+        return cls(circuit, tuple(bases))
+
+    @property
+    def dim(self) -> int:
+        return len(self.bases)
+
+    @cached_property
+    def sites(self) -> list[Site]:
+        """The circuit as a tree for sweeps, the root first. These are views or products of its arrays."""
+        return sites_of(self.circuit).descend()
+
+    @cached_property
+    def traced_size(self) -> int:
+        """The dimension of all that is traced out: the number of amplitudes whose squares add up to q."""
+        return math.prod(site.array.shape[1] for site in self.sites if site.variable is None)
+
+    def marginal(self, kept: Sequence[int]) -> "State":
+        """Keep the causal cone of some wires. Its other open indices become ancillas."""
+        tensors = [self.circuit.tensors[position] for position in self.circuit.cone(map(wire, kept))]
+        names = {wire(d): wire(number) for number, d in enumerate(kept)}
+        fed = {index for tensor in tensors for index in inputs_of(tensor)}
+        loose = [
+            index
+            for tensor in tensors
+            for index in tensor.left_inds
+            if index not in fed and index not in names
+        ]
+        names |= {index: ancilla(number) for number, index in enumerate(loose)}
+        renamed = [
+            isometry(t.data, [names.get(i, i) for i in t.left_inds], inputs_of(t), t.tags) for t in tensors
+        ]
+        return State.of(
+            TensorNetwork(renamed, virtual=True, check_collisions=False), [self.bases[d] for d in kept]
+        )
+
+    def conditional(self, values: Mapping[int, float]) -> "State | None":
+        """Close some wires at a point, and restore the isometries. None if the density there is zero."""
+        evidence = {d: self.bases[d].scaled_tables(np.array([z]), False)[0][0][0] for d, z in values.items()}
+        if (root := canonical(self.sites[0], evidence)) is None:
+            return None
+        numbers = {d: number for number, d in enumerate(d for d in range(self.dim) if d not in values)}
+        for site in root.descend():
+            site.variable = None if site.variable is None else numbers[site.variable]
+        return State.of(network_of(root), [self.bases[d] for d in numbers])

@@ -1,0 +1,44 @@
+"""Pareto-smoothed importance weights (Vehtari, Simpson, Gelman, Yao and Gabry, JMLR 2024)."""
+
+import math
+
+import numpy as np
+from scipy.special import softmax
+from scipy.stats import genpareto
+
+
+def smoothed_log_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Replace the largest weights by the quantiles of a generalised Pareto fit, and return its shape k too.
+
+    The weights have finite variance for k < 1/2, and a finite mean for k < 1.
+    """
+    count = len(log_weights)
+    length = math.ceil(min(count / 5, 3 * math.sqrt(count)))
+    order = np.argsort(log_weights)
+    tail, largest = order[-length:], log_weights[order[-1]]
+    if length < 5 or largest == -np.inf:
+        return log_weights, math.inf
+    cutoff = np.exp(log_weights[order[-length - 1]] - largest)
+    excess = np.exp(log_weights[tail] - largest) - cutoff
+    if excess[-1] < 1e-9:  # the weights are equal, as for an exact fit
+        return log_weights, 0.0
+    if excess[length // 4] < 1e-100:  # a few weights dwarf the rest, or most are tied
+        return log_weights, math.inf if cutoff < 0.5 else 0.0
+    shape, scale = _pareto_fit(excess)
+    expected = cutoff + genpareto.ppf((np.arange(length) + 0.5) / length, shape, scale=scale)
+    smoothed = log_weights.copy()
+    smoothed[tail] = largest + np.log(np.minimum(expected, 1.0))
+    return smoothed, shape
+
+
+def _pareto_fit(excess: np.ndarray) -> tuple[float, float]:
+    """Return shape and scale for ascending data: Zhang and Stephens' posterior mean over theta = -k / scale."""
+    count = len(excess)
+    candidates = 30 + math.isqrt(count)
+    theta = 1 / excess[-1] + (1 - np.sqrt(candidates / (np.arange(candidates) + 0.5))) / (
+        3 * excess[count // 4]
+    )
+    shapes = np.log1p(-np.outer(theta, excess)).mean(-1)
+    best = softmax(count * (np.log(-theta / shapes) - shapes - 1)) @ theta
+    shape = float(np.log1p(-best * excess).mean())
+    return (count * shape + 5) / (count + 10), -shape / best  # ten imagined points at 1/2 steady a short tail

@@ -1,0 +1,89 @@
+"""What the library raises and warns. Only `QtnviError` and `FitWarning` are public."""
+
+import difflib
+import importlib
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Collection
+from types import ModuleType
+
+
+class QtnviError(Exception):
+    """The base of every error that qtnvi raises on purpose."""
+
+
+class InputError(QtnviError, ValueError):
+    """An argument has a value that cannot be used."""
+
+
+class OptionError(InputError, TypeError):
+    """A keyword, or the name of a choice, is unknown."""
+
+
+class TargetError(QtnviError, ValueError):
+    """The user's log density or score gave something unusable."""
+
+
+class FormatError(QtnviError, ValueError):
+    """A file is not what it should be."""
+
+
+class PathError(QtnviError, OSError):
+    """A file could not be opened or written."""
+
+
+class TooLargeError(QtnviError, MemoryError):
+    """A job would not fit in memory, and was not started."""
+
+
+class UnsupportedError(QtnviError, NotImplementedError):
+    """A query has no practical answer for this density."""
+
+
+class MissingExtraError(QtnviError, ImportError):
+    """An optional package is not installed."""
+
+
+class FitWarning(UserWarning):
+    """The fit is poor. The message says why, and `report.reliable` is false."""
+
+
+def check_integer(name: str, value: object, minimum: int) -> int:
+    """Return `value` as an int, if it is a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be an integer of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
+    """Return `value`, if it is one of `choices`."""
+    if isinstance(value, str) and value in choices:
+        return value
+    close = difflib.get_close_matches(str(value), list(choices), n=1)
+    hint = f"did you mean {close[0]!r}? " if close else ""
+    shown = ", ".join(map(repr, list(choices)[:20])) + (", ..." if len(choices) > 20 else "")
+    raise OptionError(f"unknown {name} {value!r}; {hint}choose from {shown}")
+
+
+def check_positive(name: str, value: object) -> float:
+    """Return `value` as a float, if it is a finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}")
+    return float(value)
+
+
+def reject_options(unknown: Collection[str], function: Callable[..., object]) -> None:
+    """Refuse the keywords that `function` does not name, and suggest the nearest that it does."""
+    parameters = inspect.signature(function).parameters
+    for keyword in unknown:
+        check_choice("option", keyword, [name for name in parameters if name not in ("self", "unknown")])
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional package, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        remedy = f'install the extra with pip install ".[{extra}]" in a clone of qtnvi'
+        raise MissingExtraError(f"this needs the package {module} ({error}); {remedy}") from error

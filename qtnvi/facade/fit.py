@@ -1,0 +1,85 @@
+"""The one way from a target to a density."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from qtnvi.ansatz.base import Ansatz
+from qtnvi.basis.base import Basis
+from qtnvi.errors import FitWarning, InputError, reject_options
+from qtnvi.facade.density import Density
+from qtnvi.resources import single_threaded_blas
+from qtnvi.targets.target import Target
+from qtnvi.targets.view import View
+from qtnvi.training.monitor import Monitor, Progress
+from qtnvi.training.options import Options
+from qtnvi.training.pipeline import run
+from qtnvi.variables import Seed, generator
+
+
+def fit(
+    target: Target,
+    *,
+    tolerance: float | None = None,
+    ansatz: Ansatz | None = None,
+    basis: Basis | Sequence[Basis] | None = None,
+    preset: str | None = None,
+    start: str | None = None,
+    standardize: str | None = None,
+    estimator: str | None = None,
+    steps: int | None = None,
+    dtype: Any = None,
+    seed: Seed = None,
+    progress: bool | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    **unknown: Any,
+) -> Density:
+    """Approximate a target by a normalised density. The defaults need no tuning.
+
+    Args:
+        target: What to approximate.
+        tolerance: The KL divergence to aim for, in nats. The default is 0.01.
+        ansatz: The topology. By default it follows the target's dependency graph.
+        basis: One basis for all wires, or a list. By default each wire gets as many functions as it needs.
+        preset: "paper" for QuanVI as published. Any other keyword overrides it.
+        start: "projection" of sqrt(p), or "random" gates.
+        standardize: "none", "diagonal" for each variable's own location and scale, or "full" whitening.
+        estimator: How training estimates the Fisher divergence: local terms by "quadrature" or from
+            fresh "uniform" points, or the "whole" of it from draws.
+        steps: The most steps of training. By default a projection is trained only if it misses the tolerance.
+        dtype: `float` or `complex` gates.
+        seed: An integer or a NumPy generator. One seed gives one result.
+        progress: Whether to show a progress bar. By default there is one in a terminal.
+        callback: Gets an object with `stage`, `step` and `loss` after each step. True from it stops the fit.
+
+    Warns:
+        FitWarning: If the result is not to be trusted. `report.reliable` is then false.
+    """
+    reject_options(unknown, fit)
+    if not isinstance(target, Target):
+        raise InputError(f"fit takes a Target, such as qtnvi.Target(log_prob, dim=3), not {target!r}")
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function, not {callback!r}")
+    if progress not in (None, True, False):
+        raise InputError(f"progress must be True, False or None, not {progress!r}")
+    options = Options.of(
+        target.dim,
+        preset,
+        tolerance=tolerance,
+        ansatz=ansatz,
+        basis=basis,
+        start=start,
+        standardize=standardize,
+        estimator=estimator,
+        steps=steps,
+        dtype=dtype,
+    )
+    view, rng, monitor = View.of(target), generator(seed), Monitor(progress, callback)
+    try:
+        with single_threaded_blas():
+            result, report = run(view, options, rng, monitor)
+    finally:
+        monitor.close()
+    if not report.reliable:
+        warnings.warn(f"this fit is not reliable: {'; '.join(report.problems)}", FitWarning, stacklevel=2)
+    return Density(result.state, result.view.coordinates, view.variables, report)

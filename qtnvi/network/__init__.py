@@ -1,0 +1,1 @@
+"""Circuits of isometries as quimb networks: their labels, their causal structure, and their contraction."""

@@ -1,0 +1,193 @@
+"""Contraction along cotengra paths, cached by structure, batched over points, and safe from underflow."""
+
+import math
+import string
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import cotengra
+import torch
+from quimb.tensor import Tensor
+
+from qtnvi.network.labels import BATCH
+from qtnvi.resources import require_memory
+from qtnvi.variables import as_tensor
+
+Indices = Sequence[Hashable]
+Structure = tuple[tuple[int, ...], ...]
+
+_NOMINAL_BATCH = 256
+"""The batch size for which paths are planned, so that one path serves every batch."""
+_MOST_TENSORS_FOR_OPTIMAL = 10
+_MOST_TENSORS_WITH_BATCH = 64
+_RESCALE_EVERY = 8
+"""How many tensors are multiplied between rescalings. Each may shrink a value by 1e-30 without harm."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """Two tensors become one, which takes the next free number. The batch, if there is one, comes first."""
+
+    left: int
+    right: int
+    equation: str
+    batched: bool
+    rescale: bool
+
+
+@dataclass(frozen=True)
+class Path:
+    """An order of pairwise contractions."""
+
+    steps: tuple[Step, ...]
+    flops: float
+    """Multiplications, at the nominal batch size."""
+    footprint: int
+    """Numbers that the intermediates hold for each point."""
+    overhead: int
+    """Numbers in the largest intermediate that has no batch index."""
+
+    def __call__(self, *arrays: torch.Tensor) -> torch.Tensor:
+        """Contract."""
+        alive = self._numbered(arrays)
+        for number, step in enumerate(self.steps, len(arrays) + 1):
+            alive[number] = _pair(step.equation, alive.pop(step.left), alive.pop(step.right))
+        return alive[number]
+
+    def scaled(self, *arrays: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """Contract to (v, c), which stands for v exp(c). Each point has its own c, which autograd holds fixed."""
+        alive = self._numbered(arrays)
+        log_scale = torch.zeros((), dtype=torch.float64)
+        for number, step in enumerate(self.steps, len(arrays) + 1):
+            result = _pair(step.equation, alive.pop(step.left), alive.pop(step.right))
+            if step.rescale:
+                scale = _largest(result.detach(), step.batched)
+                result = result / scale.reshape(scale.shape + (1,) * (result.ndim - scale.ndim))
+                log_scale = log_scale + scale.log()
+            alive[number] = result
+        return alive[number], log_scale
+
+    @staticmethod
+    def _numbered(arrays: Sequence[torch.Tensor]) -> dict[int, torch.Tensor]:
+        """A lone tensor is contracted with the scalar 1, which has the number after it."""
+        return {**dict(enumerate(arrays)), len(arrays): torch.ones((), dtype=torch.float64)}
+
+
+def find_path(inputs: Sequence[Indices], shapes: Iterable[Sequence[int]], output: Indices) -> Path:
+    """Return the path for a structure. Networks that differ only in names or in batch size share one."""
+    numbers: dict[Hashable, int] = {BATCH: 0}
+    numbered = tuple(tuple(numbers.setdefault(index, len(numbers)) for index in term) for term in inputs)
+    sizes = [1] * len(numbers)
+    for term, shape in zip(numbered, shapes, strict=True):
+        for index, size in zip(term, shape, strict=True):
+            sizes[index] = size
+    sizes[0] = _NOMINAL_BATCH
+    return _plan(numbered, tuple(numbers[index] for index in output), tuple(sizes))
+
+
+def path_of(tensors: Sequence[Tensor], output: Indices) -> Path:
+    """Return the path for quimb tensors."""
+    return find_path([t.inds for t in tensors], [t.shape for t in tensors], output)
+
+
+def contract_scaled(tensors: Iterable[Tensor], output: Indices) -> tuple[torch.Tensor, torch.Tensor]:
+    """Contract quimb tensors as `Path.scaled` does. `BATCH`, if it is there, must lead the output."""
+    tensors = list(tensors)
+    return path_of(tensors, output).scaled(*(as_tensor(t.data) for t in tensors))
+
+
+def einsum(equation: str, *arrays: Any) -> torch.Tensor:
+    """Contract a few arrays along a cached path. The letter n is the batch."""
+    *inputs, output = (
+        [BATCH if letter == "n" else letter for letter in term]
+        for term in equation.replace("->", ",").split(",")
+    )
+    return find_path(inputs, [array.shape for array in arrays], output)(*map(as_tensor, arrays))
+
+
+@lru_cache(maxsize=1024)
+def _plan(inputs: Structure, output: tuple[int, ...], sizes: tuple[int, ...]) -> Path:
+    # Sizes are rounded for the search, so that the many near-equal shapes of a ragged network share one.
+    rounded = tuple(round(2 ** (round(1.5 * math.log2(size)) / 1.5)) for size in sizes)
+    path = _compile(_search(inputs, output, rounded), inputs, output, sizes)
+    remedy = "lower the basis size, the bond or the window, or ask about fewer variables"
+    require_memory(48 * max(path.overhead, path.footprint), "this contraction", remedy)
+    return path
+
+
+@lru_cache(maxsize=1024)
+def _search(inputs: Structure, output: tuple[int, ...], sizes: tuple[int, ...]) -> Sequence[Sequence[int]]:
+    """Ask cotengra for an order of merges. These optimizers are deterministic, and start no workers."""
+    size_of = dict(enumerate(sizes))
+    if len(inputs) <= _MOST_TENSORS_FOR_OPTIMAL:
+        return cotengra.OptimalOptimizer(minimize="combo-16").ssa_path(inputs, output, size_of)
+    # An index on every other tensor makes a greedy search quadratic, so long networks are planned for one point.
+    views = [(tuple(tuple(filter(None, term)) for term in inputs), tuple(filter(None, output)))]
+    if len(inputs) <= _MOST_TENSORS_WITH_BATCH:
+        views.append((inputs, output))
+    orders = (
+        cotengra.GreedyOptimizer(costmod=costmod).ssa_path(*view, size_of)
+        for view in views
+        for costmod in (1.0, 4.0)
+    )
+    return min(orders, key=lambda order: _compile(order, inputs, output, sizes).flops)
+
+
+def _compile(
+    order: Iterable[Sequence[int]],
+    inputs: Sequence[Sequence[int]],
+    output: Sequence[int],
+    sizes: Sequence[int],
+) -> Path:
+    """Turn cotengra's order of merges into einsum equations. Index 0 is the batch."""
+    legs = [*map(tuple, inputs), ()]
+    unscaled = [1] * len(legs)
+    uses = Counter(index for term in (*inputs, output) for index in term)
+    steps: list[Step] = []
+    flops, footprint, overhead = 0.0, 0, 0
+    pairs = _pairs(order, len(inputs))
+    for left, right in pairs:
+        last = len(steps) + 1 == len(pairs)
+        involved = Counter((*legs[left], *legs[right]))
+        uses.subtract(involved)
+        kept = sorted((index for index in involved if uses[index]), key=lambda index: index != 0)
+        uses.update(kept)
+        legs.append(tuple(output if last else kept))
+        letters = dict(zip(involved, string.ascii_letters, strict=False))
+        a, b, c = ("".join(letters[index] for index in legs[number]) for number in (left, right, -1))
+        count = unscaled[left] + unscaled[right]
+        steps.append(Step(left, right, f"{a},{b}->{c}", 0 in kept, last or count >= _RESCALE_EVERY))
+        unscaled.append(0 if steps[-1].rescale else count)
+        flops += math.prod(float(sizes[index]) for index in involved)
+        size = math.prod(sizes[index] for index in kept if index != 0)
+        footprint, overhead = (footprint + size, overhead) if 0 in kept else (footprint, max(overhead, size))
+    return Path(tuple(steps), flops, footprint, overhead)
+
+
+def _pairs(order: Iterable[Sequence[int]], count: int) -> list[tuple[int, int]]:
+    """Renumber merges as pairs. cotengra's steps on one tensor are left to the next pair to do."""
+    number = list(range(count))
+    pairs: list[tuple[int, int]] = []
+    for merged in order:
+        current, *others = (number[tensor] for tensor in merged)
+        for other in others:
+            pairs.append((current, other))
+            current = count + len(pairs)
+        number.append(current)
+    return pairs or [(0, 1)]
+
+
+def _pair(equation: str, left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
+    if left.dtype != right.dtype:
+        left, right = left.to(torch.complex128), right.to(torch.complex128)
+    return torch.einsum(equation, left, right)
+
+
+def _largest(values: torch.Tensor, batched: bool) -> torch.Tensor:
+    """Return the largest magnitude, for each point if `batched`, with 1 in place of 0."""
+    parts = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values[..., None]
+    largest = parts.abs().amax(dim=tuple(range(int(batched), parts.ndim)))
+    return torch.where(largest > 0, largest, 1.0)

@@ -1,0 +1,68 @@
+"""Isometric tensors. Each lists its outputs first, as `left_inds`, and then its inputs."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from quimb.tensor import Tensor, TensorNetwork
+
+from qtnvi.network.labels import BOUNDARY, GATE, ISOMETRIC
+
+
+def isometry(data: np.ndarray, outputs: Sequence[str], inputs: Sequence[str], tags: Iterable[str]) -> Tensor:
+    """Return a tensor marked as an isometry from `inputs` to `outputs`. Its axes are the outputs first."""
+    return Tensor(data, inds=(*outputs, *inputs), left_inds=tuple(outputs), tags=(*tags, ISOMETRIC))
+
+
+def boundary(index: str, size: int) -> Tensor:
+    """Return the fixed vector (1, 0, 0, ...) that feeds the input `index`."""
+    return isometry(np.eye(size)[0], [index], [], [BOUNDARY])
+
+
+def inputs_of(tensor: Tensor) -> tuple[str, ...]:
+    """Return the indices that feed an isometry."""
+    return tensor.inds[len(tensor.left_inds) :]
+
+
+def matrix_shape(tensor: Tensor) -> tuple[int, int]:
+    """Return the sizes of an isometry's outputs and of its inputs, each taken together."""
+    split = len(tensor.left_inds)
+    return math.prod(tensor.shape[:split]), math.prod(tensor.shape[split:])
+
+
+def orthonormalize(matrices: np.ndarray) -> np.ndarray:
+    """Return the Q of QR with R's diagonal positive, which leaves an isometry as it is. Takes stacks."""
+    q, r = np.linalg.qr(matrices)
+    diagonal = np.diagonal(r, axis1=-2, axis2=-1).real
+    return q * np.where(diagonal < 0, -1.0, 1.0)[..., None, :]
+
+
+def gaussian(shape: Sequence[int], rng: np.random.Generator, dtype: type) -> np.ndarray:
+    """Return independent standard normal entries, real or complex."""
+    real = rng.standard_normal(shape)
+    return real if dtype is float else (real + 1j * rng.standard_normal(shape)) / math.sqrt(2)
+
+
+def with_arrays(network: TensorNetwork, arrays: Iterable[np.ndarray]) -> TensorNetwork:
+    """Return the same circuit with other values in its tensors."""
+    tensors = [Tensor(data, t.inds, t.tags, t.left_inds) for t, data in zip(network, arrays, strict=True)]
+    return TensorNetwork(tensors, virtual=True, check_collisions=False)
+
+
+def randomized(network: TensorNetwork, rng: np.random.Generator, dtype: type) -> TensorNetwork:
+    """Return a copy whose gates are drawn uniformly from their Stiefel manifolds."""
+    return with_arrays(
+        network,
+        (
+            orthonormalize(gaussian(matrix_shape(t), rng, dtype)).reshape(t.shape)
+            if GATE in t.tags
+            else t.data
+            for t in network
+        ),
+    )
+
+
+def isometry_defect(tensor: Tensor) -> float:
+    """Return the largest entry of |V^+ V - 1|."""
+    matrix = tensor.data.reshape(matrix_shape(tensor))
+    return float(np.abs(matrix.conj().T @ matrix - np.eye(matrix.shape[1])).max())

@@ -1,0 +1,73 @@
+"""Ket and bra-operator-ket networks of a circuit, for densities at points and for expectations."""
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+from quimb.tensor import Tensor, TensorNetwork
+
+from qtnvi.network.circuit import Circuit
+from qtnvi.network.labels import BATCH, BRA, KET, POINT, bra, wire
+
+
+def amplitude_network(circuit: Circuit, features: Mapping[int, Any]) -> TensorNetwork:
+    """Return the causal cone of some wires, with the basis functions at a point on each.
+
+        G━━G━━G━╸
+        f  │  f        f = phi(x), of shape (K,) or (points, K)
+
+    The legs left open are those to trace: q(x_S) is the sum of |amplitude|^2 over them.
+    """
+    ket = [_tagged(circuit.tensors[position], KET) for position in circuit.cone(map(wire, features))]
+    points = [
+        Tensor(values, (BATCH, wire(d))[-values.ndim :], tags=(KET, POINT)) for d, values in features.items()
+    ]
+    return TensorNetwork([*ket, *points], virtual=True, check_collisions=False)
+
+
+def traced_indices(amplitude: TensorNetwork) -> list[str]:
+    """Return the legs that an amplitude network leaves open."""
+    return [index for index in amplitude.outer_inds() if index != BATCH]
+
+
+def marginal_network(circuit: Circuit, features: Mapping[int, Any]) -> TensorNetwork:
+    """Return the network for q(x_S): m(x_d) on the wires in S, and the rest traced.
+
+    G━━G━━G━┓      ket
+    m  │  m ┃      m(x) = phi(x) phi(x)^T, kept as its two factors
+    G━━G━━G━┛      bra
+    """
+    ket = amplitude_network(circuit, features)
+    twin = conjugate(ket, shared={BATCH, *traced_indices(ket)})
+    return TensorNetwork([*ket, *twin], virtual=True, check_collisions=False)
+
+
+def expectation_network(circuit: Circuit, operator: TensorNetwork, wires: Collection[int]) -> TensorNetwork:
+    """Return the whole circuit around one operator, with nothing cancelled: tr(rho M).
+
+    G━━G━━G━━G━━G      ket
+    │  MMMMMMM  │      M has the indices wire(d) and bra(wire(d)) for d in `wires`
+    G━━G━━G━━G━━G      bra
+    """
+    ket = [_tagged(tensor, KET) for tensor in circuit.tensors]
+    shared = circuit.source.keys() - circuit.sink.keys() - set(map(wire, wires))
+    return TensorNetwork(
+        [*ket, *operator.copy(), *conjugate(ket, shared)], virtual=True, check_collisions=False
+    )
+
+
+def conjugate(ket: Iterable[Tensor], shared: Collection[str]) -> list[Tensor]:
+    """Return the bra layer of `ket`, joined to it at the `shared` indices."""
+    return [
+        Tensor(
+            tensor.data.conj(),
+            [index if index in shared else bra(index) for index in tensor.inds],
+            tags=[BRA if tag == KET else tag for tag in tensor.tags],
+        )
+        for tensor in ket
+    ]
+
+
+def _tagged(tensor: Tensor, tag: str) -> Tensor:
+    tensor = tensor.copy()
+    tensor.add_tag(tag)
+    return tensor

@@ -1,0 +1,154 @@
+"""Any circuit, regrouped as a tree with one leg to a site: the order in which sweeps contract it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from quimb.tensor import TensorNetwork
+
+from qtnvi.network.boundaries import absorbed
+from qtnvi.network.circuit import Circuit
+from qtnvi.network.isometry import inputs_of, isometry
+from qtnvi.network.labels import ancilla, gate, variable_of, wire
+from qtnvi.resources import require_memory
+
+
+@dataclass(eq=False)
+class Site:
+    """An isometry from the bond above it to one leg and the bonds below.
+
+       │ parent
+       A── leg        The leg is the wire of `variable`, or is traced if that is None.
+      ╱ ╲             A root's parent bond, and a missing leg, have size 1.
+    children
+    """
+
+    variable: int | None
+    array: np.ndarray
+    """Axes: parent, leg, and one for each child."""
+    children: list["Site"] = field(default_factory=list, repr=False)
+
+    def descend(self) -> list["Site"]:
+        """Return this site and all below it, each before its children, and those in order."""
+        found, pending = [], [self]
+        while pending:
+            found.append(pending.pop())
+            pending += reversed(found[-1].children)
+        return found
+
+
+@dataclass(eq=False)
+class _Branch:
+    """A finished subtree, and the indices of the circuit that make up its parent bond."""
+
+    root: Site
+    indices: tuple[str, ...]
+    count: int
+
+
+def sites_of(circuit: Circuit) -> Site:
+    """Return the root of a circuit's tree.
+
+    Gates are taken from last to first. One whose outputs feed separate subtrees becomes their
+    parent. Where the circuit has loops, indices that bypass a gate are carried through its site.
+    """
+    circuit = absorbed(circuit)
+    branch_at: dict[str, _Branch] = {}
+    roots = []
+    for position in reversed(_sweep_order(circuit)):
+        tensor = circuit.tensors[position]
+        data, outputs, inputs = tensor.data, tensor.left_inds, inputs_of(tensor)
+        loose = sorted((i for i in outputs if i not in branch_at), key=lambda i: variable_of(i) is None)
+        branches = [_Branch(Site(variable_of(i), np.eye(circuit.size(i))), (i,), 1) for i in loose[1:]]
+        branches += dict.fromkeys(branch_at.pop(index) for index in outputs if index in branch_at)
+        branches.sort(key=lambda branch: branch.count)
+        below = [loose[:1], *(branch.indices for branch in branches)]
+        bypassing = [index for group in below for index in group if index not in outputs]
+        labels = [*outputs, *inputs]
+        for index in bypassing:
+            size = circuit.size(index)
+            require_memory(
+                64 * data.size * size**2, "a sweep of this circuit", "lower its depth or basis size"
+            )
+            data = np.multiply.outer(data, np.eye(size))
+            labels += [f"{index} above", index]
+        above = [*inputs, *(f"{index} above" for index in bypassing)]
+        data = data.transpose([labels.index(label) for group in (above, *below) for label in group])
+        array = np.ascontiguousarray(data).reshape(-1, *(math.prod(map(circuit.size, g)) for g in below))
+        site = Site(variable_of(loose[0]) if loose else None, array, [branch.root for branch in branches])
+        branch = _Branch(site, (*inputs, *bypassing), 1 + sum(branch.count for branch in branches))
+        branch_at.update(dict.fromkeys(branch.indices, branch))
+        if not branch.indices:
+            roots.append(site)
+    return joined(roots[::-1])
+
+
+def joined(roots: Sequence[Site]) -> Site:
+    """Make one tree of independent ones, by hanging each from the last leaf of the one before."""
+    for before, root in reversed(list(zip(roots, roots[1:], strict=False))):
+        while before.children:
+            before = before.children[-1]
+        before.array, before.children = before.array[..., None], [root]
+    return roots[0]
+
+
+def network_of(root: Site) -> TensorNetwork:
+    """Return a tree of isometric sites as a circuit, with a gate for each."""
+    sites = root.descend()
+    bond = {site: f"b{number}" for number, site in enumerate(sites)}
+    tensors = []
+    for number, site in enumerate(sites):
+        has_leg = site.variable is not None or site.array.shape[1] > 1 or not site.children
+        leg = ancilla(number) if site.variable is None else wire(site.variable)
+        outputs = [leg] * has_leg + [bond[child] for child in site.children]
+        data = np.moveaxis(site.array if has_leg else site.array[:, 0], 0, -1)
+        data, inputs = (data[..., 0], []) if site is root else (data, [bond[site]])
+        tensors.append(isometry(np.ascontiguousarray(data), outputs, inputs, gate(number)))
+    return TensorNetwork(tensors, virtual=True, check_collisions=False)
+
+
+def canonical(root: Site, evidence: Mapping[int, np.ndarray] | None = None) -> Site | None:
+    """Return the same state, normalised, with isometric sites. None if the state is zero.
+
+    The wires in `evidence` are first closed with their vectors, and their sites merged away.
+    """
+    evidence = evidence or {}
+    done: dict[Site, tuple[np.ndarray, Site | None]] = {}
+    for site in reversed(root.descend()):
+        variable, array = site.variable, site.array
+        if variable is not None and variable in evidence:
+            variable, array = None, np.tensordot(array, evidence[variable], (1, 0))[:, None]
+        children = []
+        for child in site.children:
+            remainder, kept = done.pop(child)
+            array = np.tensordot(array, remainder, (2, 0))
+            if kept is None:
+                array = array[..., 0]
+            else:
+                children.append(kept)
+        result: Site | None
+        if variable is None and array.shape[1] == 1 and len(children) < 2 and site is not root:
+            remainder, result = array.reshape(len(array), -1), children[0] if children else None
+        else:
+            q, r = np.linalg.qr(array.reshape(len(array), -1).T)
+            remainder, result = r.T, Site(variable, q.T.reshape(-1, *array.shape[1:]), children)
+        if not (norm := np.linalg.norm(remainder)) > 0:
+            return None
+        done[site] = remainder / norm, result
+    return done[root][1]
+
+
+def _sweep_order(circuit: Circuit) -> list[int]:
+    """Return the gates that reach a wire, each as late as it can come, which keeps the bonds narrow."""
+    order: list[int] = []
+    seen: set[int] = set()
+    for last in sorted({circuit.source[wire(d)] for d in circuit.wire_sizes}):
+        found, pending = [], [last]
+        while pending:
+            if (position := pending.pop()) not in seen:
+                seen.add(position)
+                found.append(position)
+                pending += (circuit.source[index] for index in inputs_of(circuit.tensors[position]))
+        order += sorted(found)
+    return order

@@ -1,0 +1,75 @@
+"""Memory and cores: refuse what will not fit, and cut long jobs into pieces."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import psutil
+import threadpoolctl
+
+from qtnvi.errors import TooLargeError
+
+CHUNK_ELEMENTS = 2**21
+"""How many numbers one piece of a batched job holds: 16 MB, of which a dozen copies may be alive."""
+
+_ALWAYS_FITS = 2**26
+
+
+def available_memory() -> int:
+    """Return the bytes that this process can still take, under any container or address-space limit."""
+    limits = [psutil.virtual_memory().available]
+    process = psutil.Process()
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - process.memory_info().rss)
+    if hasattr(process, "rlimit") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+        limits.append(cap - process.memory_info().vms)
+    return max(min(limits), 0)
+
+
+def require_memory(size: float, job: str, remedy: str) -> None:
+    """Refuse `job` if it needs more than the memory that is free. `size` is in bytes."""
+    if size > _ALWAYS_FITS and size > (free := available_memory()):
+        needed = min(size, 1e300) / 1e9
+        raise TooLargeError(f"{job} needs about {needed:.3g} GB and {free / 1e9:.3g} GB are free; {remedy}")
+
+
+def chunks(count: int, width: int, budget: int = CHUNK_ELEMENTS) -> Iterator[slice]:
+    """Cut `count` rows of `width` numbers into slices of at most `budget` numbers. Yields one at least."""
+    rows = max(budget // max(width, 1), 1)
+    for start in range(0, max(count, 1), rows):
+        yield slice(start, min(start + rows, count))
+
+
+@contextlib.contextmanager
+def row_workers(count: int) -> Iterator[Callable[[Callable[[slice], None]], None]]:
+    """Give a function that runs `job(rows)` over `count` rows, a share on each core.
+
+    The job must release the GIL to gain, and treat each row alone, so that the result does not
+    depend on the number of cores.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    workers = max(min(cores, count // 384), 1)
+    own, *others = chunks(count, 1, -(-count // workers))
+
+    with ThreadPoolExecutor(max(len(others), 1)) as pool, single_threaded_blas():
+
+        def run(job: Callable[[slice], None]) -> None:
+            futures = [pool.submit(job, rows) for rows in others]
+            job(own)
+            for future in futures:
+                future.result()
+
+        yield run
+
+
+def single_threaded_blas() -> contextlib.AbstractContextManager:
+    """Keep NumPy's matrix products on one thread. Ours are small, and waking threads costs more than they do."""
+    return _thread_pools().limit(limits=1)
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")

@@ -1,0 +1,93 @@
+"""Calling a user's function safely, and differentiating it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from qtnvi.errors import InputError, TargetError
+from qtnvi.resources import chunks
+from qtnvi.variables import as_tensor
+
+Batched = Callable[..., torch.Tensor]
+"""A function of float64 torch batches, whose result has one row for each point."""
+
+_NUMPY_HINT = 'if it is written in NumPy, pass backend="numpy"'
+
+
+def checked(function: Callable[..., Any], what: str, backend: str, shape: tuple[int, ...]) -> Batched:
+    """Wrap a user's function to take torch batches, and to refuse any result but (n, *shape) real numbers.
+
+    It gets copies, which it may overwrite. Overflow is ordinary in the tails, so NumPy stays quiet.
+    """
+    if not callable(function):
+        raise InputError(f"{what} must be a function, not {function!r}")
+
+    def call(*batches: torch.Tensor) -> torch.Tensor:
+        with np.errstate(all="ignore"):
+            if backend == "numpy":
+                result = function(*(batch.detach().numpy().copy() for batch in batches))
+            else:
+                result = _call_torch(function, what, batches)
+        return _as_result(result, what, (len(batches[0]), *shape))
+
+    return call
+
+
+def autograd_score(log_prob: Batched, x: torch.Tensor) -> torch.Tensor:
+    """Return the gradient of a batched log density. It is differentiable in turn if `x` asks for that."""
+    differentiable = x.requires_grad and torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        points = x if differentiable else x.detach().clone().requires_grad_()
+        values = log_prob(points)
+        gradient = None
+        if values.requires_grad:
+            (gradient,) = torch.autograd.grad(
+                values.sum(), points, create_graph=differentiable, allow_unused=True
+            )
+    if gradient is None:
+        raise TargetError(
+            "torch cannot differentiate the log density, since its result does not depend on its argument "
+            f"through torch operations; give score=, or {_NUMPY_HINT}"
+        )
+    return gradient
+
+
+def central_differences(log_prob: Batched, x: torch.Tensor, steps: torch.Tensor) -> torch.Tensor:
+    """Return the gradient of a batched log density from 2 D values at each point. `steps` is shaped as `x`."""
+    count, dim = x.shape
+    slopes = x.new_empty(count * dim)
+    for part in chunks(count * dim, 2 * dim):
+        entries = torch.arange(part.start, part.stop)
+        rows, moved = entries // dim, (torch.arange(len(entries)), entries % dim)
+        above, below = x[rows], x[rows]
+        above[moved] += steps[rows, moved[1]]
+        below[moved] -= steps[rows, moved[1]]
+        slopes[part] = (log_prob(above) - log_prob(below)) / (above[moved] - below[moved])
+    return slopes.reshape(count, dim)
+
+
+def _call_torch(function: Callable[..., Any], what: str, batches: tuple[torch.Tensor, ...]) -> Any:
+    try:
+        return function(*(batch.clone() for batch in batches))
+    except (RuntimeError, TypeError) as error:
+        if not any(sign in str(error) for sign in ("numpy", "out=NoneType")):
+            raise
+        reason = str(error).splitlines()[0]
+        raise TargetError(f"{what} failed on a torch tensor ({reason}); {_NUMPY_HINT}") from error
+
+
+def _as_result(result: Any, what: str, shape: tuple[int, ...]) -> torch.Tensor:
+    try:
+        values = as_tensor(result)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TargetError(
+            f"{what} must return numbers of shape {shape}, found {type(result).__name__}"
+        ) from error
+    if values.shape != shape:
+        hint = "; it seems to sum over the batch, so sum over the last axis only" if values.ndim == 0 else ""
+        raise TargetError(f"{what} must return shape {shape} here, found {tuple(values.shape)}{hint}")
+    if values.is_complex():
+        raise TargetError(f"{what} must return real numbers, found complex ones")
+    return values.to(device="cpu", dtype=torch.float64)

@@ -1,0 +1,92 @@
+"""A reader for a clone of stan-dev/posteriordb."""
+
+import json
+import os
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qtnvi.errors import FormatError, InputError, PathError, check_choice
+from qtnvi.targets.posteriors import MODELS
+from qtnvi.targets.target import Target
+
+Where = str | os.PathLike[str] | None
+
+
+class Posterior(Target):
+    """One of posteriordb's posteriors, in Stan 2.35's unconstrained coordinates."""
+
+    def __init__(self, database: "Database", name: str) -> None:
+        entry = database.read("posteriors", name)
+        if not isinstance(entry, dict) or not {"model_name", "data_name"} <= entry.keys():
+            raise FormatError(f"the entry for {name} in {database.root} does not name its model and data")
+        if entry["model_name"] not in MODELS:
+            raise InputError(f"{name} is not among the models that qtnvi has in torch: {', '.join(MODELS)}")
+        data = database.read("data/data", entry["data_name"])
+        try:
+            self._model = MODELS[entry["model_name"]](data)
+        except (LookupError, TypeError, ValueError) as error:
+            raise FormatError(
+                f"the data {entry['data_name']} do not suit {entry['model_name']}: {error!r}"
+            ) from error
+        self._database, self._reference = database, entry.get("reference_posterior_name")
+        super().__init__(self._model.log_prob, len(self._model.names), names=self._model.names)
+
+    def reference_draws(self) -> np.ndarray:
+        """Return the database's draws, in this target's coordinates. They are for scoring a fit: (n, dim)."""
+        if self._reference is None:
+            raise InputError("the database has no reference draws for this posterior")
+        chains = self._database.read("reference_posteriors/draws/draws", self._reference)
+        try:
+            return self._model.unconstrain(
+                {key: np.concatenate([chain[key] for chain in chains]) for key in chains[0]}
+            )
+        except (LookupError, TypeError, ValueError) as error:
+            raise FormatError(
+                f"the reference draws {self._reference} are not as expected: {error!r}"
+            ) from error
+
+
+def posteriordb(name: str, path: Where = None) -> Posterior:
+    """Return a posterior by its full name or its model's, such as "gp_regr".
+
+    `path` is a clone of posteriordb. The default is the environment variable POSTERIORDB.
+    """
+    database = Database.at(path)
+    names = sorted(file.stem for file in (database.root / "posteriors").glob("*.json"))
+    if len(matches := [full for full in names if name in (full, full.partition("-")[2])]) > 1:
+        raise InputError(f"{name!r} is the model of several posteriors; choose from {', '.join(matches)}")
+    return Posterior(database, matches[0] if matches else check_choice("posterior", name, names))
+
+
+@dataclass(frozen=True)
+class Database:
+    """The folder `posterior_database` of a clone."""
+
+    root: Path
+
+    @classmethod
+    def at(cls, path: Where) -> "Database":
+        """Open the clone, or that folder itself."""
+        if not (path := path or os.environ.get("POSTERIORDB")):
+            raise PathError("no posteriordb clone is named; pass its path, or set the variable POSTERIORDB")
+        for root in (Path(path).expanduser() / "posterior_database", Path(path).expanduser()):
+            if (root / "posteriors").is_dir():
+                return cls(root)
+        raise PathError(f"{path} is not a posteriordb clone: it has no posterior_database/posteriors")
+
+    def read(self, folder: str, name: str) -> Any:
+        """Return a JSON file, zipped or not, in any Unicode encoding."""
+        file = self.root / folder / f"{name}.json"
+        try:
+            if file.exists():
+                return json.loads(file.read_bytes())
+            with zipfile.ZipFile(file.with_name(f"{file.name}.zip")) as archive:
+                return json.loads(archive.read(file.name))
+        except OSError as error:
+            raise PathError(f"cannot read {file} or its zip: {error.strerror or error}") from error
+        except (KeyError, ValueError, zipfile.BadZipFile) as error:
+            raise FormatError(f"{file} is not valid JSON, or its zip is damaged: {error}") from error

@@ -1,0 +1,99 @@
+"""Who depends on whom: the graph that joins two variables when they meet in a factor of the density."""
+
+import itertools
+
+import networkx as nx
+import numpy as np
+
+from qtnvi.resources import chunks
+from qtnvi.targets.view import View
+
+_FAINT = 1e-5
+"""An interaction of fewer nats than this across the variables' scales is rounding, or as harmless."""
+_MOST_PROBES = 32
+
+
+def dependency_graph(view: View, points: np.ndarray, scale: np.ndarray, rng: np.random.Generator) -> nx.Graph:
+    """Return the graph from the declared factors, or by moving the variables by about `scale`.
+
+    A dependence can vanish at one point, so it is looked for at each of `points`.
+    """
+    graph = nx.empty_graph(view.dim)
+    if view.factors is not None:
+        for factor in view.factors:
+            graph.add_edges_from(itertools.combinations(factor.variables, 2))
+        return graph
+    probe = _edges_from_score if view.has_cheap_score else _edges_from_log_prob
+    for point in points:
+        steps = scale * rng.uniform(0.5, 1.5, view.dim) * rng.choice([-1, 1], view.dim)
+        with np.errstate(invalid="ignore", over="ignore"):
+            graph.add_edges_from((a, b) for a, b in probe(view, point, steps).tolist() if a != b)
+        if graph.number_of_edges() == view.dim * (view.dim - 1) // 2:
+            break
+    return graph
+
+
+def mend_graph(view: View, graph: nx.Graph, points: np.ndarray, rng: np.random.Generator) -> bool:
+    """Test `graph` on typical points, add the edges that it lacks, and return whether there were any.
+
+    Each point takes a quarter of its values from another. A variable whose neighbourhood was spared
+    must keep its score; where one does not, that pair of points is probed.
+    """
+    before = graph.number_of_edges()
+    if view.factors is not None or before == view.dim * (view.dim - 1) // 2:
+        return False
+    if not view.has_cheap_score:
+        graph.add_edges_from(dependency_graph(view, points[:2], points.std(0), rng).edges)
+        return graph.number_of_edges() > before
+    swapped = rng.random(points.shape) < min(0.25, view.dim / (view.dim + 2 * before))
+    steps = np.roll(points, 1, axis=0) - points
+    with np.errstate(invalid="ignore", over="ignore"):
+        work, after = (view.score(z) * points.std(0) for z in (points, points + swapped * steps))
+        changed = np.abs(after - work) > 100 * _FAINT * (1 + np.abs(work))
+        for _ in range(_MOST_PROBES):
+            spared = ~swapped & (swapped @ nx.to_scipy_sparse_array(graph, range(view.dim)) == 0)
+            if not (changed := changed & spared).any():
+                break
+            row = changed.sum(1).argmax()
+            graph.add_edges_from(
+                (a, b) for a, b in _edges_from_score(view, points[row], steps[row]).tolist() if a != b
+            )
+            changed[row] = False
+    return graph.number_of_edges() > before
+
+
+def _edges_from_score(view: View, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Move one variable at a time, and see which components of the score follow: D + 1 points."""
+    edges = []
+    for part in chunks(view.dim, view.dim):
+        moved = np.arange(part.start, part.stop)
+        batch = np.tile(point, (len(moved) + 1, 1))
+        batch[np.arange(len(moved)), moved] += steps[moved]
+        work = view.score(batch) * steps
+        rows, followed = np.nonzero(np.abs(work[:-1] - work[-1]) > _FAINT * (1 + np.abs(work[-1])))
+        edges.append(np.column_stack([moved[rows], followed]))
+    return np.concatenate(edges)
+
+
+def _edges_from_log_prob(view: View, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Halve pairs of blocks of variables for as long as they interact: O(edges log D) points.
+
+    Blocks A and B interact when f(A and B moved) - f(A moved) - f(B moved) + f(neither) is not zero.
+    """
+    base = view.log_prob(point[None])[0]
+    pairs = np.empty((0, 2), dtype=int)
+    for shift in reversed(range((view.dim - 1).bit_length())):
+        block = np.arange(view.dim) >> shift
+        count = block[-1] + 1
+        halves = (2 * pairs[:, None] + [[0, 0], [0, 1], [1, 0], [1, 1]]).reshape(-1, 2)
+        pairs = np.concatenate([halves, np.arange(count - count % 2).reshape(-1, 2)])
+        pairs = pairs[pairs[:, 1] < count]
+        moved = np.concatenate([pairs, np.arange(count).repeat(2).reshape(-1, 2)])
+        masks = (
+            (block == moved[part, :1]) | (block == moved[part, 1:]) for part in chunks(len(moved), view.dim)
+        )
+        values = np.concatenate([view.log_prob(point + steps * mask) for mask in masks])
+        together, alone = values[: len(pairs)], values[len(pairs) :]
+        mixed = np.abs(together - alone[pairs].sum(1) + base)
+        pairs = pairs[(mixed > _FAINT + 1e-13 * np.abs(together)) | (~np.isfinite(mixed) & (shift > 0))]
+    return pairs

@@ -1,0 +1,44 @@
+"""What the stages of a fit hand to each other."""
+
+from dataclasses import dataclass
+
+import networkx as nx
+
+from qtnvi.density.state import State
+from qtnvi.targets.view import View
+from qtnvi.training.diagnostics import Quality
+
+TOLERANCE_MET = "reached the tolerance"
+KL_PER_LOST_WEIGHT = 4.0
+"""Dropping a share e of the squared amplitude costs 2 e nats in the bulk, and about as much again in the tails."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A state, with the target in the same coordinates."""
+
+    view: View
+    state: State
+    graph: nx.Graph
+    """Which wires interact."""
+    topology: str
+    stop_reason: str = TOLERANCE_MET
+    quality: Quality | None = None
+    lost: float = 0.0
+    """The share of sqrt(p)'s squared norm that a projection is known to have dropped."""
+    in_ansatz: bool = False
+    """Whether the state has the shape that the user asked for."""
+    doubts: tuple[str, ...] = ()
+    """Reasons not to trust it that draws from it cannot show."""
+
+    @property
+    def error(self) -> float:
+        """The estimated KL. Draws from the state seldom land where it lacks mass, so `lost` is a floor."""
+        return (
+            float("inf") if self.quality is None else max(self.quality.error, KL_PER_LOST_WEIGHT * self.lost)
+        )
+
+
+def missed(tolerance: float, limit: str) -> str:
+    """Word the stop reason of a fit that ran into a limit."""
+    return f"missed the tolerance of {tolerance:g}: {limit}"

@@ -1,0 +1,123 @@
+"""Judging a density on fresh draws from it, with no knowledge of how it was made."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from scipy.special import logsumexp, xlogy
+
+from qtnvi.basis.maps import Bounds, Coordinates
+from qtnvi.density.evaluate import log_density, log_density_and_score
+from qtnvi.density.sampling import draw
+from qtnvi.density.state import State
+from qtnvi.density.weights import smoothed_log_weights
+from qtnvi.targets.view import View
+from qtnvi.variables import as_tensor
+
+_DRAWS, _THOROUGH_DRAWS, _SCORED_DRAWS = 1000, 4000, 400
+_POOR_KL, _DOUBTFUL_KL, _HEAVY_TAIL = 0.2, 0.05, 0.7
+_POOR_RELATIVE_FISHER = 1.5
+_STRAYS = 2
+"""So few draws with a NaN may be the density's own far tail, where overflow is ordinary."""
+
+
+@dataclass(frozen=True)
+class Quality:
+    """What fresh draws say. All that needs log p is None with a score alone."""
+
+    fisher: float
+    relative_fisher: float
+    """sum_d E (score error)_d^2 / E s_d^2, with the worst 2% of draws left out. It has no units."""
+    points: np.ndarray = field(repr=False)
+    """Some of the draws, in the wires' coordinates."""
+    elbo: float | None = None
+    log_evidence: float | None = None
+    pareto_k: float | None = None
+    kl: float | None = None
+    """KL(p || q), by importance sampling."""
+    reverse_kl: float = 0.0
+    """KL(q || p), with no draw charged more than 10 nats."""
+
+    @property
+    def error(self) -> float:
+        """One figure to minimise: the KL where it is known, and else a Fisher divergence scaled to resemble it."""
+        return self.relative_fisher / 50 if self.kl is None else self.kl
+
+    @property
+    def distance(self) -> float:
+        """`error` plus the reverse KL, which is steadier. For comparing two densities."""
+        return self.error + self.reverse_kl
+
+    def figures(self) -> dict[str, float | None]:
+        """Return what a stage of the report records."""
+        return {"fisher": self.fisher, "elbo": self.elbo, "kl": self.kl}
+
+    def problems(self, kl: float) -> list[str]:
+        """Return the reasons not to trust the density, given the best estimate of its KL."""
+        if self.kl is None or self.pareto_k is None:
+            if self.relative_fisher < _POOR_RELATIVE_FISHER and kl < _POOR_KL:
+                return []
+            return [f"its score is far from the target's (Fisher divergence {self.fisher:.3g})"]
+        if not kl < _POOR_KL:
+            return [f"it is far from the target (estimated KL {kl:.2g} nats, and the truth may be more)"]
+        # A real amplitude has zeros, near which p / q gives k = 2/3 however good the fit. So k alone is no verdict.
+        if kl > _DOUBTFUL_KL and self.pareto_k > _HEAVY_TAIL:
+            return [
+                f"it misses some of the target's mass (Pareto k {self.pareto_k:.2f}, estimated KL {kl:.2g})"
+            ]
+        return []
+
+
+def assess(view: View, state: State, rng: np.random.Generator, thorough: bool = False) -> Quality:
+    """Compare a state with the target, seen in the state's coordinates."""
+    draws = _THOROUGH_DRAWS if thorough or state.dim <= 25 else _DRAWS
+    draws = min(
+        draws, max(200_000 // state.dim, _DRAWS)
+    )  # each draw of a long chain holds many chances to err
+    z = draw(state, draws, rng)
+    log_p = view.log_prob(z) if view.has_log_prob else np.zeros(draws)
+    if (broken := ~(log_p < np.inf)).sum() > _STRAYS:
+        raise view.bad_log_prob(z[broken][0], log_p[broken][0])
+    scored = _SCORED_DRAWS if view.has_cheap_score else max(min(_SCORED_DRAWS, 8000 // view.dim), 8)
+    points = z[np.isfinite(log_p)][:scored]
+    fisher, relative = _fisher(view, state, points)
+    if not view.has_log_prob:
+        return Quality(fisher, relative, z[:256])
+    log_weights = np.where(broken, -np.inf, log_p) - log_density(state, z)
+    smoothed, pareto_k = smoothed_log_weights(log_weights)
+    if not np.isfinite(total := logsumexp(smoothed)):
+        return Quality(fisher, relative, z[:256], -math.inf, -math.inf, math.inf, math.inf)
+    shares = np.exp(smoothed - total)
+    kl = max(float(xlogy(shares, draws * shares).sum()), 0.0)
+    evidence = float(total - math.log(draws))
+    reverse = max(float(np.minimum(evidence - log_weights, 10.0).mean()), 0.0)
+    return Quality(fisher, relative, z[:256], float(log_weights.mean()), evidence, pareto_k, kl, reverse)
+
+
+def _fisher(view: View, state: State, z: np.ndarray) -> tuple[float, float]:
+    score = view.score(z)
+    broken = ~(np.abs(score) < 1e100)
+    if np.isnan(score).any(-1).sum() > _STRAYS:
+        row, d = np.argwhere(np.isnan(score))[0]
+        raise view.bad_score(z[row], d, score[row, d])
+    z, score = z[~broken.any(-1)], score[~broken.any(-1)]
+    if not len(z):
+        return math.inf, math.inf
+    error = log_density_and_score(state, z)[1] - score
+    typical = np.maximum(np.quantile(np.abs(score), 0.68, axis=0), 1e-300)
+    relative = (
+        np.sort(np.minimum(np.abs(error / typical), 1e100) ** 2, axis=0)[: math.ceil(0.98 * len(z))]
+        .mean(0)
+        .sum()
+    )
+    with np.errstate(over="ignore"):
+        return float((_unbounded_gradient(view, z, error) ** 2).sum(-1).mean()), float(relative)
+
+
+def _unbounded_gradient(view: View, z: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Carry gradients from the wires' coordinates back to the user's, with any bounds left open."""
+    coordinates = Coordinates(tuple(step for step in view.coordinates.maps if not isinstance(step, Bounds)))
+    with torch.inference_mode(False), torch.enable_grad():
+        x = as_tensor(coordinates.to_user(z)).clone().requires_grad_()
+        return torch.autograd.grad((coordinates.forward(x)[0] * as_tensor(gradient)).sum(), x)[0].numpy()

@@ -1,0 +1,120 @@
+"""For each variable, the map that lays its range over the reach of its basis."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from qtnvi.basis.base import Basis
+from qtnvi.basis.maps import Affine, Map, Stretch
+
+_ONE_SD = float(ndtr(-1.0))
+_WIDTHS = np.geomspace(1.5, 200.0, 60)
+"""The stretches on offer, in units of the core's sd. The last is as good as none."""
+
+
+@dataclass(frozen=True)
+class Outline:
+    """Five quantiles of each variable: far down, one sd down, the median, one sd up, and far up. (5, D)."""
+
+    quantiles: np.ndarray
+    tail: float
+    """The probability beyond each far quantile."""
+
+    @classmethod
+    def gaussian(cls, mean: np.ndarray, sd: np.ndarray, tail: float) -> "Outline":
+        return cls(mean + np.outer(ndtri([tail, _ONE_SD, 0.5, 1 - _ONE_SD, 1 - tail]), sd), tail)
+
+    @property
+    def median(self) -> np.ndarray:
+        return self.quantiles[2]
+
+    @property
+    def core(self) -> np.ndarray:
+        """An sd that the tails do not affect."""
+        return (self.quantiles[3] - self.quantiles[1]) / 2
+
+
+@dataclass(frozen=True)
+class Frames:
+    """u = asinh((x - centre) / width), with [low, high] of u laid over a basis's reach. Each is (D,).
+
+    The width is such that the far quantiles land where a Gaussian's would. So a Gaussian is only
+    shifted and scaled, while a heavy tail is pulled in.
+    """
+
+    centre: np.ndarray
+    width: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def around(cls, outline: Outline, stretch: bool = True) -> "Frames":
+        ends = outline.quantiles[[0, 4]] - outline.median
+        spans = _WIDTHS[:, None] * np.ptp(np.arcsinh(ends / outline.core / _WIDTHS[:, None, None]), axis=1)
+        short_enough = (spans < -2.2 * ndtri(outline.tail)).sum(0) if stretch else len(_WIDTHS)
+        width = outline.core * _WIDTHS[np.maximum(short_enough - 1, 0)]
+        return cls(outline.median, width, *np.arcsinh(ends / width))
+
+    @classmethod
+    def unmoved(cls, bases: Sequence[Basis]) -> "Frames":
+        """Return the frames in which each wire is its variable, to rounding."""
+        width = np.full(len(bases), 1e12)
+        return cls(np.zeros(len(bases)), width, *np.array([basis.reach for basis in bases]).T / width)
+
+    def maps(self, bases: Sequence[Basis]) -> tuple[Map, ...]:
+        """Return the maps from the variables to wires with these bases."""
+        near, far = np.array([basis.reach for basis in bases]).T
+        scale = (self.high - self.low) / (far - near)
+        return (
+            Affine(self.centre, self.width),
+            Stretch(np.ones_like(scale)),
+            Affine(self.low - scale * near, scale),
+        )
+
+    def place(self, x: np.ndarray) -> np.ndarray:
+        """Return where points (..., D) fall in the reach, from 0 at one end to 1 at the other."""
+        return (np.arcsinh((x - self.centre) / self.width) - self.low) / (self.high - self.low)
+
+    def at(self, place: np.ndarray, d: int | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """Undo `place`, for one variable or all. Returns x and dx / d(place)."""
+        span = self.high[d] - self.low[d]
+        u = self.low[d] + span * place
+        return self.centre[d] + self.width[d] * np.sinh(u), self.width[d] * span * np.cosh(u)
+
+    def misfit(self, outline: Outline) -> np.ndarray:
+        """Return how ill each frame suits an outline. Above 1, mass is cut off or functions are wasted."""
+        found, ideal = self.place(outline.quantiles), Frames.around(outline).place(outline.quantiles)
+        overhang = np.maximum(-found[0], found[4] - 1) / 0.04
+        waste = (1 - (found[4] - found[0])) / 0.25
+        blur = (1 - (found[3] - found[1]) / (ideal[3] - ideal[1])) / 0.25
+        return np.maximum.reduce([overhang, waste, blur])
+
+
+def outline_on_grids(
+    frames: Frames, places: Sequence[np.ndarray], masses: Sequence[np.ndarray], tail: float
+) -> Outline:
+    """Read the quantiles from each variable's probabilities at the nodes of its grid."""
+    found = np.empty((5, len(places)))
+    for d, (nodes, mass) in enumerate(zip(places, masses, strict=True)):
+        edges = np.concatenate(
+            [[1.5 * nodes[0] - nodes[1] / 2], (nodes[1:] + nodes[:-1]) / 2, [1.5 * nodes[-1] - nodes[-2] / 2]]
+        )
+        found[1:4, d] = np.interp([_ONE_SD, 0.5, 1 - _ONE_SD], np.concatenate([[0.0], mass.cumsum()]), edges)
+        found[0, d], found[4, d] = _far_end(edges, mass, tail), -_far_end(-edges[::-1], mass[::-1], tail)
+    reach = np.log(30.0) / (frames.high - frames.low)  # no end moves out more than thirtyfold at once
+    found[[0, 4]] = np.clip(found[[0, 4]], -0.2 - reach, 1.2 + reach)
+    return Outline(frames.at(found)[0], tail)
+
+
+def _far_end(edges: np.ndarray, mass: np.ndarray, tail: float) -> float:
+    """Return the place below which `tail` of the mass lies, following the decay out of the grid if need be."""
+    if mass[0] < tail:
+        below = np.log(np.maximum(mass.cumsum(), 1e-3 * tail))
+        inside = int(np.searchsorted(below, np.log(tail)))
+        return float(np.interp(np.log(tail), below[inside - 1 : inside + 1], edges[inside : inside + 2]))
+    density = np.maximum(mass[:4] / np.diff(edges[:5]), 1e-300)
+    rate = np.log(density[-1] / density[0]) / (edges[len(density) - 1] - edges[0])
+    beyond = np.log(max(density[0] / rate / tail, 1.0)) / rate if rate > 0 else np.inf
+    return float(edges[0] - np.clip(beyond, 0.05, 1.5))

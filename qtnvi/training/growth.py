@@ -1,0 +1,100 @@
+"""The start for a target with a sparse graph: project sqrt(p), check it, and grow until it is good enough."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from qtnvi.training.candidate import KL_PER_LOST_WEIGHT, Candidate, missed
+from qtnvi.training.diagnostics import assess
+from qtnvi.training.monitor import INTERRUPTED, Monitor
+from qtnvi.training.project import Projection, Truncation
+from qtnvi.training.projector import Projector
+
+_MOST_ROUNDS = 16
+_LARGEST_BOND = 192
+_MOST_PARAMETERS = 2**27
+
+
+def grow_projection(
+    projector: Projector,
+    tolerance: float,
+    bond: int | None,
+    topology: str,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> Candidate:
+    """Return the best projection found. It aims at half the tolerance, since the KL is only estimated."""
+    allowed = tolerance / (2 * KL_PER_LOST_WEIGHT) * projector.thrift
+    best: Candidate | None = None
+    limit, stalls = "growing the network stopped helping", 0
+    monitor.begin("project")
+    try:
+        for number in range(1, _MOST_ROUNDS + 1):
+            projector.zoom(allowed)
+            projection = projector.project(_truncation(projector, allowed, bond))
+            lost = projection.unresolved.sum() + projection.truncated
+            monitor.step("project", number, KL_PER_LOST_WEIGHT * lost)
+            coarse = projection.unresolved.sum() > max(0.7 * allowed, 0.1 * projection.capped)
+            if (
+                coarse
+                and number < _MOST_ROUNDS
+                and not monitor.stopped
+                and projector.grow(projection.unresolved, 0.7 * allowed)
+            ):
+                monitor.record("project", _describe(projection))
+                continue
+            view = projector.view
+            found = Candidate(
+                view,
+                projection.state,
+                projector.graph,
+                topology,
+                quality=(quality := assess(view, projection.state, rng)),
+                lost=lost,
+            )
+            monitor.record("project", _describe(projection), **quality.figures())
+            stalls = 0 if best is None or found.error < 0.7 * best.error else stalls + 1
+            best = found if best is None or found.error < best.error else best
+            if (
+                found.error < 0.8 * tolerance
+                or monitor.stopped
+                or stalls == 2
+                or projector.graph_was_wrong(quality.points)
+            ):
+                break
+            if found.error > 2 * KL_PER_LOST_WEIGHT * lost and projector.tabulate_more_carefully():
+                continue
+            if coarse or projection.capped > 0.5 * lost:
+                limit = _limit(projector, projection, bond)
+                break
+            allowed /= 4
+    except KeyboardInterrupt:
+        if best is None:
+            raise
+        monitor.stopped = INTERRUPTED
+    assert best is not None
+    return best if best.error < tolerance else replace(best, stop_reason=missed(tolerance, limit))
+
+
+def _truncation(projector: Projector, allowed: float, bond: int | None) -> Truncation:
+    """A bond that the user chose is used in full, and a basis that they chose is not narrowed."""
+    each = allowed / (4 * len(projector.bases))
+    largest = min(_LARGEST_BOND, math.isqrt(_MOST_PARAMETERS // sum(basis.size for basis in projector.bases)))
+    return Truncation(
+        each if bond is None else 0.0, each if projector.chooses_bases else None, bond or largest
+    )
+
+
+def _describe(projection: Projection) -> str:
+    state = projection.state
+    sizes = [getattr(basis, "base", basis).size for basis in state.bases]
+    wire, bond = max(basis.size for basis in state.bases), max(len(site.array) for site in state.sites)
+    return f"bases of {min(sizes)} to {max(sizes)} functions, wires up to {wire}, bonds up to {bond}"
+
+
+def _limit(projector: Projector, projection: Projection, bond: int | None) -> str:
+    if projection.capped > projection.unresolved.sum():
+        return f"the bond is limited to {max(len(site.array) for site in projection.state.sites)}"
+    d = int(projection.unresolved.argmax())
+    return f"the basis of {projector.view.variables.names[d]!r} is limited to {projector.bases[d].size} functions"

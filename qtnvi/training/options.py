@@ -1,0 +1,88 @@
+"""The settings of a fit, checked once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from qtnvi.ansatz.base import Ansatz
+from qtnvi.ansatz.staircase import Staircase
+from qtnvi.basis.base import Basis
+from qtnvi.basis.hermite import Hermite
+from qtnvi.basis.piecewise import piecewise
+from qtnvi.errors import InputError, OptionError, check_choice, check_integer, check_positive
+
+_DTYPES = {"real": float, "float": float, "float64": float, "complex": complex, "complex128": complex}
+_CHOICES = {
+    "start": ("projection", "random"),
+    "standardize": ("none", "diagonal", "full"),
+    "estimator": ("quadrature", "uniform", "whole"),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user asked for. None leaves the choice to the fit."""
+
+    ansatz: Ansatz | None = None
+    bases: tuple[Basis, ...] | None = None
+    tolerance: float = 1e-2
+    start: str = "projection"
+    standardize: str | None = None
+    estimator: str | None = None
+    steps: int | None = None
+    dtype: type = float
+    paper: bool = False
+
+    @classmethod
+    def of(cls, dim: int, preset: str | None, **given: Any) -> "Options":
+        """Lay the keywords that are not None over a preset, and check them."""
+        chosen = {} if preset is None else _paper(dim, check_choice("preset", preset, ["paper"]))
+        chosen |= {name: value for name, value in given.items() if value is not None}
+        for name in _CHOICES.keys() & chosen.keys():
+            check_choice(name, chosen[name], _CHOICES[name])
+        if "ansatz" in chosen and not isinstance(chosen["ansatz"], Ansatz):
+            raise InputError(
+                f"ansatz must be a topology such as qtnvi.Chain(bond=8), not {chosen['ansatz']!r}"
+            )
+        if "basis" in chosen:
+            chosen["bases"] = _bases(chosen.pop("basis"), dim)
+        if "tolerance" in chosen:
+            chosen["tolerance"] = check_positive("tolerance", chosen["tolerance"])
+        if "steps" in chosen:
+            chosen["steps"] = check_integer("steps", chosen["steps"], 0)
+        if "dtype" in chosen:
+            chosen["dtype"] = _dtype(chosen["dtype"])
+        return cls(**chosen)
+
+
+def _paper(dim: int, name: str) -> dict[str, Any]:
+    return {
+        name: True,
+        "ansatz": Staircase(window=min(2, dim)),
+        "basis": Hermite(5),
+        "start": "random",
+        "standardize": "none",
+        "estimator": "uniform",
+        "steps": 2000,
+        "dtype": complex,
+    }
+
+
+def _bases(basis: object, dim: int) -> tuple[Basis, ...]:
+    listed = tuple(basis) if isinstance(basis, Sequence) and not isinstance(basis, str) else (basis,) * dim
+    if not all(isinstance(each, Basis) for each in listed):
+        raise InputError(f"basis must be one such as qtnvi.Hermite(24), or a list of them, not {basis!r}")
+    if len(listed) != dim:
+        raise InputError(f"{dim} variables need one basis or {dim}, found {len(listed)}")
+    for each in listed:
+        piecewise(each)  # checks a user's own
+    return listed
+
+
+def _dtype(dtype: object) -> type:
+    name = str(getattr(dtype, "__name__", dtype)).removeprefix("torch.")
+    if name not in _DTYPES:
+        raise OptionError(
+            f"unknown dtype {dtype!r}; gates are in double precision, so choose float or complex"
+        )
+    return _DTYPES[name]

@@ -1,0 +1,219 @@
+"""The grids of a target with a sparse graph: zoomed in on its mass, and grown where they are too coarse."""
+
+import functools
+import math
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import scipy.ndimage
+
+from qtnvi.ansatz.skeleton import Node
+from qtnvi.basis.base import Basis
+from qtnvi.basis.hermite import Hermite
+from qtnvi.targets.graph import mend_graph
+from qtnvi.targets.tables import Slice
+from qtnvi.targets.view import View
+from qtnvi.training import tabulate
+from qtnvi.training.eliminate import eliminate, summed_to
+from qtnvi.training.frames import Frames, Outline, outline_on_grids
+from qtnvi.training.grids import grids_for
+from qtnvi.training.locate import Sketch, improper
+from qtnvi.training.options import Options
+from qtnvi.training.project import Projection, Truncation, project
+from qtnvi.training.tabulate import Scope, Table
+
+SIZES = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384)
+"""The sizes through which a basis grows. Wires of one size share their tables."""
+_LARGEST_TABLE, _ALL_TABLES = 2**22, 2**26
+_TAIL = 3e-7
+"""The probability beyond five standard deviations, and beyond each end of a basis's reach."""
+_CHEAP, _BEARABLE, _LAST_RESORT = 2**22, 2**25, 2**31
+"""Numbers given to the target, up to which differences of log p are preferred to the score's integral."""
+_MOST_ZOOMS = 14
+
+
+@functools.cache
+def hermite(size: int) -> Hermite:
+    """Return the one instance of a size, so that its tables are made once."""
+    return Hermite(size)
+
+
+class Projector:
+    """Holds the frames, bases and tables of a sparse target while they are improved."""
+
+    def __init__(
+        self,
+        view: View,
+        sketch: Sketch,
+        separators: dict[Node, Scope],
+        options: Options,
+        rng: np.random.Generator,
+    ) -> None:
+        self._view, self.graph, self._separators, self._rng = view, sketch.graph, separators, rng
+        self._nodes = {node.variable: node for node in separators if node.variable is not None}
+        self._scale, self._moves = sketch.conditional_sd, options.standardize != "none"
+        probes = sketch.centre + self._scale * rng.standard_normal((8, view.dim))
+        self._scopes = tabulate.scopes(view, self.graph, list(self._nodes), probes)
+        self._delicate: set[Scope] = set()
+        """The tables for which the two-point rule is not enough."""
+        self._delicate_budget, self._fineness = _BEARABLE, 1.0
+        self.chooses_bases = options.bases is None
+        self.bases = list(options.bases or self._first_bases(sketch.sd / self._scale))
+        self._outline = Outline.gaussian(
+            sketch.centre, 1.2 * sketch.sd, min(_TAIL, options.tolerance / (300 * view.dim))
+        )
+        self._reframe()
+
+    @staticmethod
+    def is_practical(separators: dict[Node, Scope], bases: Sequence[Basis] | None) -> bool:
+        """Return whether the tables are small enough with the user's bases, or with modest ones."""
+        return _affords(separators, bases or [hermite(16)] * len(separators), 1.0)
+
+    @property
+    def view(self) -> View:
+        """The target in the wires' coordinates."""
+        return self._view.through(*self._frames.maps(self.bases)) if self._moves else self._view
+
+    @property
+    def thrift(self) -> float:
+        """A factor on the error aimed at. In a small problem more accuracy costs next to nothing."""
+        width = max(map(len, self._separators.values()))
+        return min(1.0, max(self._view.dim, 3) / 100) if width <= 1 or self._view.dim <= 3 else 1.0
+
+    def zoom(self, allowed: float) -> None:
+        """Tabulate the target, and move the frames, until the mass fills each grid and stays inside it."""
+        for attempt in range(_MOST_ZOOMS):
+            self._tabulate(allowed)
+            places = [grid.places for grid in self._grids]
+            self._outline = outline_on_grids(self._frames, places, self._model.marginals, self._outline.tail)
+            if not self._moves or self._frames.misfit(self._outline).max() < 1 + attempt / 3:
+                return
+            if attempt < _MOST_ZOOMS - 1:
+                self._reframe()
+        spilled = [max(mass[0], mass[-1]) for mass in self._model.marginals]
+        if max(spilled) > 1e-3:
+            raise improper(self._view, int(np.argmax(spilled)))
+
+    def project(self, truncation: Truncation) -> Projection:
+        """Project on the present bases."""
+        return project(self._model, self._grids, self.bases, truncation)
+
+    def grow(self, unresolved: np.ndarray, allowed: float) -> bool:
+        """Enlarge the bases that leave most unresolved, until the others leave half of `allowed`.
+
+        Returns False if none can grow.
+        """
+        order = np.argsort(unresolved)
+        for leap in (True, False) if self.chooses_bases else ():
+            bases = list(self.bases)
+            for d in order[unresolved[order].cumsum() > allowed / 2]:
+                rungs = 2 if leap and unresolved[d] > max(300 * allowed / len(bases), 1e-3) else 1
+                bases[d] = hermite(SIZES[min(SIZES.index(bases[d].size) + rungs, len(SIZES) - 1)])
+            if bases != self.bases and _affords(self._separators, bases, self._fineness):
+                self.bases = bases
+                self._reframe()
+                return True
+        return False
+
+    def graph_was_wrong(self, z: np.ndarray) -> bool:
+        """Add the edges that show at draws from a projection, and return whether there were any."""
+        return mend_graph(self.view, self.graph, z, self._rng)
+
+    def tabulate_more_carefully(self) -> bool:
+        """Answer an error that the projection does not explain: first exact tables, then finer grids."""
+        if (
+            self._view.factors is None
+            and not self._differences(self._scopes, _CHEAP)
+            and self._delicate_budget < _LAST_RESORT
+        ):
+            self._delicate, self._delicate_budget = set(self._scopes), _LAST_RESORT
+        elif self._fineness == 1.0 and _affords(self._separators, self.bases, 1.5):
+            self._fineness = 1.5
+        else:
+            return False
+        return True
+
+    def _reframe(self) -> None:
+        self._frames = Frames.around(self._outline) if self._moves else Frames.unmoved(self.bases)
+
+    def _first_bases(self, coupling: np.ndarray) -> list[Basis]:
+        """A Gaussian wire needs about 7 functions for each time that its conditional sd goes into its sd."""
+        width = max(map(len, self._separators.values()))
+        rungs = np.searchsorted(
+            SIZES, np.maximum(7 * coupling, 32 if width <= 1 else 24 if width == 2 else 16)
+        )
+        for highest in reversed(range(len(SIZES))):
+            bases: list[Basis] = [hermite(SIZES[min(rung, highest)]) for rung in rungs]
+            if _affords(self._separators, bases, self._fineness):
+                break
+        return bases
+
+    def _differences(self, scopes: Collection[Scope], budget: int) -> bool:
+        """Return whether to take these tables from log p itself."""
+        view = self._view
+        cost = view.dim * sum(math.prod(len(self._grids[d].nodes) for d in scope) for scope in scopes)
+        return view.has_log_prob and (not view.has_cheap_score or view.dim < 20 or cost < budget)
+
+    def _tables(
+        self, scopes: Collection[Scope], budget: int, order: int, anchor: np.ndarray
+    ) -> dict[Scope, Table]:
+        counts = {scope: count for scope, count in self._scopes.items() if scope in scopes}
+        if self._differences(scopes, budget):
+            tables = tabulate.from_log_prob(self._view, counts, self._grids, anchor)
+        else:
+            tables = tabulate.from_score(
+                self._view, self.graph, counts, self._grids, anchor, self._scale, order
+            )
+        return dict(zip(counts, tables, strict=True))
+
+    def _tabulate(self, allowed: float) -> None:
+        """Build the grid model. A table whose estimated error falls on the mass is made again with more care."""
+        self._grids = grids_for(self._frames, self.bases, self._fineness)
+        jitter = 0.1 * np.minimum(self._scale, self._outline.core) * self._rng.uniform(-1, 1, self._view.dim)
+        anchor = self._outline.median + jitter  # off the centre, where a density may be singular
+        if self._view.factors is not None:
+            found = tabulate.from_factors(self._view, list(self._nodes), self._grids)
+            self._model = eliminate(self._separators, found, self._grids)
+        else:
+            tables, doubtful = (
+                self._tables(self._scopes.keys() - self._delicate, _CHEAP, 2, anchor),
+                self._delicate,
+            )
+            while True:
+                tables |= self._tables(doubtful, self._delicate_budget, 6, anchor)
+                found = list(tables.values())
+                self._model = eliminate(self._separators, found, self._grids)
+                risks = {t.variables: self._risk(t) for t in found if t.errors is not None}
+                doubtful = {scope for scope, risk in risks.items() if risk > 0.2 * allowed / len(found)}
+                if sum(risks.values()) < 0.4 * allowed:
+                    break
+                self._delicate |= doubtful
+        for table in found:
+            self._refuse_holes_in_the_mass(table, anchor)
+
+    def _masses(self, table: Table) -> np.ndarray:
+        scope, joint = self._model.joint(self._nodes[table.variables[0]])
+        return summed_to(joint, scope, table.variables)
+
+    def _risk(self, table: Table) -> float:
+        """Return the share of the squared amplitude that a table's errors would misplace."""
+        assert table.errors is not None
+        return float(np.vdot(self._masses(table), np.fmin(np.abs(table.errors), 2.0) ** 2)) / 4
+
+    def _refuse_holes_in_the_mass(self, table: Table, anchor: np.ndarray) -> None:
+        """A NaN far in the tails is an overflow, and counts as no mass. One beside the mass is the user's to mend."""
+        if table.holes is not None:
+            nearby = scipy.ndimage.maximum_filter(self._masses(table), size=3) * table.holes
+            if nearby.sum() > 1e-4:
+                piece = Slice(table.variables, tuple(self._grids[d].nodes for d in table.variables))
+                self._view.check_point(piece.point(anchor, np.unravel_index(nearby.argmax(), nearby.shape)))
+
+
+def _affords(separators: dict[Node, Scope], bases: Sequence[Basis], fineness: float) -> bool:
+    """Return whether the tables for these bases are small enough."""
+    nodes = {key: len(basis.quadrature(fineness)[0]) for key, basis in {id(b): b for b in bases}.items()}
+    cliques = (
+        (*scope, node.variable) if node.variable is not None else scope for node, scope in separators.items()
+    )
+    sizes = [math.prod(nodes[id(bases[d])] for d in clique) for clique in cliques]
+    return max(sizes) <= _LARGEST_TABLE and sum(sizes) <= max(_ALL_TABLES, 2**14 * len(sizes))

@@ -1,0 +1,116 @@
+"""The training stage: choose an estimator of the Fisher divergence, and go downhill on it."""
+
+from dataclasses import replace
+
+import numpy as np
+from quimb.tensor import TensorNetwork
+
+from qtnvi.density.state import State
+from qtnvi.errors import InputError
+from qtnvi.network.isometry import with_arrays
+from qtnvi.network.labels import GATE
+from qtnvi.training.candidate import TOLERANCE_MET, Candidate
+from qtnvi.training.diagnostics import assess
+from qtnvi.training.local import quadrature_objective, uniform_objective
+from qtnvi.training.monitor import STEP_LIMIT, Monitor
+from qtnvi.training.operators import quadrature_points
+from qtnvi.training.options import Options
+from qtnvi.training.trainer import Judge, Objective, train
+from qtnvi.training.whole import whole_objective
+
+_STEPS_FROM_RANDOM, _STEPS_FROM_PROJECTION = 2000, 100
+_LARGEST_GRID = 2**20
+_MOST_NEIGHBOURS = 8
+_MOST_PARAMETERS = 2**20
+"""Refining a larger network takes minutes, so it is done only when the user asks for steps."""
+
+
+def train_from_random(
+    start: Candidate, options: Options, rng: np.random.Generator, monitor: Monitor
+) -> Candidate:
+    """Minimise the loss, with no second opinion."""
+    steps = _STEPS_FROM_RANDOM if options.steps is None else options.steps
+    estimator = _estimator(start, options)
+    training = train(start.state.circuit, _objective(start, estimator, rng), steps, monitor)
+    monitor.record(
+        "train", f"{len(training.losses)} steps, {estimator} estimator", losses=tuple(training.losses)
+    )
+    return replace(
+        start, state=State.of(training.network, start.state.bases), stop_reason=training.stop_reason
+    )
+
+
+def refine(start: Candidate, options: Options, rng: np.random.Generator, monitor: Monitor) -> Candidate:
+    """Train a projection for as long as fresh draws say that it helps, and never return a worse one.
+
+    A lower Fisher divergence can mean a higher KL, so the loss is not the judge. Iterates are compared
+    on common random numbers, and the winner must beat the start again on new ones.
+    """
+    if reason := _reason_to_skip(start, options, monitor):
+        monitor.record("train", f"skipped: {reason}")
+        return start
+    estimator, seed = _estimator(start, options), int(rng.integers(2**62))
+
+    def rate(network: TensorNetwork) -> float:
+        return assess(start.view, State.of(network, start.state.bases), np.random.default_rng(seed)).distance
+
+    objective = _objective(start, estimator, rng)
+    judge = Judge(rate, every=100 if objective.noisy else 10)
+    training = train(start.state.circuit, objective, options.steps or _STEPS_FROM_PROJECTION, monitor, judge)
+    state, seed = State.of(training.network, start.state.bases), seed + 1
+    before, after = (assess(start.view, each, np.random.default_rng(seed)) for each in (start.state, state))
+    better = after.distance < 0.95 * before.distance and after.error < before.error
+    note = f"{len(training.losses)} steps, {estimator} estimator, " + (
+        "kept" if better else "no better than the start"
+    )
+    monitor.record("train", note, losses=tuple(training.losses), **(after if better else before).figures())
+    result = (
+        replace(start, state=state, quality=after, lost=start.lost * after.error / before.error)
+        if better
+        else start
+    )
+    if training.stop_reason == STEP_LIMIT and options.steps:
+        return replace(result, stop_reason=STEP_LIMIT)
+    return replace(result, stop_reason=TOLERANCE_MET) if result.error < options.tolerance else result
+
+
+def with_dtype(candidate: Candidate, dtype: type) -> Candidate:
+    """Return the same state with complex gates, if that is what was asked for."""
+    if dtype is float:
+        return candidate
+    network = candidate.state.circuit.network
+    arrays = (t.data.astype(complex) if GATE in t.tags else t.data for t in network)
+    return replace(candidate, state=State.of(with_arrays(network, arrays), candidate.state.bases))
+
+
+def _reason_to_skip(start: Candidate, options: Options, monitor: Monitor) -> str | None:
+    if monitor.stopped or options.steps == 0:
+        return monitor.stopped or "steps=0"
+    if options.steps is not None:
+        return None
+    if start.error < options.tolerance:
+        return "the start meets the tolerance"
+    if sum(tensor.size for tensor in start.state.circuit.tensors) > _MOST_PARAMETERS:
+        return "the network is large; give steps= to train it all the same"
+    return None
+
+
+def _estimator(start: Candidate, options: Options) -> str:
+    narrow = max(degree for _, degree in start.graph.degree) <= _MOST_NEIGHBOURS
+    local = narrow and quadrature_points(start.graph, start.state.bases) <= _LARGEST_GRID
+    if options.estimator in (None, "whole"):
+        return options.estimator or ("quadrature" if local else "whole")
+    if not (local if options.estimator == "quadrature" else narrow or options.paper):
+        raise InputError(
+            f"estimator={options.estimator!r} needs each variable to have few neighbours, and this target's "
+            'graph is dense; use estimator="whole"'
+        )
+    return options.estimator
+
+
+def _objective(start: Candidate, estimator: str, rng: np.random.Generator) -> Objective:
+    if estimator == "whole":
+        return whole_objective(start.view, start.state, rng)
+    if estimator == "quadrature":
+        return quadrature_objective(start.view, start.graph, start.state)
+    return uniform_objective(start.view, start.graph, start.state, rng)

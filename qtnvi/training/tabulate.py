@@ -1,0 +1,184 @@
+"""log p as a sum of small tables, one group for each variable, recovered from a black box.
+
+Fix an anchor point a, and an order. Moving the variables from a one at a time, last first, gives
+
+    log p(x) - log p(a) = sum_v [ log p(a_<v, x_v, x_>v) - log p(a_<v, a_v, x_>v) ],
+
+where term v reads only x_v and its neighbours later in the order. It is a difference of log
+densities, or the integral of the score from a_v to x_v.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import networkx as nx
+import numpy as np
+import torch
+from scipy.special import roots_legendre
+
+from qtnvi.resources import chunks
+from qtnvi.targets.tables import Slice, score_tables
+from qtnvi.targets.view import View
+from qtnvi.training.grids import Grid
+from qtnvi.variables import as_tensor
+
+_DROWNED = 1e12
+"""A summand this large must cancel against another, and what is left of the two is rounding."""
+Scope = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A summand of log p on the grids of `variables`, of which the first comes first in the order."""
+
+    variables: Scope
+    values: np.ndarray
+    """Finite or -inf."""
+    holes: np.ndarray | None = None
+    """Where the target gave NaN, if it did. Those places count as empty."""
+    errors: np.ndarray | None = None
+    """An estimate of the error in `values`, if they are integrals by a rough rule."""
+
+
+def scopes(view: View, graph: nx.Graph, order: Sequence[int], points: np.ndarray) -> dict[Scope, int]:
+    """Return the tables needed, each with the number of times that it is counted.
+
+    Two later neighbours of v share a table only if all three meet in one factor, which is tested
+    between pairs of `points`. Overlaps between tables are counted once, by inclusion and exclusion.
+    """
+    turn = {v: place for place, v in enumerate(order)}
+    later = {v: sorted(w for w in graph[v] if turn[w] > turn[v]) for v in order}
+    triples = [
+        (v, a, b) for v in order for a, b in itertools.combinations(later[v], 2) if graph.has_edge(a, b)
+    ]
+    joint = (
+        set(itertools.compress(triples, _interact(view, triples, points))) if view.factors is None else set()
+    )
+    counts: dict[Scope, int] = {}
+    for v in order:
+        if len(later[v]) < 2:
+            counts[(v, *later[v])] = 1
+            continue
+        within = nx.empty_graph(later[v])
+        within.add_edges_from(pair for pair in itertools.combinations(later[v], 2) if (v, *pair) in joint)
+        groups = [set(group) for group in nx.find_cliques(within)]
+        for size in range(1, len(groups) + 1):
+            for chosen in itertools.combinations(groups, size):
+                scope = (v, *sorted(set.intersection(*chosen)))
+                counts[scope] = counts.get(scope, 0) - (-1) ** size
+    return {scope: count for scope, count in counts.items() if count}
+
+
+def from_log_prob(
+    view: View, counts: dict[Scope, int], grids: Sequence[Grid], anchor: np.ndarray
+) -> list[Table]:
+    """Take differences of log p. This is exact, and costs O(D) points of D numbers for each node of a table."""
+    tables = []
+    for scope, count in counts.items():
+        nodes = [np.append(grids[scope[0]].nodes, anchor[scope[0]]), *(grids[d].nodes for d in scope[1:])]
+        values = np.empty([len(axis) for axis in nodes])
+        for part in chunks(values.size, view.dim):
+            batch = np.tile(anchor, (part.stop - part.start, 1))
+            for d, axis, index in zip(scope, nodes, np.unravel_index(np.r_[part], values.shape), strict=True):
+                batch[:, d] = axis[index]
+            values.reshape(-1)[part] = view.log_prob(batch)
+        with np.errstate(invalid="ignore"):
+            tables.append(_table(scope, count * (values[:-1] - values[-1]), ~(values[:-1] < np.inf)))
+    return tables
+
+
+def from_score(
+    view: View,
+    graph: nx.Graph,
+    counts: dict[Scope, int],
+    grids: Sequence[Grid],
+    anchor: np.ndarray,
+    scale: np.ndarray,
+    order: int,
+) -> list[Table]:
+    """Integrate the score between nodes by Gauss's rule of `order` points. Distant tables share their points."""
+    places, weights = roots_legendre(order)
+    breaks = {v: np.sort(np.append(grids[v].nodes, anchor[v])) for v, *_ in counts}
+    inner = {
+        v: (ends[:-1, None] + np.diff(ends)[:, None] * (places + 1) / 2).ravel() for v, ends in breaks.items()
+    }
+    slices = [Slice(scope, (inner[scope[0]], *(grids[d].nodes for d in scope[1:]))) for scope in counts]
+    scores = score_tables(view, graph, anchor, slices, scale)[::-1]
+    tables = []
+    for scope, count in counts.items():
+        v, score = scope[0], scores.pop()
+        shape, score = (-1, *score.shape[1:]), score.reshape(len(score), -1)
+        below, widths = int(np.searchsorted(grids[v].nodes, anchor[v])), np.diff(breaks[v])[:, None]
+        cells = score.reshape(len(widths), order, -1)
+        with np.errstate(invalid="ignore", over="ignore"):
+            values = _outwards(count / 2 * widths * (weights @ cells), below).reshape(shape)
+            errors = (
+                _outwards(_two_point_errors(inner[v], score, widths), below).reshape(shape)
+                if order == 2
+                else None
+            )
+        tables.append(_table(scope, values, np.isnan(cells).any(1).reshape(shape), errors))
+    return tables
+
+
+def _outwards(rises: np.ndarray, below: int) -> np.ndarray:
+    """Add up the rises over cells, in both directions from an anchor that has `below` cells before it."""
+    return np.concatenate([-rises[:below][::-1].cumsum(0)[::-1], rises[below:].cumsum(0)])
+
+
+def _two_point_errors(nodes: np.ndarray, score: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The rule errs by h^5 / 4320 times the fourth derivative, which is 24 times a divided difference."""
+    for gap in range(1, 5):
+        score = (score[1:] - score[:-1]) / (nodes[gap:] - nodes[:-gap])[:, None]
+    centred = score[::2] + score[1::2]
+    return np.concatenate([centred[:1], centred, centred[-1:]]) * (widths**5 / 360)
+
+
+def from_factors(view: View, order: Sequence[int], grids: Sequence[Grid]) -> list[Table]:
+    """Evaluate the declared factors, and the Jacobian of the bounds."""
+    turn = {v: place for place, v in enumerate(order)}
+    tables, nodes = [], [as_tensor(grid.nodes) for grid in grids]
+    for d in range(view.dim) if view.coordinates.maps else ():
+        x, log_det = view.coordinates.select([d]).inverse(nodes[d][:, None])
+        nodes[d] = x[:, 0]
+        tables.append(Table((d,), log_det.numpy()))
+    for factor in view.factors or ():
+        scope = tuple(sorted(factor.variables, key=turn.__getitem__))
+        mesh = dict(zip(scope, torch.meshgrid(*(nodes[d] for d in scope), indexing="ij"), strict=True))
+        with torch.no_grad():
+            values = factor.function(*(mesh[d].flatten() for d in factor.variables)).numpy()
+        values = values.reshape(mesh[scope[0]].shape)
+        holes = ~(values < np.inf)
+        tables.append(Table(scope, np.where(holes, -np.inf, values), holes if holes.any() else None))
+    view.evaluations["log_prob"] += max(table.values.size for table in tables)
+    return tables
+
+
+def _table(scope: Scope, values: np.ndarray, holes: np.ndarray, errors: np.ndarray | None = None) -> Table:
+    return Table(scope, np.where(values < _DROWNED, values, -np.inf), holes if holes.any() else None, errors)
+
+
+def _interact(view: View, triples: Sequence[Scope], points: np.ndarray) -> np.ndarray:
+    """Return which triples have a third difference of log p, or a second difference of the first one's score."""
+    found = np.zeros(len(triples), dtype=bool)
+    corners = np.array(list(itertools.product([False, True], repeat=3)))
+    signs, members = (-1.0) ** corners.sum(1), np.array(triples).reshape(-1, 3)
+    for start, end in zip(points[::2], points[1::2], strict=True):
+        for part in chunks(len(triples), 8 * view.dim) if triples else ():
+            rows = np.arange(part.stop - part.start)
+            batch = np.tile(start, (len(rows), 8, 1))
+            for moved, column in zip(corners.T, members[part].T, strict=True):
+                batch[rows[:, None], np.flatnonzero(moved), column[:, None]] = end[column, None]
+            if view.has_log_prob:
+                values = view.log_prob(batch.reshape(-1, view.dim)).reshape(-1, 8)
+            else:
+                own = members[part, 0]
+                values = (
+                    view.score(batch.reshape(-1, view.dim)).reshape(batch.shape)[rows, :, own]
+                    * (end - start)[own, None]
+                )
+                values[:, 4:] = 0.0
+            with np.errstate(invalid="ignore"):
+                found[part] |= ~(np.abs(values @ signs) < 1e-6 + 1e-13 * np.abs(values).max(1))
+    return found
