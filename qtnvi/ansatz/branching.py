@@ -47,9 +47,7 @@ class Branching(Ansatz):
             for child in node.children:
                 others = math.prod(above[other] for other in node.children if other is not child)
                 above[child] = min(above[child], above[node] * legs[node] * others)
-        shapes = {
-            node: (above[node], legs[node], *(above[child] for child in node.children)) for node in nodes
-        }
+        shapes = {node: (above[node], legs[node], *(above[child] for child in node.children)) for node in nodes}
         require_memory(400 * sum(map(math.prod, shapes.values())), "training these gates", "lower the bond")
         sites: dict[Node, Site] = {}
         for node, shape in shapes.items():

@@ -1,6 +1,7 @@
 """Lines and trees over the variables that follow a dependency graph."""
 
 import heapq
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -110,7 +111,7 @@ def _assemble(removed: dict[int, set[int]]) -> Node:
             nodes[min(above, key=turn.__getitem__)].children.append(nodes[d])
         else:
             roots.append(nodes[d])
-    for root, following in reversed(list(zip(roots, roots[1:], strict=False))):
+    for root, following in reversed(list(itertools.pairwise(roots))):
         while root.children:
             root = root.children[-1]
         root.children.append(following)

@@ -40,8 +40,6 @@ class Staircase(Ansatz):
         lines = [(wire(d), sizes[d]) for d in line_order(graph)]
         lines += [(ancilla(e), lines[-1][1]) for e in range(self.ancillas)]
         if self.window > len(lines):
-            raise InputError(
-                f"window={self.window} is wider than the {len(lines)} variables and ancillas; lower it"
-            )
+            raise InputError(f"window={self.window} is wider than the {len(lines)} variables and ancillas; lower it")
         starts = range(len(lines) - self.window + 1)
         return unitary_circuit(lines, [range(start, start + self.window) for start in starts])

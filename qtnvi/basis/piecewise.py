@@ -111,9 +111,7 @@ def _tabulate(basis: Basis) -> Piecewise:
         cells += cells // 4
     flat = result.weighted.reshape(-1, basis.size)
     if not (defect := np.abs(flat.T @ flat - np.eye(basis.size)).max()) < 1e-6:
-        raise InputError(
-            f"{basis!r} is not orthonormal on its interval: the Gram matrix is off by {defect:.2g}"
-        )
+        raise InputError(f"{basis!r} is not orthonormal on its interval: the Gram matrix is off by {defect:.2g}")
     return result
 
 

@@ -33,9 +33,7 @@ def forward_fisher(target: qtnvi.Target, q: qtnvi.Density, draws: np.ndarray) ->
     return float(((target.score(draws) - q.score(draws)) ** 2).sum(-1).mean())
 
 
-def scored_fit(
-    target: qtnvi.Target, draws: np.ndarray, log_p: np.ndarray, **options: Any
-) -> tuple[qtnvi.Density, Row]:
+def scored_fit(target: qtnvi.Target, draws: np.ndarray, log_p: np.ndarray, **options: Any) -> tuple[qtnvi.Density, Row]:
     """Fit a target whose exact draws and normalised log density there are known."""
     q, seconds = timed(lambda: qtnvi.fit(target, **{"seed": 0, "progress": False, **options}))
     kl = forward_kl(log_p, q.log_prob(draws))

@@ -29,8 +29,6 @@ def _synthetic(name: str, dim: int, ancillas: int) -> Row:
 def _gp_regr() -> Row:
     target = qtnvi.targets.posteriordb("gp_regr")
     q, seconds = timed(
-        lambda: qtnvi.fit(
-            target, preset="paper", standardize="full", estimator="quadrature", seed=0, progress=False
-        )
+        lambda: qtnvi.fit(target, preset="paper", standardize="full", estimator="quadrature", seed=0, progress=False)
     )
     return {"fisher": forward_fisher(target, q, target.reference_draws()), "seconds": seconds}

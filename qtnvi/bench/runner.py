@@ -26,11 +26,7 @@ def run_cases(benchmark: str, cases: Cases, out: str | None, only: str | None) -
             rows[benchmark, name] = {"benchmark": benchmark, "case": name, **_run(cases[name])}
             if file is not None:
                 _write(file, list(rows.values()))
-        shown = {
-            key: value
-            for key, value in rows[benchmark, name].items()
-            if value not in ("", "ok", name, benchmark)
-        }
+        shown = {key: value for key, value in rows[benchmark, name].items() if value not in ("", "ok", name, benchmark)}
         print(f"{name}: " + ", ".join(f"{key} {value}" for key, value in shown.items()), flush=True)
 
 
@@ -40,9 +36,7 @@ def _run(case: Callable[[], Row]) -> Row:
             warnings.simplefilter("ignore", FitWarning)  # rows record `reliable`
             row = case()
     except QtnviError as error:
-        return {
-            "status": f"{'skipped' if isinstance(error, MissingExtraError | PathError) else 'failed'}: {error}"
-        }
+        return {"status": f"{'skipped' if isinstance(error, MissingExtraError | PathError) else 'failed'}: {error}"}
     return {
         "status": "ok",
         **{key: f"{value:.4g}" if isinstance(value, float) else value for key, value in row.items()},
@@ -62,9 +56,7 @@ def _read(file: Path) -> dict[tuple[str, str], Row]:
 
 def _write(file: Path, rows: list[Row]) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(
-        text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n"
-    )
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     with replacing(file) as binary:

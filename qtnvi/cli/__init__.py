@@ -43,9 +43,7 @@ def _say(kind: str, message: object) -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="qtnvi", description="Variational inference with tensor networks.", allow_abbrev=False
-    )
+    parser = _Parser(prog="qtnvi", description="Variational inference with tensor networks.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"qtnvi {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -53,17 +51,13 @@ def _parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     fit = command("fit", "fit a target, and print the result")
-    fit.add_argument(
-        "target", help="gaussian, xshape, gmm3, funnel or ring; FILE.py:NAME; or posteriordb:NAME"
-    )
+    fit.add_argument("target", help="gaussian, xshape, gmm3, funnel or ring; FILE.py:NAME; or posteriordb:NAME")
     fit.add_argument("--dim", type=int, help="the number of variables of a synthetic target (default 5)")
     fit.add_argument("-o", "--output", metavar="FILE", help="save the fit here")
     fit.add_argument("--seed", type=int, default=0, help="default 0")
     fit.add_argument("--tolerance", type=float, help="the KL to aim for, in nats (default 0.01)")
     fit.add_argument("--preset", choices=["paper"], help="QuanVI as published")
-    fit.add_argument(
-        "--ansatz", choices=["chain", "tree", "staircase", "brickwall"], help="default: from the graph"
-    )
+    fit.add_argument("--ansatz", choices=["chain", "tree", "staircase", "brickwall"], help="default: from the graph")
     for name in ("bond", "window", "ancillas", "depth", "rank"):
         fit.add_argument(f"--{name}", type=int, metavar="N", help="of the ansatz")
     fit.add_argument("--basis-size", type=int, metavar="K", help="Hermite functions on every wire")
@@ -84,9 +78,7 @@ def _parser() -> argparse.ArgumentParser:
 
     draw = command("draw", "draw a saved fit's network")
     draw.add_argument("file")
-    draw.add_argument(
-        "-o", "--output", metavar="FILE", required=True, help=".html (interactive), .png, .svg or .pdf"
-    )
+    draw.add_argument("-o", "--output", metavar="FILE", required=True, help=".html (interactive), .png, .svg or .pdf")
 
     bench = command("bench", "measure accuracy and speed")
     bench.add_argument("name", choices=BENCHMARKS)

@@ -36,9 +36,7 @@ def fit(arguments: Namespace) -> None:
     print(q.report)
     if isinstance(target, qtnvi.targets.toys.Synthetic):
         draws = target.sample(10_000, seed=0)
-        print(
-            f"{'forward KL':<18} {np.mean(target.log_prob(draws) - q.log_prob(draws)):.4f} on 10,000 exact draws"
-        )
+        print(f"{'forward KL':<18} {np.mean(target.log_prob(draws) - q.log_prob(draws)):.4f} on 10,000 exact draws")
     _print_marginals(q, _ROWS_AFTER_A_FIT)
 
 
@@ -57,9 +55,7 @@ def sample(arguments: Namespace) -> None:
     def write(file: IO[str]) -> None:
         writer = csv.writer(file, lineterminator="\n")
         # A spreadsheet would run a name that starts like a formula.
-        writer.writerow(
-            f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name for name in q.names
-        )
+        writer.writerow(f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name for name in q.names)
         for rows in chunks(count, q.dim):
             writer.writerows(q.sample(rows.stop - rows.start, rng).tolist())
 
@@ -119,9 +115,7 @@ def _ansatz(arguments: Namespace) -> Any:
 def _print_marginals(q: qtnvi.Density, most: int) -> None:
     names = q.names[:most]
     width = max(8, *map(len, names))
-    print(
-        f"\n{'variable':<{width}}" + "".join(f"{label:>12}" for label in ("mean", "sd", "5%", "50%", "95%"))
-    )
+    print(f"\n{'variable':<{width}}" + "".join(f"{label:>12}" for label in ("mean", "sd", "5%", "50%", "95%")))
     for name, row in zip(names, np.vstack([q.mean(), q.sd(), q.quantile([0.05, 0.5, 0.95])]).T, strict=False):
         print(f"{name:<{width}}" + "".join(f"{value:>12.5g}" for value in row))
     if q.dim > most:

@@ -44,9 +44,7 @@ def quantiles(basis: Basis, density_matrix: np.ndarray, probabilities: np.ndarra
     degree = np.add.outer(np.arange(ORDER), np.arange(ORDER)).ravel()
     within = [
         _solve(np.bincount(degree, product.ravel()), share, np.empty(_TERMS))
-        for product, share in zip(
-            products, (wanted - below[cells]) / np.maximum(masses[cells], 1e-300), strict=True
-        )
+        for product, share in zip(products, (wanted - below[cells]) / np.maximum(masses[cells], 1e-300), strict=True)
     ]
     return table.interval[0] + table.width * (cells + (np.array(within) + 1) / 2)
 

@@ -61,9 +61,7 @@ def pair_expectations(state: State, operators: Sequence[np.ndarray]) -> np.ndarr
             result[np.ix_(rows, columns)], result[np.ix_(columns, rows)] = block, block.T
         if stacks:
             kets = {axis: _singled_out(site.array, axis) for axis in stacks}
-            lifted = [
-                einsum("par,qbr,mab->mpq", kets[a], kets[a].conj(), x).numpy() for a, (_, x) in stacks.items()
-            ]
+            lifted = [einsum("par,qbr,mab->mpq", kets[a], kets[a].conj(), x).numpy() for a, (_, x) in stacks.items()]
             carried[site] = [d for wires, _ in stacks.values() for d in wires], np.concatenate(lifted)
     return result
 

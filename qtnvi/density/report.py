@@ -59,11 +59,7 @@ class Report:
             ("reliable", "yes" if self.reliable else "NO: " + "; ".join(self.problems)),
             ("stop reason", self.stop_reason),
             ("topology", self.topology),
-            *(
-                (label, format(value, style))
-                for label, (value, style) in figures.items()
-                if value is not None
-            ),
+            *((label, format(value, style)) for label, (value, style) in figures.items() if value is not None),
             ("cost", f"{self.seconds:.2f} s, {self.evaluations:,} evaluations of the target"),
         ]
 

@@ -48,9 +48,7 @@ def _draw_block(state: State, z: np.ndarray, rng: np.random.Generator, run: Call
 
     def visit(site: Site, incoming: np.ndarray, awaited: bool) -> _Visit:
         if site.variable is None:
-            amplitudes = (incoming @ site.array.reshape(len(site.array), -1)).reshape(
-                len(z), site.array.shape[1], -1
-            )
+            amplitudes = (incoming @ site.array.reshape(len(site.array), -1)).reshape(len(z), site.array.shape[1], -1)
             chosen, rest = _measure(amplitudes, rng)
             features = np.eye(site.array.shape[1])[chosen]
         else:
@@ -102,9 +100,7 @@ def _draw_wire(
     rest = np.empty((count, matrix.shape[1] // size), dtype=np.result_type(incoming, matrix))
 
     def job(rows: slice) -> None:
-        for part in chunks(
-            rows.stop - rows.start, matrix.shape[1], max(_CACHED_ELEMENTS, 64 * matrix.shape[1])
-        ):
+        for part in chunks(rows.stop - rows.start, matrix.shape[1], max(_CACHED_ELEMENTS, 64 * matrix.shape[1])):
             part = slice(rows.start + part.start, rows.start + part.stop)
             # Real and imaginary parts are two components of the mixture.
             amplitudes = (incoming[part] @ matrix).view(float).reshape(part.stop - part.start, size, -1)

@@ -35,8 +35,7 @@ def covariance(state: State, coordinates: Coordinates) -> np.ndarray:
 def quantile(state: State, coordinates: Coordinates, probabilities: np.ndarray) -> np.ndarray:
     """Return each variable's quantiles: (P,) -> (P, D)."""
     columns = [
-        quantiles(basis, rho, probabilities)
-        for basis, rho in zip(state.bases, wire_densities(state), strict=True)
+        quantiles(basis, rho, probabilities) for basis, rho in zip(state.bases, wire_densities(state), strict=True)
     ]
     return coordinates.to_user(np.column_stack(columns))
 

@@ -56,19 +56,10 @@ class State:
         tensors = [self.circuit.tensors[position] for position in self.circuit.cone(map(wire, kept))]
         names = {wire(d): wire(number) for number, d in enumerate(kept)}
         fed = {index for tensor in tensors for index in inputs_of(tensor)}
-        loose = [
-            index
-            for tensor in tensors
-            for index in tensor.left_inds
-            if index not in fed and index not in names
-        ]
+        loose = [index for tensor in tensors for index in tensor.left_inds if index not in fed and index not in names]
         names |= {index: ancilla(number) for number, index in enumerate(loose)}
-        renamed = [
-            isometry(t.data, [names.get(i, i) for i in t.left_inds], inputs_of(t), t.tags) for t in tensors
-        ]
-        return State.of(
-            TensorNetwork(renamed, virtual=True, check_collisions=False), [self.bases[d] for d in kept]
-        )
+        renamed = [isometry(t.data, [names.get(i, i) for i in t.left_inds], inputs_of(t), t.tags) for t in tensors]
+        return State.of(TensorNetwork(renamed, virtual=True, check_collisions=False), [self.bases[d] for d in kept])
 
     def conditional(self, values: Mapping[int, float]) -> "State | None":
         """Close some wires at a point, and restore the isometries. None if the density there is zero."""

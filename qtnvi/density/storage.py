@@ -32,9 +32,7 @@ def save_parts(path: archive.FilePath, parts: Parts) -> None:
         for t in state.circuit.tensors
     ]
     bases, wires = _encode_bases(state.bases)
-    maps = [
-        {"kind": kinds[type(m)], **{f.name: getattr(m, f.name) for f in fields(m)}} for m in coordinates.maps
-    ]
+    maps = [{"kind": kinds[type(m)], **{f.name: getattr(m, f.name) for f in fields(m)}} for m in coordinates.maps]
     content = {"names": variables.names, "tensors": tensors, "bases": bases, "wires": wires, "maps": maps}
     archive.write(path, {**content, "report": asdict(report)})
 
@@ -82,9 +80,7 @@ def _decode_bases(entries: list[dict[str, Any]]) -> list[Basis]:
         match entry:
             case {"kind": "hermite", "size": size}:
                 bases.append(Hermite(size))
-            case {"kind": "narrowed", "base": base, "combinations": matrix} if (
-                len(matrix) == bases[base].size
-            ):
+            case {"kind": "narrowed", "base": base, "combinations": matrix} if len(matrix) == bases[base].size:
                 bases.append(Narrowed(bases[base], matrix))
             case {"kind": "piecewise", "edges": edges, "at_nodes": table} if table.shape[1:-1] == (ORDER,):
                 bases.append(Piecewise(edges, table))

@@ -23,8 +23,7 @@ def sweep(state: State, z: np.ndarray, with_score: bool) -> tuple[np.ndarray, np
     """Return log q(z), and its gradient if asked. Each value of the traced legs takes a pass."""
     traced = [site for site in state.sites if site.variable is None]
     settings = [
-        dict(zip(traced, ks, strict=True))
-        for ks in itertools.product(*(range(s.array.shape[1]) for s in traced))
+        dict(zip(traced, ks, strict=True)) for ks in itertools.product(*(range(s.array.shape[1]) for s in traced))
     ]
     log_q, score = np.empty(len(z)), np.empty(z.shape if with_score else 0)
     width = max(site.array.size // max(site.array.shape) for site in state.sites) // 4
@@ -35,9 +34,7 @@ def sweep(state: State, z: np.ndarray, with_score: bool) -> tuple[np.ndarray, np
             block = slice(rows.start + part.start, rows.start + part.stop)
             columns = np.ascontiguousarray(z[block].T)
             with np.errstate(divide="ignore", invalid="ignore"):
-                logs, scores = zip(
-                    *(_amplitude(state, columns, s, with_score) for s in settings), strict=True
-                )
+                logs, scores = zip(*(_amplitude(state, columns, s, with_score) for s in settings), strict=True)
                 log_q[block] = logs[0] if len(logs) == 1 else logsumexp(logs, axis=0)
                 if with_score:
                     shares = np.exp(np.array(logs) - log_q[block])[:, None]

@@ -35,9 +35,7 @@ def _pareto_fit(excess: np.ndarray) -> tuple[float, float]:
     """Return shape and scale for ascending data: Zhang and Stephens' posterior mean over theta = -k / scale."""
     count = len(excess)
     candidates = 30 + math.isqrt(count)
-    theta = 1 / excess[-1] + (1 - np.sqrt(candidates / (np.arange(candidates) + 0.5))) / (
-        3 * excess[count // 4]
-    )
+    theta = 1 / excess[-1] + (1 - np.sqrt(candidates / (np.arange(candidates) + 0.5))) / (3 * excess[count // 4])
     shapes = np.log1p(-np.outer(theta, excess)).mean(-1)
     best = softmax(count * (np.log(-theta / shapes) - shapes - 1)) @ theta
     shape = float(np.log1p(-best * excess).mean())

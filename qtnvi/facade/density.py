@@ -82,9 +82,7 @@ class Density(Inspectable):
             return self
         self._require_separable("a conditional")
         z = self._coordinates.select(fixed).to_wires(point[None])[0]
-        state = (
-            self._state.conditional(dict(zip(fixed, z, strict=True))) if np.abs(z).max() < _FARTHEST else None
-        )
+        state = self._state.conditional(dict(zip(fixed, z, strict=True))) if np.abs(z).max() < _FARTHEST else None
         if state is None:
             raise InputError(f"cannot condition on {dict(values)}: the density is zero there")
         return self._over(kept, state, self._coordinates.select(kept))
@@ -116,9 +114,7 @@ class Density(Inspectable):
         if not (levels.size and ((levels > 0) & (levels < 1)).all()):
             raise InputError(f"probabilities must lie strictly between 0 and 1, found {probabilities!r}")
         self._require_separable("a quantile")
-        return separable.quantile(self._state, self._coordinates, levels.ravel()).reshape(
-            *levels.shape, self.dim
-        )
+        return separable.quantile(self._state, self._coordinates, levels.ravel()).reshape(*levels.shape, self.dim)
 
     def save(self, path: FilePath) -> None:
         """Write the density to `path`, atomically. The file holds arrays and JSON, and no code."""
@@ -144,9 +140,7 @@ class Density(Inspectable):
         def linearised(points: torch.Tensor) -> torch.Tensor:
             """A function with the gradient of log q, in which autograd need only cross the coordinates."""
             z, log_det = self._coordinates.forward(points)
-            return (z * as_tensor(log_density_and_score(self._state, z.detach().numpy())[1])).sum(
-                -1
-            ) + log_det
+            return (z * as_tensor(log_density_and_score(self._state, z.detach().numpy())[1])).sum(-1) + log_det
 
         function = self._log_prob if x.requires_grad and torch.is_grad_enabled() else linearised
         pieces = []
@@ -173,21 +167,15 @@ class Density(Inspectable):
             try:
                 point[d] = float(value)
             except (TypeError, ValueError) as error:
-                raise InputError(
-                    f"the value of {self.names[d]!r} must be one number, not {value!r}"
-                ) from error
+                raise InputError(f"the value of {self.names[d]!r} must be one number, not {value!r}") from error
         allowed = self._coordinates.contains(as_tensor(point))
         for d in fixed:
             if not allowed[d]:
-                raise InputError(
-                    f"cannot condition on {self.names[d]} = {point[d]}: the density is zero there"
-                )
+                raise InputError(f"cannot condition on {self.names[d]} = {point[d]}: the density is zero there")
         return fixed, point[fixed]
 
     def _over(self, kept: list[int], state: State, coordinates: Coordinates) -> "Density":
-        return Density(
-            state, coordinates, Variables(tuple(self._variables.names[d] for d in kept)), self._report
-        )
+        return Density(state, coordinates, Variables(tuple(self._variables.names[d] for d in kept)), self._report)
 
     def _whitening(self, query: str) -> Whitening | None:
         match self._coordinates.maps:

@@ -102,8 +102,7 @@ def contract_scaled(tensors: Iterable[Tensor], output: Indices) -> tuple[torch.T
 def einsum(equation: str, *arrays: Any) -> torch.Tensor:
     """Contract a few arrays along a cached path. The letter n is the batch."""
     *inputs, output = (
-        [BATCH if letter == "n" else letter for letter in term]
-        for term in equation.replace("->", ",").split(",")
+        [BATCH if letter == "n" else letter for letter in term] for term in equation.replace("->", ",").split(",")
     )
     return find_path(inputs, [array.shape for array in arrays], output)(*map(as_tensor, arrays))
 
@@ -129,9 +128,7 @@ def _search(inputs: Structure, output: tuple[int, ...], sizes: tuple[int, ...]) 
     if len(inputs) <= _MOST_TENSORS_WITH_BATCH:
         views.append((inputs, output))
     orders = (
-        cotengra.GreedyOptimizer(costmod=costmod).ssa_path(*view, size_of)
-        for view in views
-        for costmod in (1.0, 4.0)
+        cotengra.GreedyOptimizer(costmod=costmod).ssa_path(*view, size_of) for view in views for costmod in (1.0, 4.0)
     )
     return min(orders, key=lambda order: _compile(order, inputs, output, sizes).flops)
 

@@ -54,9 +54,7 @@ def randomized(network: TensorNetwork, rng: np.random.Generator, dtype: type) ->
     return with_arrays(
         network,
         (
-            orthonormalize(gaussian(matrix_shape(t), rng, dtype)).reshape(t.shape)
-            if GATE in t.tags
-            else t.data
+            orthonormalize(gaussian(matrix_shape(t), rng, dtype)).reshape(t.shape) if GATE in t.tags else t.data
             for t in network
         ),
     )

@@ -18,9 +18,7 @@ def amplitude_network(circuit: Circuit, features: Mapping[int, Any]) -> TensorNe
     The legs left open are those to trace: q(x_S) is the sum of |amplitude|^2 over them.
     """
     ket = [_tagged(circuit.tensors[position], KET) for position in circuit.cone(map(wire, features))]
-    points = [
-        Tensor(values, (BATCH, wire(d))[-values.ndim :], tags=(KET, POINT)) for d, values in features.items()
-    ]
+    points = [Tensor(values, (BATCH, wire(d))[-values.ndim :], tags=(KET, POINT)) for d, values in features.items()]
     return TensorNetwork([*ket, *points], virtual=True, check_collisions=False)
 
 
@@ -50,9 +48,7 @@ def expectation_network(circuit: Circuit, operator: TensorNetwork, wires: Collec
     """
     ket = [_tagged(tensor, KET) for tensor in circuit.tensors]
     shared = circuit.source.keys() - circuit.sink.keys() - set(map(wire, wires))
-    return TensorNetwork(
-        [*ket, *operator.copy(), *conjugate(ket, shared)], virtual=True, check_collisions=False
-    )
+    return TensorNetwork([*ket, *operator.copy(), *conjugate(ket, shared)], virtual=True, check_collisions=False)
 
 
 def conjugate(ket: Iterable[Tensor], shared: Collection[str]) -> list[Tensor]:

@@ -1,5 +1,6 @@
 """Any circuit, regrouped as a tree with one leg to a site: the order in which sweeps contract it."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,11 +17,11 @@ from qtnvi.resources import require_memory
 
 @dataclass(eq=False)
 class Site:
-    """An isometry from the bond above it to one leg and the bonds below.
+    r"""An isometry from the bond above it to one leg and the bonds below.
 
        │ parent
        A── leg        The leg is the wire of `variable`, or is traced if that is None.
-      ╱ ╲             A root's parent bond, and a missing leg, have size 1.
+      / \              A root's parent bond, and a missing leg, have size 1.
     children
     """
 
@@ -68,9 +69,7 @@ def sites_of(circuit: Circuit) -> Site:
         labels = [*outputs, *inputs]
         for index in bypassing:
             size = circuit.size(index)
-            require_memory(
-                64 * data.size * size**2, "a sweep of this circuit", "lower its depth or basis size"
-            )
+            require_memory(64 * data.size * size**2, "a sweep of this circuit", "lower its depth or basis size")
             data = np.multiply.outer(data, np.eye(size))
             labels += [f"{index} above", index]
         above = [*inputs, *(f"{index} above" for index in bypassing)]
@@ -86,7 +85,7 @@ def sites_of(circuit: Circuit) -> Site:
 
 def joined(roots: Sequence[Site]) -> Site:
     """Make one tree of independent ones, by hanging each from the last leaf of the one before."""
-    for before, root in reversed(list(zip(roots, roots[1:], strict=False))):
+    for before, root in reversed(list(itertools.pairwise(roots))):
         while before.children:
             before = before.children[-1]
         before.array, before.children = before.array[..., None], [root]

@@ -43,9 +43,7 @@ def autograd_score(log_prob: Batched, x: torch.Tensor) -> torch.Tensor:
         values = log_prob(points)
         gradient = None
         if values.requires_grad:
-            (gradient,) = torch.autograd.grad(
-                values.sum(), points, create_graph=differentiable, allow_unused=True
-            )
+            (gradient,) = torch.autograd.grad(values.sum(), points, create_graph=differentiable, allow_unused=True)
     if gradient is None:
         raise TargetError(
             "torch cannot differentiate the log density, since its result does not depend on its argument "
@@ -82,9 +80,7 @@ def _as_result(result: Any, what: str, shape: tuple[int, ...]) -> torch.Tensor:
     try:
         values = as_tensor(result)
     except (TypeError, ValueError, RuntimeError) as error:
-        raise TargetError(
-            f"{what} must return numbers of shape {shape}, found {type(result).__name__}"
-        ) from error
+        raise TargetError(f"{what} must return numbers of shape {shape}, found {type(result).__name__}") from error
     if values.shape != shape:
         hint = "; it seems to sum over the batch, so sum over the last axis only" if values.ndim == 0 else ""
         raise TargetError(f"{what} must return shape {shape} here, found {tuple(values.shape)}{hint}")

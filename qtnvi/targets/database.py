@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from qtnvi.errors import FormatError, InputError, PathError, check_choice
 from qtnvi.targets.posteriors import MODELS
@@ -29,11 +30,9 @@ class Posterior(Target):
         try:
             self._model = MODELS[entry["model_name"]](data)
         except (LookupError, TypeError, ValueError) as error:
-            raise FormatError(
-                f"the data {entry['data_name']} do not suit {entry['model_name']}: {error!r}"
-            ) from error
+            raise FormatError(f"the data {entry['data_name']} do not suit {entry['model_name']}: {error!r}") from error
         self._database, self._reference = database, entry.get("reference_posterior_name")
-        super().__init__(self._model.log_prob, len(self._model.names), names=self._model.names)
+        super().__init__(self._in_pieces, len(self._model.names), names=self._model.names)
 
     def reference_draws(self) -> np.ndarray:
         """Return the database's draws, in this target's coordinates. They are for scoring a fit: (n, dim)."""
@@ -41,13 +40,13 @@ class Posterior(Target):
             raise InputError("the database has no reference draws for this posterior")
         chains = self._database.read("reference_posteriors/draws/draws", self._reference)
         try:
-            return self._model.unconstrain(
-                {key: np.concatenate([chain[key] for chain in chains]) for key in chains[0]}
-            )
+            return self._model.unconstrain({key: np.concatenate([chain[key] for chain in chains]) for key in chains[0]})
         except (LookupError, TypeError, ValueError) as error:
-            raise FormatError(
-                f"the reference draws {self._reference} are not as expected: {error!r}"
-            ) from error
+            raise FormatError(f"the reference draws {self._reference} are not as expected: {error!r}") from error
+
+    def _in_pieces(self, z: torch.Tensor) -> torch.Tensor:
+        """The models build arrays of points by data, which are several times faster if they stay in cache."""
+        return torch.cat([self._model.log_prob(piece) for piece in z.split(256)])
 
 
 def posteriordb(name: str, path: Where = None) -> Posterior:

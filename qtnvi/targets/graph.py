@@ -55,9 +55,7 @@ def mend_graph(view: View, graph: nx.Graph, points: np.ndarray, rng: np.random.G
             if not (changed := changed & spared).any():
                 break
             row = changed.sum(1).argmax()
-            graph.add_edges_from(
-                (a, b) for a, b in _edges_from_score(view, points[row], steps[row]).tolist() if a != b
-            )
+            graph.add_edges_from((a, b) for a, b in _edges_from_score(view, points[row], steps[row]).tolist() if a != b)
             changed[row] = False
     return graph.number_of_edges() > before
 
@@ -89,9 +87,7 @@ def _edges_from_log_prob(view: View, point: np.ndarray, steps: np.ndarray) -> np
         pairs = np.concatenate([halves, np.arange(count - count % 2).reshape(-1, 2)])
         pairs = pairs[pairs[:, 1] < count]
         moved = np.concatenate([pairs, np.arange(count).repeat(2).reshape(-1, 2)])
-        masks = (
-            (block == moved[part, :1]) | (block == moved[part, 1:]) for part in chunks(len(moved), view.dim)
-        )
+        masks = ((block == moved[part, :1]) | (block == moved[part, 1:]) for part in chunks(len(moved), view.dim))
         values = np.concatenate([view.log_prob(point + steps * mask) for mask in masks])
         together, alone = values[: len(pairs)], values[len(pairs) :]
         mixed = np.abs(together - alone[pairs].sum(1) + base)

@@ -38,9 +38,7 @@ def gp_regr(data: Data) -> Model:
         return torch.where(failed == 0, likelihood + prior + z.sum(-1), -math.inf)  # Stan rejects there too
 
     keys = "rho", "alpha", "sigma"
-    return Model(
-        [f"log_{key}" for key in keys], log_prob, lambda draws: np.log([draws[key] for key in keys]).T
-    )
+    return Model([f"log_{key}" for key in keys], log_prob, lambda draws: np.log([draws[key] for key in keys]).T)
 
 
 def eight_schools_noncentered(data: Data) -> Model:
@@ -67,9 +65,7 @@ def garch11(data: Data) -> Model:
     def log_prob(z: torch.Tensor) -> torch.Tensor:
         mu, log_alpha0, a, b = z.T[..., None]
         squares, decay = (y - mu) ** 2, torch.sigmoid(-a) * torch.sigmoid(b)
-        variance = torch.cat(
-            [first.expand_as(mu) ** 2, log_alpha0.exp() + torch.sigmoid(a) * squares[:, :-1]], -1
-        )
+        variance = torch.cat([first.expand_as(mu) ** 2, log_alpha0.exp() + torch.sigmoid(a) * squares[:, :-1]], -1)
         for power in range((len(y) - 1).bit_length()):  # v_t += beta v_(t-1), by doubling the lag
             variance = variance + decay * pad(variance[:, : -(2**power)], (2**power, 0))
             decay = decay**2

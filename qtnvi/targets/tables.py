@@ -79,9 +79,7 @@ def _shared_pass(
         batch = np.tile(anchor, (part.stop - part.start, 1))
         entries = {shape: np.arange(part.start, min(part.stop, math.prod(shape))) for shape in by_shape}
         for shape, flat in entries.items():
-            for moved, values, index in zip(
-                columns[shape], nodes[shape], np.unravel_index(flat, shape), strict=True
-            ):
+            for moved, values, index in zip(columns[shape], nodes[shape], np.unravel_index(flat, shape), strict=True):
                 batch[: len(flat), moved] = values[index]
         score = view.score(batch, scale)
         for shape, flat in entries.items():

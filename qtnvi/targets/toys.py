@@ -133,10 +133,7 @@ def _mixture(*components: tuple[float, tuple[float, float], float, float]) -> _P
         return torch.stack(terms).logsumexp(0) - 2 * _LOG_ROOT_TWO_PI
 
     def draw(count: int, rng: np.random.Generator) -> np.ndarray:
-        each = [
-            rng.multivariate_normal(m, [[v, c], [c, v]], count, method="cholesky")
-            for _, m, v, c in components
-        ]
+        each = [rng.multivariate_normal(m, [[v, c], [c, v]], count, method="cholesky") for _, m, v, c in components]
         chosen = rng.choice(len(components), count, p=[weight for weight, *_ in components])
         return np.stack(each)[chosen, np.arange(count)]
 

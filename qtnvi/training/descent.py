@@ -31,9 +31,7 @@ def momentum_descent(evaluate: Evaluate, x: np.ndarray, manifold: Stiefel) -> St
             loss, gradient = evaluate(x)
             losses.append(loss)
             yield x, loss
-            velocity = manifold.tangent(
-                x, _MOMENTUM * velocity + manifold.limited(manifold.tangent(x, gradient), 1.0)
-            )
+            velocity = manifold.tangent(x, _MOMENTUM * velocity + manifold.limited(manifold.tangent(x, gradient), 1.0))
             x = manifold.retract(x, -rate * velocity)
         if (level := np.median(losses)) > 0.99 * before:
             rate /= 2

@@ -63,18 +63,14 @@ class Quality:
             return [f"it is far from the target (estimated KL {kl:.2g} nats, and the truth may be more)"]
         # A real amplitude has zeros, near which p / q gives k = 2/3 however good the fit. So k alone is no verdict.
         if kl > _DOUBTFUL_KL and self.pareto_k > _HEAVY_TAIL:
-            return [
-                f"it misses some of the target's mass (Pareto k {self.pareto_k:.2f}, estimated KL {kl:.2g})"
-            ]
+            return [f"it misses some of the target's mass (Pareto k {self.pareto_k:.2f}, estimated KL {kl:.2g})"]
         return []
 
 
 def assess(view: View, state: State, rng: np.random.Generator, thorough: bool = False) -> Quality:
     """Compare a state with the target, seen in the state's coordinates."""
     draws = _THOROUGH_DRAWS if thorough or state.dim <= 25 else _DRAWS
-    draws = min(
-        draws, max(200_000 // state.dim, _DRAWS)
-    )  # each draw of a long chain holds many chances to err
+    draws = min(draws, max(200_000 // state.dim, _DRAWS))  # each draw of a long chain holds many chances to err
     z = draw(state, draws, rng)
     log_p = view.log_prob(z) if view.has_log_prob else np.zeros(draws)
     if (broken := ~(log_p < np.inf)).sum() > _STRAYS:
@@ -107,9 +103,7 @@ def _fisher(view: View, state: State, z: np.ndarray) -> tuple[float, float]:
     error = log_density_and_score(state, z)[1] - score
     typical = np.maximum(np.quantile(np.abs(score), 0.68, axis=0), 1e-300)
     relative = (
-        np.sort(np.minimum(np.abs(error / typical), 1e100) ** 2, axis=0)[: math.ceil(0.98 * len(z))]
-        .mean(0)
-        .sum()
+        np.sort(np.minimum(np.abs(error / typical), 1e100) ** 2, axis=0)[: math.ceil(0.98 * len(z))].mean(0).sum()
     )
     with np.errstate(over="ignore"):
         return float((_unbounded_gradient(view, z, error) ** 2).sum(-1).mean()), float(relative)

@@ -27,9 +27,7 @@ class GridModel:
         """Return the variables of a node and its separator, and their joint probabilities."""
         if node.variable is None:
             return self.separators[node], self.weights[node]
-        return (*self.separators[node], node.variable), self.weights[node][..., None] * self.conditionals[
-            node
-        ]
+        return (*self.separators[node], node.variable), self.weights[node][..., None] * self.conditionals[node]
 
 
 def eliminate(separators: dict[Node, Scope], tables: Sequence[Table], grids: Sequence[Grid]) -> GridModel:

@@ -78,9 +78,7 @@ def _iterate(
             current = Whitening(current.mean, current.factor / 2)
             continue
         mean, covariance = update(z[finite], score[finite], step)
-        current = Whitening(
-            current.mean + current.factor @ mean, current.factor @ np.linalg.cholesky(covariance)
-        )
+        current = Whitening(current.mean + current.factor @ mean, current.factor @ np.linalg.cholesky(covariance))
         if step >= 2 * steps // 3:
             kept.append((current.mean, current.factor @ current.factor.T))
     if not kept or not np.isfinite(kept[-1][1]).all():

@@ -81,9 +81,7 @@ def _truncation(projector: Projector, allowed: float, bond: int | None) -> Trunc
     """A bond that the user chose is used in full, and a basis that they chose is not narrowed."""
     each = allowed / (4 * len(projector.bases))
     largest = min(_LARGEST_BOND, math.isqrt(_MOST_PARAMETERS // sum(basis.size for basis in projector.bases)))
-    return Truncation(
-        each if bond is None else 0.0, each if projector.chooses_bases else None, bond or largest
-    )
+    return Truncation(each if bond is None else 0.0, each if projector.chooses_bases else None, bond or largest)
 
 
 def _describe(projection: Projection) -> str:

@@ -18,20 +18,14 @@ from qtnvi.variables import as_tensor
 _STEPS = 400
 
 
-def imitate(
-    layout: Circuit, model: State, dtype: type, rng: np.random.Generator, monitor: Monitor
-) -> Training:
+def imitate(layout: Circuit, model: State, dtype: type, rng: np.random.Generator, monitor: Monitor) -> Training:
     """Maximise log tr(rho sigma), from gates that leave every wire near its first function."""
     circuit = Circuit.of(with_arrays(layout.network, (_near_idle(t, dtype, rng) for t in layout.tensors)))
-    fixed = [
-        t.reindex({i: f"model {i}" for i in t.inds if variable_of(i) is None}) for t in model.circuit.tensors
-    ]
+    fixed = [t.reindex({i: f"model {i}" for i in t.inds if variable_of(i) is None}) for t in model.circuit.tensors]
     constants = [as_tensor(t.data.conj()) for t in fixed]
     tensors = [*circuit.tensors, *fixed]
     traced = set(circuit.network.outer_inds()) | {f"model {i}" for i in model.circuit.network.outer_inds()}
-    traced = {
-        index for tensor in tensors for index in tensor.inds if index in traced and variable_of(index) is None
-    }
+    traced = {index for tensor in tensors for index in tensor.inds if index in traced and variable_of(index) is None}
     twins = [Tensor(t.data, [i if i in traced else bra(i) for i in t.inds]) for t in tensors if traced]
     path = path_of([*tensors, *twins], ())
 

@@ -95,9 +95,7 @@ def _settle(view: View, centre: np.ndarray, rng: np.random.Generator) -> tuple[n
             break
         turned = heading * pull < 0
         growth[turned] = 1.3
-        stride = np.where(
-            settled, scale, np.where(turned, stride / 2, stride * np.where(heading, growth, 1.0))
-        )
+        stride = np.where(settled, scale, np.where(turned, stride / 2, stride * np.where(heading, growth, 1.0)))
         heading = np.where(settled | turned, 0.0, np.sign(pull))
         centre = centre + np.where(settled, scale * pull / 3, stride * np.sign(pull))
         scale = np.maximum(scale * np.clip(stiffness**-0.5, 0.25, 4.0), 1e-13 * np.abs(centre))
@@ -118,15 +116,11 @@ def _newton(
     precision, doubt = scipy.sparse.eye_array(view.dim).tocsc(), np.zeros(view.dim)
     for _ in range(_MOST_NEWTON_STEPS):
         offsets = cloud[:, None, None] + np.stack([moves, -moves])
-        scores = (
-            view.score(centre + scale * offsets.reshape(-1, view.dim), scale).reshape(offsets.shape) * scale
-        )
+        scores = view.score(centre + scale * offsets.reshape(-1, view.dim), scale).reshape(offsets.shape) * scale
         if (broken := ~(np.abs(scores) < 1e100).all((0, 1, 2))).any():
             scale = np.where(broken, scale / 2, scale)
             continue
-        curvatures = (scores[:, 1] - scores[:, 0])[:, colours[pattern.col], pattern.row] / (
-            2 * signs[pattern.col]
-        )
+        curvatures = (scores[:, 1] - scores[:, 0])[:, colours[pattern.col], pattern.row] / (2 * signs[pattern.col])
         precision = scipy.sparse.csc_array((curvatures.mean(0), (pattern.row, pattern.col)))
         precision = (precision + precision.T) / 2
         doubt = np.bincount(pattern.row, curvatures.std(0)) / np.sqrt(len(cloud))
@@ -183,10 +177,7 @@ class _Factor:
         self._roots = np.sqrt(np.maximum(np.abs(lu.U.diagonal()), damping[np.argsort(lu.perm_c)] + 1e-9))
 
     def whiten(self, gradient: np.ndarray) -> np.ndarray:
-        return (
-            spsolve_triangular(self._lower, gradient[np.argsort(self._order)], unit_diagonal=True)
-            / self._roots
-        )
+        return spsolve_triangular(self._lower, gradient[np.argsort(self._order)], unit_diagonal=True) / self._roots
 
     def colour(self, noise: np.ndarray) -> np.ndarray:
         """Turn standard normal columns into draws with this precision."""

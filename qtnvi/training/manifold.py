@@ -42,9 +42,7 @@ class Stiefel:
 
     def limited(self, step: np.ndarray, length: float) -> np.ndarray:
         """Shorten each gate's part of `step` to `length` at most."""
-        return self._each(
-            lambda s: s * (length / np.linalg.norm(s, axis=(1, 2), keepdims=True).clip(length)), step
-        )
+        return self._each(lambda s: s * (length / np.linalg.norm(s, axis=(1, 2), keepdims=True).clip(length)), step)
 
     def _each(self, function: Callable[..., np.ndarray], *vectors: np.ndarray) -> np.ndarray:
         result = np.empty_like(vectors[0])

@@ -27,9 +27,7 @@ class Progress:
 class Monitor:
     """Tells the user how a fit is going, and remembers whether they asked it to stop."""
 
-    def __init__(
-        self, progress: bool | None = False, callback: Callable[[Progress], Any] | None = None
-    ) -> None:
+    def __init__(self, progress: bool | None = False, callback: Callable[[Progress], Any] | None = None) -> None:
         self.stages: list[Stage] = []
         self.stopped: str | None = None
         self._callback = callback

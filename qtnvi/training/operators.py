@@ -23,9 +23,7 @@ _LARGEST_DENSE = 256
 _FINENESS = 2.0
 
 
-def uniform_terms(
-    view: View, graph: nx.Graph, bases: Sequence[Basis], rng: np.random.Generator
-) -> list[Term]:
+def uniform_terms(view: View, graph: nx.Graph, bases: Sequence[Basis], rng: np.random.Generator) -> list[Term]:
     """The paper's estimate: 500 uniform points on [-5, 5], weighted by the volume of the term's own wires.
 
     The box is the basis's reach, which is wider past six Hermite functions: mass could hide outside it.
@@ -50,27 +48,19 @@ def _sum_of_products(d: int, wires: tuple[int, ...], tables: Sequence[np.ndarray
     """Return sum_b f_b f_b^T, where f_b is the product of column b of a table for each wire."""
     sizes = [len(table) for table in tables]
     if math.prod(sizes) > _LARGEST_DENSE:
-        sides = (
-            (w, side, table)
-            for w, table in zip(wires, tables, strict=True)
-            for side in (wire(w), bra(wire(w)))
-        )
+        sides = ((w, side, table) for w, table in zip(wires, tables, strict=True) for side in (wire(w), bra(wire(w))))
         return Term(wires, tuple(Tensor(table, (side, f"g{d}"), _tags(d)) for _, side, table in sides))
     product = tables[0]
     for table in tables[1:]:
         product = (product[:, None] * table).reshape(-1, table.shape[1])
     kets = [wire(w) for w in wires]
-    return Term(
-        wires, (Tensor((product @ product.T).reshape(sizes * 2), (*kets, *map(bra, kets)), _tags(d)),)
-    )
+    return Term(wires, (Tensor((product @ product.T).reshape(sizes * 2), (*kets, *map(bra, kets)), _tags(d)),))
 
 
 def quadrature_points(graph: nx.Graph, bases: Sequence[Basis]) -> int:
     """Return the size of the largest grid on which `quadrature_terms` would ask for the score."""
     counts = [len(basis.quadrature(_FINENESS)[0]) for basis in bases]
-    return max(
-        counts[d] * math.prod(counts[w] for w in group) for d in graph for group in [(), *_groups(graph, d)]
-    )
+    return max(counts[d] * math.prod(counts[w] for w in group) for d in graph for group in [(), *_groups(graph, d)])
 
 
 def quadrature_terms(view: View, graph: nx.Graph, bases: Sequence[Basis]) -> list[Term]:
@@ -106,10 +96,7 @@ def quadrature_terms(view: View, graph: nx.Graph, bases: Sequence[Basis]) -> lis
     terms = []
     for d in graph:
         (nodes, weights), alone = grids[d], tables[d,]
-        u = (
-            2 * bases[d].table(nodes, derivative=True) * np.sqrt(weights)[:, None]
-            - alone[:, None] * values[d]
-        )
+        u = 2 * bases[d].table(nodes, derivative=True) * np.sqrt(weights)[:, None] - alone[:, None] * values[d]
         cross = u[:, :, None] * values[d][:, None]
         own = np.concatenate([squares[d], -cross - cross.swapaxes(1, 2)])
         terms.append(_on_nodes(d, {(d,): (u.T @ u)[None]}))
@@ -117,9 +104,7 @@ def quadrature_terms(view: View, graph: nx.Graph, bases: Sequence[Basis]) -> lis
         for group in _groups(graph, d):
             part = tables[(d, *group)] - alone.reshape(-1, *[1] * len(group))
             means[group] = integrated(part, group)
-            terms.append(
-                _on_nodes(d, {(d,): own, group: np.concatenate([integrated(part**2, group), means[group]])})
-            )
+            terms.append(_on_nodes(d, {(d,): own, group: np.concatenate([integrated(part**2, group), means[group]])}))
         for a, b in itertools.combinations(means, 2):
             terms.append(_on_nodes(d, {a: means[a], (d,): 2 * squares[d], b: means[b]}))
     return terms

@@ -41,9 +41,7 @@ class Options:
         for name in _CHOICES.keys() & chosen.keys():
             check_choice(name, chosen[name], _CHOICES[name])
         if "ansatz" in chosen and not isinstance(chosen["ansatz"], Ansatz):
-            raise InputError(
-                f"ansatz must be a topology such as qtnvi.Chain(bond=8), not {chosen['ansatz']!r}"
-            )
+            raise InputError(f"ansatz must be a topology such as qtnvi.Chain(bond=8), not {chosen['ansatz']!r}")
         if "basis" in chosen:
             chosen["bases"] = _bases(chosen.pop("basis"), dim)
         if "tolerance" in chosen:
@@ -82,7 +80,5 @@ def _bases(basis: object, dim: int) -> tuple[Basis, ...]:
 def _dtype(dtype: object) -> type:
     name = str(getattr(dtype, "__name__", dtype)).removeprefix("torch.")
     if name not in _DTYPES:
-        raise OptionError(
-            f"unknown dtype {dtype!r}; gates are in double precision, so choose float or complex"
-        )
+        raise OptionError(f"unknown dtype {dtype!r}; gates are in double precision, so choose float or complex")
     return _DTYPES[name]

@@ -99,9 +99,7 @@ def _in_ansatz(
     training = imitate(absorbed(layout), start.state, options.dtype, rng, monitor)
     state = State.of(training.network, start.state.bases)
     quality = assess(start.view, state, rng)
-    monitor.record(
-        "imitate", f"{len(training.losses)} steps", losses=tuple(training.losses), **quality.figures()
-    )
+    monitor.record("imitate", f"{len(training.losses)} steps", losses=tuple(training.losses), **quality.figures())
     result = replace(start, state=state, quality=quality, topology=f"{options.ansatz!r}, as asked")
     if start.error < options.tolerance <= result.error:
         result = replace(result, stop_reason=missed(options.tolerance, f"{options.ansatz!r} holds no more"))

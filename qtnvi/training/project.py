@@ -56,9 +56,7 @@ class _Message:
     values: np.ndarray
 
 
-def project(
-    model: GridModel, grids: Sequence[Grid], bases: Sequence[Basis], truncation: Truncation
-) -> Projection:
+def project(model: GridModel, grids: Sequence[Grid], bases: Sequence[Basis], truncation: Truncation) -> Projection:
     """Return the isometric tree nearest to sqrt(p)."""
     messages: dict[Node, _Message] = {}
     sites: dict[Node, Site] = {}
@@ -85,9 +83,7 @@ def project(
         values = flat @ isometry
         values = np.vstack([values / (roots[:, None] * np.linalg.norm(values)), np.zeros(values.shape[1])])
         messages[node] = _Message(rows, values)
-        array = isometry.T.reshape(
-            -1, *(message.values.shape[1] for message in below.values()), matrix.shape[-1]
-        )
+        array = isometry.T.reshape(-1, *(message.values.shape[1] for message in below.values()), matrix.shape[-1])
         sites[node] = Site(v, np.moveaxis(array, -1, 1), [sites.pop(child) for child in node.children])
     return Projection(State.of(network_of(sites[node]), wires), unresolved, truncated, capped)
 
@@ -103,13 +99,9 @@ def _weighted_amplitudes(
     """Return sqrt(p(x_S)) Y as (live nodes, bonds below, K), and its squared norm before the projection."""
     v, shape = node.variable, model.weights[node].shape
     functions = np.ones((1, 1)) if v is None else grids[v].functions
-    conditional = (
-        np.ones((math.prod(shape), 1)) if v is None else model.conditionals[node].reshape(-1, len(functions))
-    )
+    conditional = np.ones((math.prod(shape), 1)) if v is None else model.conditionals[node].reshape(-1, len(functions))
     bonds = math.prod(message.values.shape[1] for message in below.values())
-    require_memory(
-        32 * len(live) * bonds * functions.shape[1], "the projection", "lower the bond or the basis size"
-    )
+    require_memory(32 * len(live) * bonds * functions.shape[1], "the projection", "lower the bond or the basis size")
     result, norm = np.empty((len(live), bonds, functions.shape[1])), 0.0
     for part in chunks(len(live), bonds * len(functions), 2**18):
         places = np.unravel_index(live[part], shape) if shape else ()
@@ -119,13 +111,9 @@ def _weighted_amplitudes(
         for child, message in below.items():
             rows = np.atleast_2d(message.rows[tuple(index[d] for d in model.separators[child])])
             gathered = message.values[rows].swapaxes(1, 2)
-            block = np.multiply(block[:, :, None], gathered[:, None], order="C").reshape(
-                len(block), -1, len(functions)
-            )
+            block = np.multiply(block[:, :, None], gathered[:, None], order="C").reshape(len(block), -1, len(functions))
         norm += float(np.vdot(block, block))
-        np.matmul(
-            block.reshape(-1, len(functions)), functions, out=result[part].reshape(-1, functions.shape[1])
-        )
+        np.matmul(block.reshape(-1, len(functions)), functions, out=result[part].reshape(-1, functions.shape[1]))
     return result, norm
 
 

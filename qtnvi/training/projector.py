@@ -139,9 +139,7 @@ class Projector:
     def _first_bases(self, coupling: np.ndarray) -> list[Basis]:
         """A Gaussian wire needs about 7 functions for each time that its conditional sd goes into its sd."""
         width = max(map(len, self._separators.values()))
-        rungs = np.searchsorted(
-            SIZES, np.maximum(7 * coupling, 32 if width <= 1 else 24 if width == 2 else 16)
-        )
+        rungs = np.searchsorted(SIZES, np.maximum(7 * coupling, 32 if width <= 1 else 24 if width == 2 else 16))
         for highest in reversed(range(len(SIZES))):
             bases: list[Basis] = [hermite(SIZES[min(rung, highest)]) for rung in rungs]
             if _affords(self._separators, bases, self._fineness):
@@ -154,16 +152,12 @@ class Projector:
         cost = view.dim * sum(math.prod(len(self._grids[d].nodes) for d in scope) for scope in scopes)
         return view.has_log_prob and (not view.has_cheap_score or view.dim < 20 or cost < budget)
 
-    def _tables(
-        self, scopes: Collection[Scope], budget: int, order: int, anchor: np.ndarray
-    ) -> dict[Scope, Table]:
+    def _tables(self, scopes: Collection[Scope], budget: int, order: int, anchor: np.ndarray) -> dict[Scope, Table]:
         counts = {scope: count for scope, count in self._scopes.items() if scope in scopes}
         if self._differences(scopes, budget):
             tables = tabulate.from_log_prob(self._view, counts, self._grids, anchor)
         else:
-            tables = tabulate.from_score(
-                self._view, self.graph, counts, self._grids, anchor, self._scale, order
-            )
+            tables = tabulate.from_score(self._view, self.graph, counts, self._grids, anchor, self._scale, order)
         return dict(zip(counts, tables, strict=True))
 
     def _tabulate(self, allowed: float) -> None:
@@ -212,8 +206,6 @@ class Projector:
 def _affords(separators: dict[Node, Scope], bases: Sequence[Basis], fineness: float) -> bool:
     """Return whether the tables for these bases are small enough."""
     nodes = {key: len(basis.quadrature(fineness)[0]) for key, basis in {id(b): b for b in bases}.items()}
-    cliques = (
-        (*scope, node.variable) if node.variable is not None else scope for node, scope in separators.items()
-    )
+    cliques = ((*scope, node.variable) if node.variable is not None else scope for node, scope in separators.items())
     sizes = [math.prod(nodes[id(bases[d])] for d in clique) for clique in cliques]
     return max(sizes) <= _LARGEST_TABLE and sum(sizes) <= max(_ALL_TABLES, 2**14 * len(sizes))

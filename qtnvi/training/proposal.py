@@ -22,15 +22,11 @@ def wide_draws(state: State, count: int, rng: np.random.Generator) -> tuple[np.n
     z[: 2 * fifth] = centre + dilation * (z[: 2 * fifth] - centre)
     heavy = rng.standard_normal((fifth, dim)) * np.sqrt(freedom / rng.chisquare(freedom, (fifth, 1)))
     z = np.concatenate([z, centre + sd * heavy])
-    constant = (
-        math.lgamma((freedom + dim) / 2) - math.lgamma(freedom / 2) - dim / 2 * math.log(freedom * math.pi)
-    )
+    constant = math.lgamma((freedom + dim) / 2) - math.lgamma(freedom / 2) - dim / 2 * math.log(freedom * math.pi)
     components = [
         log_density(state, z),
         log_density(state, centre + (z - centre) / dilation) - dim * math.log(dilation),
-        constant
-        - np.log(sd).sum()
-        - (freedom + dim) / 2 * np.log1p((((z - centre) / sd) ** 2).sum(-1) / freedom),
+        constant - np.log(sd).sum() - (freedom + dim) / 2 * np.log1p((((z - centre) / sd) ** 2).sum(-1) / freedom),
     ]
     shares = np.array([count - 3 * fifth, 2 * fifth, fifth]) / count
     return z, logsumexp(components, axis=0, b=shares[:, None])

@@ -25,19 +25,13 @@ _MOST_PARAMETERS = 2**20
 """Refining a larger network takes minutes, so it is done only when the user asks for steps."""
 
 
-def train_from_random(
-    start: Candidate, options: Options, rng: np.random.Generator, monitor: Monitor
-) -> Candidate:
+def train_from_random(start: Candidate, options: Options, rng: np.random.Generator, monitor: Monitor) -> Candidate:
     """Minimise the loss, with no second opinion."""
     steps = _STEPS_FROM_RANDOM if options.steps is None else options.steps
     estimator = _estimator(start, options)
     training = train(start.state.circuit, _objective(start, estimator, rng), steps, monitor)
-    monitor.record(
-        "train", f"{len(training.losses)} steps, {estimator} estimator", losses=tuple(training.losses)
-    )
-    return replace(
-        start, state=State.of(training.network, start.state.bases), stop_reason=training.stop_reason
-    )
+    monitor.record("train", f"{len(training.losses)} steps, {estimator} estimator", losses=tuple(training.losses))
+    return replace(start, state=State.of(training.network, start.state.bases), stop_reason=training.stop_reason)
 
 
 def refine(start: Candidate, options: Options, rng: np.random.Generator, monitor: Monitor) -> Candidate:
@@ -60,14 +54,10 @@ def refine(start: Candidate, options: Options, rng: np.random.Generator, monitor
     state, seed = State.of(training.network, start.state.bases), seed + 1
     before, after = (assess(start.view, each, np.random.default_rng(seed)) for each in (start.state, state))
     better = after.distance < 0.95 * before.distance and after.error < before.error
-    note = f"{len(training.losses)} steps, {estimator} estimator, " + (
-        "kept" if better else "no better than the start"
-    )
+    note = f"{len(training.losses)} steps, {estimator} estimator, " + ("kept" if better else "no better than the start")
     monitor.record("train", note, losses=tuple(training.losses), **(after if better else before).figures())
     result = (
-        replace(start, state=state, quality=after, lost=start.lost * after.error / before.error)
-        if better
-        else start
+        replace(start, state=state, quality=after, lost=start.lost * after.error / before.error) if better else start
     )
     if training.stop_reason == STEP_LIMIT and options.steps:
         return replace(result, stop_reason=STEP_LIMIT)

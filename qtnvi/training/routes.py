@@ -35,9 +35,7 @@ def _on_grids(
         edges, asked = sketch.graph.number_of_edges(), options.ansatz
         shapes = [(asked.skeleton(sketch.graph), asked)] if isinstance(asked, Branching) else []
         for root, ansatz in [*shapes, (tree(sketch.graph), None)]:
-            if (scopes := separators(root, sketch.graph)) is not None and Projector.is_practical(
-                scopes, options.bases
-            ):
+            if (scopes := separators(root, sketch.graph)) is not None and Projector.is_practical(scopes, options.bases):
                 break
         else:
             return None

@@ -49,12 +49,8 @@ def scopes(view: View, graph: nx.Graph, order: Sequence[int], points: np.ndarray
     """
     turn = {v: place for place, v in enumerate(order)}
     later = {v: sorted(w for w in graph[v] if turn[w] > turn[v]) for v in order}
-    triples = [
-        (v, a, b) for v in order for a, b in itertools.combinations(later[v], 2) if graph.has_edge(a, b)
-    ]
-    joint = (
-        set(itertools.compress(triples, _interact(view, triples, points))) if view.factors is None else set()
-    )
+    triples = [(v, a, b) for v in order for a, b in itertools.combinations(later[v], 2) if graph.has_edge(a, b)]
+    joint = set(itertools.compress(triples, _interact(view, triples, points))) if view.factors is None else set()
     counts: dict[Scope, int] = {}
     for v in order:
         if len(later[v]) < 2:
@@ -70,9 +66,7 @@ def scopes(view: View, graph: nx.Graph, order: Sequence[int], points: np.ndarray
     return {scope: count for scope, count in counts.items() if count}
 
 
-def from_log_prob(
-    view: View, counts: dict[Scope, int], grids: Sequence[Grid], anchor: np.ndarray
-) -> list[Table]:
+def from_log_prob(view: View, counts: dict[Scope, int], grids: Sequence[Grid], anchor: np.ndarray) -> list[Table]:
     """Take differences of log p. This is exact, and costs O(D) points of D numbers for each node of a table."""
     tables = []
     for scope, count in counts.items():
@@ -100,9 +94,7 @@ def from_score(
     """Integrate the score between nodes by Gauss's rule of `order` points. Distant tables share their points."""
     places, weights = roots_legendre(order)
     breaks = {v: np.sort(np.append(grids[v].nodes, anchor[v])) for v, *_ in counts}
-    inner = {
-        v: (ends[:-1, None] + np.diff(ends)[:, None] * (places + 1) / 2).ravel() for v, ends in breaks.items()
-    }
+    inner = {v: (ends[:-1, None] + np.diff(ends)[:, None] * (places + 1) / 2).ravel() for v, ends in breaks.items()}
     slices = [Slice(scope, (inner[scope[0]], *(grids[d].nodes for d in scope[1:]))) for scope in counts]
     scores = score_tables(view, graph, anchor, slices, scale)[::-1]
     tables = []
@@ -113,11 +105,7 @@ def from_score(
         cells = score.reshape(len(widths), order, -1)
         with np.errstate(invalid="ignore", over="ignore"):
             values = _outwards(count / 2 * widths * (weights @ cells), below).reshape(shape)
-            errors = (
-                _outwards(_two_point_errors(inner[v], score, widths), below).reshape(shape)
-                if order == 2
-                else None
-            )
+            errors = _outwards(_two_point_errors(inner[v], score, widths), below).reshape(shape) if order == 2 else None
         tables.append(_table(scope, values, np.isnan(cells).any(1).reshape(shape), errors))
     return tables
 

@@ -107,9 +107,7 @@ class _Gates:
         self._circuit = circuit
         self._positions = [position for position, tensor in enumerate(circuit.tensors) if GATE in tensor.tags]
         gates = [circuit.tensors[position] for position in self._positions]
-        self._manifold = Stiefel(
-            [*map(matrix_shape, gates)], complex if np.iscomplexobj(gates[0].data) else float
-        )
+        self._manifold = Stiefel([*map(matrix_shape, gates)], complex if np.iscomplexobj(gates[0].data) else float)
 
     def network(self, x: np.ndarray) -> TensorNetwork:
         return with_arrays(self._circuit.network, self._arrays(x.copy()))
@@ -121,9 +119,7 @@ class _Gates:
 
         def metric(x: np.ndarray) -> Precondition:
             """A gate's column matters as much as its input is occupied, so rare ones take longer steps."""
-            inverses = [
-                np.linalg.inv(rho + _DAMPING * np.eye(len(rho))) for rho in densities(self._arrays(x))
-            ]
+            inverses = [np.linalg.inv(rho + _DAMPING * np.eye(len(rho))) for rho in densities(self._arrays(x))]
 
             def precondition(gradient: np.ndarray) -> np.ndarray:
                 result = self._manifold.tangent(x, gradient)
@@ -156,9 +152,7 @@ def _follow(
     try:
         for step, (x, loss) in enumerate(descent):
             if not math.isfinite(loss):
-                raise TargetError(
-                    f"the loss is {loss} at step {step}, since the target's score overflows on the wires"
-                )
+                raise TargetError(f"the loss is {loss} at step {step}, since the target's score overflows on the wires")
             if step:
                 result.losses.append(loss)
                 monitor.step(stage, step, loss)
@@ -166,9 +160,7 @@ def _follow(
                 best = x
             elif step % judge.every == 0 or step == steps or monitor.stopped:
                 rating = judge.rate(gates.network(x))
-                best, best_rating, misses = (
-                    (x, rating, 0) if rating < best_rating else (best, best_rating, misses + 1)
-                )
+                best, best_rating, misses = (x, rating, 0) if rating < best_rating else (best, best_rating, misses + 1)
             if monitor.stopped or step == steps or (judge and misses == judge.patience):
                 result.stop_reason = monitor.stopped or (STEP_LIMIT if step == steps else NO_GAIN)
                 break

@@ -44,9 +44,7 @@ class WholeFisher:
         self._values, self._errors = [], []
         for d, basis in enumerate(state.bases):
             (phi, slope), log_scale = basis.scaled_tables(z[:, d], derivatives=True)
-            share = np.exp(log_scale + log_weights / (2 * state.dim))[
-                :, None
-            ]  # spread out, so as not to underflow
+            share = np.exp(log_scale + log_weights / (2 * state.dim))[:, None]  # spread out, so as not to underflow
             self._values.append(as_tensor((phi * share)[rows].astype(dtype)))
             self._errors.append(as_tensor(((2 * slope - score[:, d, None] * phi) * share)[rows]))
         legs = [*map(wire, range(state.dim)), *traced]
@@ -60,10 +58,7 @@ class WholeFisher:
         psi = self._path(*arrays, *values, *self._closings)
         environments = torch.autograd.grad(psi, values, torch.ones_like(psi), create_graph=True)
         errors = torch.stack(
-            [
-                (around.conj() * error).sum(-1)
-                for around, error in zip(environments, self._errors, strict=True)
-            ]
+            [(around.conj() * error).sum(-1) for around, error in zip(environments, self._errors, strict=True)]
         )
         return (errors * errors.conj()).real.sum(), (psi * psi.conj()).real.sum()
 
@@ -78,9 +73,7 @@ def whole_objective(view: View, state: State, rng: np.random.Generator) -> Objec
     score = view.score(z)
     usable = (np.abs(score) < 1e100).all(-1)  # the rest are overflows, far in the tails
     fisher = WholeFisher(state, z[usable], score[usable], -log_proposal[usable] - math.log(len(z)), rng)
-    level, seen = (
-        float(part.detach()) for part in fisher([as_tensor(t.data) for t in state.circuit.tensors])
-    )
+    level, seen = (float(part.detach()) for part in fisher([as_tensor(t.data) for t in state.circuit.tensors]))
 
     def loss(arrays: Sequence[torch.Tensor]) -> torch.Tensor:
         total, mass = fisher(arrays)
@@ -89,9 +82,7 @@ def whole_objective(view: View, state: State, rng: np.random.Generator) -> Objec
     return Objective(loss, renew=lambda network: whole_objective(view, State.of(network, state.bases), rng))
 
 
-def _closings(
-    sizes: Sequence[int], count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, list[torch.Tensor]]:
+def _closings(sizes: Sequence[int], count: int, rng: np.random.Generator) -> tuple[np.ndarray, list[torch.Tensor]]:
     """Return vectors that close the traced legs, and the point that each row of them belongs to.
 
     A few amplitudes are each taken in turn. Many are summed with random signs, which is right on average.
@@ -100,6 +91,4 @@ def _closings(
     if total > _MOST_AMPLITUDES:
         return np.arange(count), [as_tensor(rng.choice([-1.0, 1.0], (count, size))) for size in sizes]
     chosen = np.unravel_index(np.tile(np.arange(total), count), sizes) if sizes else ()
-    return np.arange(count).repeat(total), [
-        as_tensor(np.eye(size)[k]) for size, k in zip(sizes, chosen, strict=True)
-    ]
+    return np.arange(count).repeat(total), [as_tensor(np.eye(size)[k]) for size, k in zip(sizes, chosen, strict=True)]
