@@ -1,0 +1,1 @@
+"""Pictures. A network is laid out once, as a `Scene`, which matplotlib or plotly then paints."""

@@ -1,0 +1,34 @@
+"""Drawings as files."""
+
+from pathlib import Path
+from typing import Any, Protocol
+
+import matplotlib.pyplot as plt
+
+from qtnvi.density.archive import FilePath, replacing
+from qtnvi.errors import InputError
+
+_SUFFIXES = (".html", ".png", ".svg", ".pdf")
+_DOTS_PER_INCH, _MOST_PIXELS = 150, 30_000
+
+
+class Drawable(Protocol):
+    """A `Density`, as far as this layer knows it."""
+
+    def draw(self, backend: str = ...) -> Any: ...
+
+
+def save_drawing(density: Drawable, path: FilePath) -> None:
+    """Draw a density's network to a file, atomically. An HTML page holds all that it needs to work offline."""
+    if (suffix := Path(path).suffix.lower()) not in _SUFFIXES:
+        raise InputError(f"cannot tell how to draw {path}; end its name with one of {', '.join(_SUFFIXES)}")
+    with replacing(path) as file:
+        if suffix == ".html":
+            config = {"scrollZoom": True, "displaylogo": False, "modeBarButtonsToRemove": ["select2d", "lasso2d"]}
+            file.write(density.draw("plotly").to_html(include_plotlyjs=True, config=config).encode())
+            return
+        figure = density.draw("matplotlib")
+        try:
+            figure.savefig(file, format=suffix[1:], dpi=min(_DOTS_PER_INCH, _MOST_PIXELS / figure.get_figheight()))
+        finally:
+            plt.close(figure)

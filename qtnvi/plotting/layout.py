@@ -1,0 +1,118 @@
+"""From a network to a scene: a circuit alone, or a ket above its bra."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from quimb.tensor import Tensor, TensorNetwork
+
+from qtnvi.network.labels import BRA, KET, POINT, bra
+from qtnvi.plotting.branches import place_on_branches
+from qtnvi.plotting.lines import Legs, place_on_lines
+from qtnvi.plotting.scene import Box, Label, Line, Scene, kind_of, name_labels, wrapped
+from qtnvi.plotting.text import shortened
+
+_MOST_LINES_ACROSS = 16
+"""Up to here a circuit of unitaries is drawn the usual way, with time running to the right."""
+_DEEPEST_IN_A_SANDWICH = 4
+_ROW, _GAP = 0.62, 0.12
+
+
+def scene_of(network: TensorNetwork, names: Mapping[str, str]) -> Scene:
+    """Lay out any network. `names` has the text for open indices, which otherwise go by their own names."""
+    if (twins := _twins(network)) is not None:
+        scene, legs = _sandwich(network, twins)
+    elif placed := place_on_lines(network.tensors, _MOST_LINES_ACROSS):
+        scene, legs = placed
+        if len(legs) <= _MOST_LINES_ACROSS:
+            scene = scene.moved(lambda x, y: (y, x))
+            scene.boxes = [_squared(box) for box in scene.boxes]
+            scene.labels += [Label((_GAP, x), text, kind, "right") for x, text, kind in _named(legs, names)]
+            return scene.moved(lambda x, y: (1.25 * x, 0.7 * y))
+    else:
+        scene, legs = place_on_branches(network.tensors)
+    scene.labels += name_labels(_named(legs, names), scene.bounds()[1][1] + _GAP)
+    return wrapped(scene)
+
+
+def _named(legs: Legs, names: Mapping[str, str]) -> list[tuple[float, str, str]]:
+    return [(x, shortened(names.get(index, index)), kind_of(index)) for index, x in legs]
+
+
+def _squared(box: Box) -> Box:
+    """Widen a dot along y, by as much as the scene is about to be flattened."""
+    if box.kind != "fixed input":
+        return box
+    (x, y), (right, _) = box.centre, box.high
+    half = (right - x) * 1.25 / 0.7
+    return Box((box.low[0], y - half), (right, y + half), box.tensor)
+
+
+def _twins(network: TensorNetwork) -> list[tuple[Tensor, Tensor]] | None:
+    """Return each gate of the ket with its conjugate. None unless all else sits on the wires between them."""
+    gates = {side: [t for t in network if side in t.tags and POINT not in t.tags] for side in (KET, BRA)}
+    conjugates = {frozenset(tensor.inds): tensor for tensor in gates[BRA]}
+    keys = [frozenset(bra(i) if bra(i) in network.ind_map else i for i in tensor.inds) for tensor in gates[KET]]
+    if not keys or Counter(keys) != Counter(frozenset(t.inds) for t in gates[BRA]) or len(conjugates) != len(keys):
+        return None
+    on_gates = Counter(index for tensor in (*gates[KET], *gates[BRA]) for index in tensor.inds)
+    for tensor in _middle(network):
+        uses = [(on_gates[index], len(network.ind_map[index])) for index in tensor.inds]
+        if (1, 2) not in uses or not set(uses) <= {(1, 2), (0, 2)}:
+            return None
+    return [(tensor, conjugates[key]) for tensor, key in zip(gates[KET], keys, strict=True)]
+
+
+def _middle(network: TensorNetwork) -> list[Tensor]:
+    return [t for t in network if POINT in t.tags or not (KET in t.tags or BRA in t.tags)]
+
+
+def _sandwich(network: TensorNetwork, twins: Sequence[tuple[Tensor, Tensor]]) -> tuple[Scene, Legs]:
+    """Place the ket, mirror it, and fill the band between.
+
+    G━━G━━G━━G      ket
+    │  M━━M  f      a wire is traced, meets an operator or a point, or is left open
+    G━━G━━G━━G      bra
+    """
+    kets = [ket for ket, _ in twins]
+    scene, legs = place_on_lines(kets, _DEEPEST_IN_A_SANDWICH) or place_on_branches(kets)
+    columns = {side: x for index, x in legs for side in (index, bra(index))}
+    band = _band(_middle(network), columns)
+    half = max([2 * _GAP, *(box.high[1] for box in band.boxes)])
+    scene = scene.moved(lambda x, y: (x, y + 0.3 - half))
+    mirror, conjugate = scene.moved(lambda x, y: (x, -y)), {id(ket): twin for ket, twin in twins}
+    mirror.boxes = [replace(box, tensor=conjugate[id(box.tensor)]) for box in mirror.boxes]
+    mirror.lines = [replace(n, index=bra(n.index)) if bra(n.index) in network.ind_map else n for n in mirror.lines]
+
+    held = {index: box for box in band.boxes for index in box.tensor.inds}
+    for layer, sign in ((scene, -1), (mirror, 1)):
+        for number, line in enumerate(layer.lines):
+            if line.index in held:
+                end = (held[line.index].low if sign < 0 else held[line.index].high)[1]
+            elif line.index in columns:
+                end = 0.0 if len(network.ind_map[line.index]) > 1 else sign * 1.5 * _GAP
+            else:
+                continue
+            layer.lines[number] = replace(line, points=(line.points[0], (line.points[0][0], end)))
+    scene.add(mirror)
+    scene.add(band)
+    return scene, legs
+
+
+def _band(tensors: Sequence[Tensor], columns: Mapping[str, float]) -> Scene:
+    """Place the tensors between ket and bra about y = 0, one under another where they would overlap."""
+    spans = [[columns[index] for index in tensor.inds if index in columns] for tensor in tensors]
+    rows: list[int] = []
+    for span in spans:
+        overlaps = (row for row, s in zip(rows, spans, strict=False) if min(s) <= max(span) and min(span) <= max(s))
+        rows.append(max(overlaps, default=-1) + 1)
+    scene = Scene()
+    first: dict[str, Box] = {}
+    for tensor, span, row in zip(tensors, spans, rows, strict=True):
+        scene.boxes.append(box := Box.across(tensor, min(span), max(span), (row - max(rows) / 2) * _ROW))
+        for index in tensor.inds:
+            if index not in columns and first.setdefault(index, box) is not box:
+                left, right = sorted((first[index], box), key=lambda each: each.centre)
+                ends = (left.high[0], left.centre[1]), (right.low[0], right.centre[1])
+                scene.lines.append(Line(ends, "bond", index))
+    return scene

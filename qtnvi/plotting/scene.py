@@ -1,0 +1,196 @@
+"""A drawing as plain geometry. One unit is the gap between two wires, and y grows downwards."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+from quimb.tensor import Tensor
+
+from qtnvi.network.labels import BOUNDARY, MIXER, OPERATOR, POINT, variable_of
+
+Point = tuple[float, float]
+
+LINE_COLOURS = {"system wire": "#0072b2", "ancilla wire": "#d55e00", "bond": "#555b66"}
+BOX_COLOURS = {
+    "gate": "#dbe7f3",
+    "fixed input": "#555b66",
+    "mixer": "#f9d9bd",
+    "basis at a point": "#a8e0cb",
+    "operator": "#efcfe3",
+}
+INK = "#22262e"
+
+HALF_WIDTH, HALF_HEIGHT, DOT = 0.33, 0.23, 0.08
+"""Of a gate with one wire, and of a fixed input."""
+_WIDEST_ROW = 26
+_NAME_HEIGHT, _LETTER = 0.45, 0.15
+_LONGEST_UPRIGHT_NAME = 6
+
+_KINDS = {BOUNDARY: "fixed input", MIXER: "mixer", POINT: "basis at a point", OPERATOR: "operator"}
+
+
+@dataclass(frozen=True)
+class Box:
+    """A tensor, between its top left and bottom right corners."""
+
+    low: Point
+    high: Point
+    tensor: Tensor
+
+    @classmethod
+    def across(cls, tensor: Tensor, left: float, right: float, y: float) -> "Box":
+        """Return the box that covers the wires from `left` to `right`, or a dot for a fixed input."""
+        dx, dy = (DOT, DOT) if BOUNDARY in tensor.tags and tensor.ndim == 1 else (HALF_WIDTH, HALF_HEIGHT)
+        return cls((left - dx, y - dy), (right + dx, y + dy), tensor)
+
+    @property
+    def kind(self) -> str:
+        return next((kind for tag, kind in _KINDS.items() if tag in self.tensor.tags), "gate")
+
+    @property
+    def centre(self) -> Point:
+        return (self.low[0] + self.high[0]) / 2, (self.low[1] + self.high[1]) / 2
+
+    @property
+    def outline(self) -> list[Point]:
+        """A closed path with round corners."""
+        radius = min(0.1, *((high - low) / 2 for low, high in zip(self.low, self.high, strict=True)))
+        (left, top), (right, bottom) = (c + radius for c in self.low), (c - radius for c in self.high)
+        corners = enumerate([(right, bottom), (left, bottom), (left, top), (right, top)])
+        arcs = ((x, y, (turn + step / 4) * math.pi / 2) for turn, (x, y) in corners for step in range(5))
+        points = [(x + radius * math.cos(angle), y + radius * math.sin(angle)) for x, y, angle in arcs]
+        return [*points, points[0]]
+
+
+@dataclass(frozen=True)
+class Line:
+    """An index, or a piece of one. It stops at the edges of its tensors, and is painted over any other."""
+
+    points: tuple[Point, ...]
+    kind: str
+    index: str
+
+
+@dataclass(frozen=True)
+class Label:
+    """Text at a point: a `size` centred there, or a wire's name, which starts there and runs `down` or `right`."""
+
+    at: Point
+    text: str
+    kind: str = "size"
+    runs: str | None = None
+
+
+@dataclass
+class Scene:
+    """Everything that a back end paints."""
+
+    boxes: list[Box] = field(default_factory=list)
+    lines: list[Line] = field(default_factory=list)
+    labels: list[Label] = field(default_factory=list)
+    breaks: list[Point] = field(default_factory=list)
+    """Where a line leaves one row, or enters the next."""
+
+    def add(self, other: "Scene") -> None:
+        """Take in all of another scene."""
+        self.boxes += other.boxes
+        self.lines += other.lines
+        self.labels += other.labels
+        self.breaks += other.breaks
+
+    def moved(self, move: Callable[[float, float], Point]) -> "Scene":
+        """Return the scene after a shift, a reflection or an exchange of the axes."""
+        boxes = []
+        for box in self.boxes:
+            xs, ys = zip(move(*box.low), move(*box.high), strict=True)
+            boxes.append(Box((min(xs), min(ys)), (max(xs), max(ys)), box.tensor))
+        lines = [replace(line, points=tuple(move(*point) for point in line.points)) for line in self.lines]
+        labels = [replace(label, at=move(*label.at)) for label in self.labels]
+        return Scene(boxes, lines, labels, [move(*point) for point in self.breaks])
+
+    def bounds(self) -> tuple[Point, Point]:
+        """Return the top left and bottom right corners, with room for the names."""
+        points = [corner for box in self.boxes for corner in (box.low, box.high)]
+        points += [point for line in self.lines for point in line.points]
+        for label in self.labels:
+            (x, y), length = label.at, _LETTER * len(label.text) + 0.1
+            if label.runs is None:
+                points += [(x - length / 2, y - 0.1), (x + length / 2, y + _NAME_HEIGHT * (label.kind != "size"))]
+            else:
+                points.append((x, y + length) if label.runs == "down" else (x + length, y))
+        xs, ys = zip(*points, strict=True)
+        return (min(xs), min(ys)), (max(xs), max(ys))
+
+
+def kind_of(index: str) -> str:
+    """Return what an open index is."""
+    return "ancilla wire" if variable_of(index.removesuffix("*")) is None else "system wire"
+
+
+def name_labels(names: list[tuple[float, str, str]], y: float) -> list[Label]:
+    """Return labels for (x, text, kind) under a row of wires: all upright if they fit, and else all turned."""
+    runs = "down" if any(len(text) > _LONGEST_UPRIGHT_NAME for _, text, _ in names) else None
+    return [Label((x, y), text, kind, runs) for x, text, kind in names]
+
+
+def wrapped(scene: Scene) -> Scene:
+    """Cut a wide scene into rows, as text is.
+
+    G━━G━━G━━G━━G━━G    ->    G━━G━━G━>
+    │  │  │  │  │  │          │  │  │
+                             >━G━━G━━G
+                               │  │  │
+    """
+    (left, _), (right, _) = scene.bounds()
+    count = math.ceil((right - left) / _WIDEST_ROW)
+    if count < 2:
+        return scene
+    cuts = [_clear_cut(scene, left + (right - left) * row / count) for row in range(1, count)]
+    result, y = Scene(), 0.0
+    for start, stop in itertools.pairwise([left - 0.2, *cuts, right + 0.2]):
+        row = _between(scene, start, stop)
+        (_, top), (_, bottom) = row.bounds()
+        result.add(row.moved(lambda a, b, dx=start, dy=y - top: (a - dx, b + dy)))  # type: ignore[misc]
+        y += bottom - top + 0.6
+    return result
+
+
+def _clear_cut(scene: Scene, near: float) -> float:
+    """Return the place close by that passes through fewest boxes, and keeps farthest from any edge or wire."""
+    boxes = [box for box in scene.boxes if box.low[0] < near + 3 and box.high[0] > near - 3]
+    edges = [x for line in scene.lines for x, _ in line.points if abs(x - near) < 3]
+    edges += [corner[0] for box in boxes for corner in (box.low, box.high)]
+
+    def harm(x: float) -> tuple[int, float, float]:
+        clearance = min([0.15, *(abs(x - edge) for edge in edges)])
+        return sum(box.low[0] <= x <= box.high[0] for box in boxes), -clearance, abs(x - near)
+
+    return min((round(near) + step / 20 for step in range(-30, 31)), key=harm)
+
+
+def _between(scene: Scene, start: float, stop: float) -> Scene:
+    """Return the part of a scene between two cuts. A box on a cut shows on both sides of it."""
+    part = Scene(labels=[label for label in scene.labels if start <= label.at[0] < stop])
+    for box in scene.boxes:
+        if box.low[0] < stop and box.high[0] > start:
+            low, high = (max(box.low[0], start), box.low[1]), (min(box.high[0], stop), box.high[1])
+            part.boxes.append(Box(low, high, box.tensor))
+            part.breaks += [(x, box.centre[1]) for x in (start, stop) if box.low[0] < x < box.high[0]]
+    for line in scene.lines:
+        if points := tuple(_clipped(line.points, start, stop)):
+            part.lines.append(replace(line, points=points))
+            part.breaks += [point for point in points if point[0] in (start, stop)]
+    return part
+
+
+def _clipped(points: tuple[Point, ...], start: float, stop: float) -> Iterator[Point]:
+    """Yield the part of a path between two cuts. No path turns back in x, so it is one piece."""
+    for number, (x, y) in enumerate(points):
+        if number:
+            before, height = points[number - 1]
+            for cut in sorted((start, stop), reverse=x < before):
+                if min(before, x) < cut < max(before, x):
+                    yield cut, height + (y - height) * (cut - before) / (x - before)
+        if start <= x <= stop:
+            yield x, y
