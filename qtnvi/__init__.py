@@ -13,17 +13,23 @@ from qtnvi.errors import FitWarning, QtnviError
 
 if TYPE_CHECKING:
     from qtnvi import targets
+    from qtnvi.ansatz.base import Ansatz
+    from qtnvi.ansatz.brickwall import Brickwall
     from qtnvi.ansatz.chain import Chain
     from qtnvi.ansatz.staircase import Staircase
+    from qtnvi.ansatz.tree import Tree
     from qtnvi.basis.base import Basis
     from qtnvi.basis.hermite import Hermite
     from qtnvi.facade.density import Density, load
     from qtnvi.facade.fit import fit
+    from qtnvi.facade.networks import cost, draw
     from qtnvi.targets.target import Target
 
 __version__ = "0.1.0"
 __all__ = [
+    "Ansatz",
     "Basis",
+    "Brickwall",
     "Chain",
     "Density",
     "FitWarning",
@@ -31,6 +37,9 @@ __all__ = [
     "QtnviError",
     "Staircase",
     "Target",
+    "Tree",
+    "cost",
+    "draw",
     "fit",
     "load",
     "targets",
@@ -38,12 +47,17 @@ __all__ = [
 
 # torch and quimb take seconds to import, so each name loads its module when it is first used.
 _HOMES = {
+    "Ansatz": "ansatz.base",
     "Basis": "basis.base",
+    "Brickwall": "ansatz.brickwall",
     "Chain": "ansatz.chain",
     "Density": "facade.density",
     "Hermite": "basis.hermite",
     "Staircase": "ansatz.staircase",
     "Target": "targets.target",
+    "Tree": "ansatz.tree",
+    "cost": "facade.networks",
+    "draw": "facade.networks",
     "fit": "facade.fit",
     "load": "facade.density",
 }

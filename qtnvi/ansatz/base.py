@@ -1,18 +1,29 @@
 """What a topology is."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import networkx as nx
 from quimb.tensor import TensorNetwork
 
+from qtnvi.display import card
+
 
 class Ansatz(ABC):
-    """A rule that lays out a circuit of isometries for any number of variables."""
+    """A rule that lays out a circuit of isometries for any number of variables. A subclass gives `layout`."""
+
+    rank: int = 1
+    """With r above 1, the state is maximally mixed on r orthonormal amplitudes: rho = U U^+ / r."""
 
     @abstractmethod
     def layout(self, sizes: Sequence[int], graph: nx.Graph) -> TensorNetwork:
-        """Return the circuit, with its tensors in causal order. The values in its gates are not used.
+        """Return the circuit: quimb tensors tagged ISOMETRIC, each an isometry to its `left_inds`.
 
+        Variable d's wire is the open index f"k{d}", and any other open index is traced out.
         `sizes[d]` is the dimension of variable d's wire, and `graph` joins the variables that interact.
         """
+
+    def _repr_html_(self) -> str:
+        """The settings, over the class's own description and picture."""
+        return card(repr(self), picture=inspect.cleandoc(type(self).__doc__ or "").partition(">>>")[0].rstrip())

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import networkx as nx
 import numpy as np
@@ -26,8 +26,10 @@ class Branching(Ansatz):
     """
 
     bond: int | None = None
+    rank: int = field(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
+        check_integer("rank", self.rank, 1)
         if self.bond is not None:
             check_integer("bond", self.bond, 1)
 
@@ -42,11 +44,12 @@ class Branching(Ansatz):
         above: dict[Node, int] = {}
         for node in nodes:
             above[node] = min(bond, legs[node] * math.prod(above[child] for child in node.children))
-        above[root] = 1
+        above[root] = self.rank
         for node in reversed(nodes):  # a bond can use no more than the rest of its upper site offers
             for child in node.children:
                 others = math.prod(above[other] for other in node.children if other is not child)
                 above[child] = min(above[child], above[node] * legs[node] * others)
+        above[root] = 1  # the input for the rank is added to any layout in the same way
         shapes = {node: (above[node], legs[node], *(above[child] for child in node.children)) for node in nodes}
         require_memory(400 * sum(map(math.prod, shapes.values())), "training these gates", "lower the bond")
         sites: dict[Node, Site] = {}

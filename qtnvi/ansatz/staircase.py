@@ -1,7 +1,7 @@
 """The paper's circuit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import networkx as nx
 from quimb.tensor import TensorNetwork
@@ -31,10 +31,12 @@ class Staircase(Ansatz):
 
     window: int = 2
     ancillas: int = 0
+    rank: int = field(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
         check_integer("window", self.window, 1)
         check_integer("ancillas", self.ancillas, 0)
+        check_integer("rank", self.rank, 1)
 
     def layout(self, sizes: Sequence[int], graph: nx.Graph) -> TensorNetwork:
         lines = [(wire(d), sizes[d]) for d in line_order(graph)]

@@ -1,8 +1,9 @@
 """Smooth invertible maps from a user's variables x to the wires' coordinates z."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -104,20 +105,26 @@ class Stretch(Map):
 
 @dataclass(frozen=True, eq=False)
 class Whitening(Map):
-    """x = mean + factor z, with `factor` lower triangular: the Cholesky factor of a covariance."""
+    """x = mean + factor z, where `factor` is a square root of a covariance."""
 
     separable: ClassVar[bool] = False
     mean: np.ndarray
     factor: np.ndarray
 
     def forward(self, x: torch.Tensor) -> Mapped:
-        factor = as_tensor(self.factor)
-        z = torch.linalg.solve_triangular(factor.T, x - as_tensor(self.mean), upper=True, left=False)
-        return z, -factor.diagonal().log().sum().expand(len(x))
+        return (x - as_tensor(self.mean)) @ self._inverse.T, -self._log_det.expand(len(x))
 
     def inverse(self, z: torch.Tensor) -> Mapped:
-        factor = as_tensor(self.factor)
-        return as_tensor(self.mean) + z @ factor.T, factor.diagonal().log().sum().expand(len(z))
+        return as_tensor(self.mean) + z @ as_tensor(self.factor).T, self._log_det.expand(len(z))
+
+    @cached_property
+    def _inverse(self) -> torch.Tensor:
+        lengths = np.linalg.norm(self.factor, axis=1)  # scales may differ by many orders, so they are taken out first
+        return as_tensor(np.linalg.inv(self.factor / lengths[:, None]) / lengths)
+
+    @cached_property
+    def _log_det(self) -> torch.Tensor:
+        return torch.tensor(np.linalg.slogdet(self.factor)[1], dtype=torch.float64)
 
 
 @dataclass(frozen=True)
@@ -134,6 +141,10 @@ class Coordinates:
     def then(self, *maps: Map) -> "Coordinates":
         """Add maps on the wires' side."""
         return Coordinates((*self.maps, *maps))
+
+    def after(self, start: "Coordinates") -> "Coordinates":
+        """Return the maps that were added to `start` to make these."""
+        return Coordinates(self.maps[len(start.maps) :])
 
     def select(self, columns: Sequence[int]) -> "Coordinates":
         """Return separable coordinates for some of their variables."""
@@ -159,6 +170,17 @@ class Coordinates:
             z, log_det = step.inverse(z)
             total = total + log_det
         return z, total
+
+    def pull_back(self, x: np.ndarray, score: Callable[[np.ndarray], np.ndarray], jacobian: bool = True) -> np.ndarray:
+        """Return the score at x of the density whose score on the wires is `score(z)`.
+
+        Without `jacobian` it is the plain chain rule, as for a difference of two scores.
+        """
+        with torch.inference_mode(False), torch.enable_grad():
+            points = torch.tensor(x, requires_grad=True)
+            z, log_det = self.forward(points)
+            total = (z * as_tensor(score(z.detach().numpy()))).sum() + jacobian * log_det.sum()
+            return torch.autograd.grad(total, points)[0].numpy()
 
     def to_wires(self, x: np.ndarray) -> np.ndarray:
         """Return z(x) for a NumPy batch."""

@@ -9,7 +9,6 @@ import numpy as np
 from quimb.tensor import TensorNetwork
 
 from qtnvi.basis.base import Basis
-from qtnvi.errors import InputError
 from qtnvi.network.circuit import Circuit
 from qtnvi.network.isometry import inputs_of, isometry
 from qtnvi.network.labels import ancilla, wire
@@ -30,11 +29,7 @@ class State:
     def of(cls, network: TensorNetwork, bases: Sequence[Basis]) -> "State":
         """Join a network with a basis for each of its wires k0, k1, ..."""
         circuit = Circuit.of(network)
-        wanted, found = {d: basis.size for d, basis in enumerate(bases)}, circuit.wire_sizes
-        for d in wanted.keys() | found.keys():
-            if wanted.get(d) != found.get(d):
-                sizes = f"size {wanted.get(d, 0)}, found {found.get(d, 0)}"
-                raise InputError(f"the network's open index {wire(d)!r} must have {sizes}")
+        circuit.require_wires([basis.size for basis in bases])
         return cls(circuit, tuple(bases))
 
     @property

@@ -1,25 +1,32 @@
 """The fitted density, in the user's coordinates."""
 
-from collections.abc import Iterable, Mapping
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 
-from qtnvi.basis.maps import Coordinates, Whitening
+from qtnvi.basis.maps import Coordinates
 from qtnvi.density import separable
 from qtnvi.density.archive import FilePath
 from qtnvi.density.evaluate import contracted_log_density, log_density, log_density_and_score
-from qtnvi.density.report import Report
+from qtnvi.density.report import Report, Stage
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.density.storage import load_parts, save_parts
 from qtnvi.errors import InputError, UnsupportedError, check_integer
+from qtnvi.facade.importance import WeightedDraws, weigh
 from qtnvi.facade.inspection import Inspectable
-from qtnvi.resources import chunks
+from qtnvi.resources import chunks, single_threaded_blas
 from qtnvi.targets.calls import autograd_score
+from qtnvi.targets.target import Target
+from qtnvi.training.derived import WAY_OUT, Derived, Whitened
 from qtnvi.variables import Key, Seed, Variables, as_tensor, generator
 
+_WORST_DERIVED = 0.1
 _FARTHEST = 1e100
 """In a wire's own units. Beyond it log q is below -1e199, and is given as -inf."""
 
@@ -27,8 +34,8 @@ _FARTHEST = 1e100
 class Density(Inspectable):
     """A normalised density held as a tensor network. `fit` and `load` make one.
 
-    Variables go by index or name, and every answer is in the user's own coordinates. No query calls
-    the target.
+    Variables go by index or name, and every answer is in the user's own coordinates. The target is
+    not kept, and not needed.
     """
 
     def __init__(self, state: State, coordinates: Coordinates, variables: Variables, report: Report) -> None:
@@ -69,8 +76,9 @@ class Density(Inspectable):
         kept = self._variables.indices(variables)
         if not kept:
             raise InputError("a marginal needs one variable at least")
-        self._require_separable("a marginal")
-        return self._over(kept, self._state.marginal(kept), self._coordinates.select(kept))
+        if self._whitened is None:
+            return self._over(kept, Derived(self._state.marginal(kept), self._coordinates.select(kept)))
+        return self._approximated("marginal", kept, lambda whitened: whitened.marginal(kept))
 
     def condition(self, values: Mapping[Key, float]) -> "Density":
         """Return the density of the other variables, in their order, given values for some."""
@@ -80,30 +88,25 @@ class Density(Inspectable):
             raise InputError("conditioning on every variable leaves none; use log_prob for the density there")
         if not fixed:
             return self
-        self._require_separable("a conditional")
+        if self._whitened is not None:
+            return self._approximated("conditional", kept, lambda whitened: whitened.conditional(fixed, point, kept))
         z = self._coordinates.select(fixed).to_wires(point[None])[0]
         state = self._state.conditional(dict(zip(fixed, z, strict=True))) if np.abs(z).max() < _FARTHEST else None
         if state is None:
             raise InputError(f"cannot condition on {dict(values)}: the density is zero there")
-        return self._over(kept, state, self._coordinates.select(kept))
+        return self._over(kept, Derived(state, self._coordinates.select(kept)))
 
     def mean(self) -> np.ndarray:
         """Return the mean, by contraction: (dim,)."""
-        if (whitening := self._whitening("a mean")) is None:
-            return separable.mean(self._state, self._coordinates)
-        return whitening.mean + whitening.factor @ separable.mean(self._state, Coordinates())
+        return self._ask(separable.mean, Whitened.mean)
 
     def covariance(self) -> np.ndarray:
         """Return the covariance, by contraction: (dim, dim)."""
-        if (whitening := self._whitening("a covariance")) is None:
-            return separable.covariance(self._state, self._coordinates)
-        return whitening.factor @ separable.covariance(self._state, Coordinates()) @ whitening.factor.T
+        return self._ask(separable.covariance, Whitened.covariance)
 
     def sd(self) -> np.ndarray:
         """Return each variable's standard deviation, without the cost of the whole covariance: (dim,)."""
-        if self._coordinates.separable:
-            return np.sqrt(separable.variance(self._state, self._coordinates))
-        return np.sqrt(self.covariance().diagonal())
+        return np.sqrt(self._ask(separable.variance, Whitened.variance))
 
     def quantile(self, probabilities: Any) -> np.ndarray:
         """Return each variable's quantiles, by inverting its exact CDF: (P,) -> (P, dim)."""
@@ -113,8 +116,17 @@ class Density(Inspectable):
             raise InputError(f"probabilities must be numbers, not {probabilities!r}") from error
         if not (levels.size and ((levels > 0) & (levels < 1)).all()):
             raise InputError(f"probabilities must lie strictly between 0 and 1, found {probabilities!r}")
-        self._require_separable("a quantile")
-        return separable.quantile(self._state, self._coordinates, levels.ravel()).reshape(*levels.shape, self.dim)
+        return self._ask(separable.quantile, Whitened.quantile, levels.ravel()).reshape(*levels.shape, self.dim)
+
+    def importance(self, target: Target, n: int = 10_000, seed: Seed = None) -> WeightedDraws:
+        """Return `n` draws with Pareto-smoothed weights p / q, which correct what error the fit has left.
+
+        This is the one query that calls the target.
+        """
+        if not isinstance(target, Target) or target.dim != self.dim:
+            raise InputError(f"importance weights need a Target on {self.dim} variables, not {target!r}")
+        draws = self.sample(check_integer("the number of draws", n, 25), seed)
+        return weigh(draws, target.log_prob(draws), self.log_prob(draws), self._variables)
 
     def save(self, path: FilePath) -> None:
         """Write the density to `path`, atomically. The file holds arrays and JSON, and no code."""
@@ -137,16 +149,16 @@ class Density(Inspectable):
         return torch.cat(pieces)
 
     def _score(self, x: torch.Tensor) -> torch.Tensor:
-        def linearised(points: torch.Tensor) -> torch.Tensor:
-            """A function with the gradient of log q, in which autograd need only cross the coordinates."""
-            z, log_det = self._coordinates.forward(points)
-            return (z * as_tensor(log_density_and_score(self._state, z.detach().numpy())[1])).sum(-1) + log_det
-
-        function = self._log_prob if x.requires_grad and torch.is_grad_enabled() else linearised
         pieces = []
         for rows in chunks(len(x), self.dim):
             inside = self._to_wires(x[rows].detach())[0]
-            score = autograd_score(function, x[rows][inside])
+            if x.requires_grad and torch.is_grad_enabled():
+                score = autograd_score(self._log_prob, x[rows][inside])
+            else:
+                points = x[rows][inside].detach().numpy()
+                score = as_tensor(
+                    self._coordinates.pull_back(points, lambda z: log_density_and_score(self._state, z)[1])
+                )
             pieces.append(torch.full_like(x[rows], np.nan).index_put((inside,), score))
         return torch.cat(pieces)
 
@@ -174,22 +186,33 @@ class Density(Inspectable):
                 raise InputError(f"cannot condition on {self.names[d]} = {point[d]}: the density is zero there")
         return fixed, point[fixed]
 
-    def _over(self, kept: list[int], state: State, coordinates: Coordinates) -> "Density":
-        return Density(state, coordinates, Variables(tuple(self._variables.names[d] for d in kept)), self._report)
+    @cached_property
+    def _whitened(self) -> Whitened | None:
+        return None if self._coordinates.separable else Whitened(self._state, self._coordinates)
 
-    def _whitening(self, query: str) -> Whitening | None:
-        match self._coordinates.maps:
-            case (Whitening() as whitening,):
-                return whitening
-        self._require_separable(query)
-        return None
+    def _ask(self, plain: Callable[..., np.ndarray], mixed: Callable[..., np.ndarray], *given: Any) -> np.ndarray:
+        with single_threaded_blas():
+            if self._whitened is None:
+                return plain(self._state, self._coordinates, *given)
+            return mixed(self._whitened, *given)
 
-    def _require_separable(self, query: str) -> None:
-        if not self._coordinates.separable:
+    def _over(self, kept: list[int], derived: Derived, *stages: Stage) -> "Density":
+        variables = Variables(tuple(self._variables.names[d] for d in kept))
+        report = replace(self._report, stages=(*self._report.stages, *stages))
+        return Density(derived.state, derived.coordinates, variables, report)
+
+    def _approximated(self, query: str, kept: list[int], derive: Callable[[Whitened], Derived]) -> "Density":
+        """Derive a density from a whitened one. The last stage of its report states the error."""
+        assert self._whitened is not None
+        start = time.perf_counter()
+        with single_threaded_blas():
+            derived = derive(self._whitened)
+        if not derived.error < _WORST_DERIVED:
             raise UnsupportedError(
-                f'{query} is not available after standardize="full", which mixes the variables; '
-                'use draws from sample(), or fit with standardize="diagonal"'
+                f"this {query} of a whitened fit would be off by {derived.error:.2g} nats; {WAY_OUT}"
             )
+        note = f"by quadrature, within about {derived.error:.1g} nats of the exact {query}"
+        return self._over(kept, derived, Stage(query, time.perf_counter() - start, note, kl=derived.error))
 
 
 def load(path: FilePath) -> Density:

@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from quimb.tensor import TensorNetwork
+
 from qtnvi.ansatz.base import Ansatz
 from qtnvi.basis.base import Basis
 from qtnvi.errors import FitWarning, InputError, reject_options
@@ -21,7 +23,7 @@ def fit(
     target: Target,
     *,
     tolerance: float | None = None,
-    ansatz: Ansatz | None = None,
+    ansatz: Ansatz | TensorNetwork | None = None,
     basis: Basis | Sequence[Basis] | None = None,
     preset: str | None = None,
     start: str | None = None,
@@ -39,7 +41,7 @@ def fit(
     Args:
         target: What to approximate.
         tolerance: The KL divergence to aim for, in nats. The default is 0.01.
-        ansatz: The topology. By default it follows the target's dependency graph.
+        ansatz: The topology, or a quimb network of tagged isometries. By default it follows the target's graph.
         basis: One basis for all wires, or a list. By default each wire gets as many functions as it needs.
         preset: "paper" for QuanVI as published. Any other keyword overrides it.
         start: "projection" of sqrt(p), or "random" gates.

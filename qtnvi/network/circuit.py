@@ -1,13 +1,13 @@
 """The causal structure of a network of isometries."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from quimb.tensor import Tensor, TensorNetwork
 
 from qtnvi.errors import InputError
 from qtnvi.network.isometry import inputs_of
-from qtnvi.network.labels import ISOMETRIC, variable_of
+from qtnvi.network.labels import ISOMETRIC, variable_of, wire
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,14 @@ class Circuit:
         """The dimension of each variable's system wire."""
         open_indices = (index for index in self.source if index not in self.sink)
         return {d: self.size(index) for index in open_indices if (d := variable_of(index)) is not None}
+
+    def require_wires(self, sizes: Sequence[int]) -> None:
+        """Refuse a circuit whose open wires are not k0, k1, ... with these sizes."""
+        wanted, found = dict(enumerate(sizes)), self.wire_sizes
+        for d in sorted(wanted.keys() | found.keys()):
+            if wanted.get(d) != found.get(d):
+                need, have = (f"size {each[d]}" if d in each else "no such index" for each in (wanted, found))
+                raise InputError(f"for the open index {wire(d)!r} the network should have {need}, and has {have}")
 
     def cone(self, indices: Iterable[str]) -> list[int]:
         """Return, in order, the tensors that can influence `indices`. The rest cancel against their bras."""

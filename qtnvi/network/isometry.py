@@ -1,15 +1,15 @@
 """Isometric tensors. Each lists its outputs first, as `left_inds`, and then its inputs."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from quimb.tensor import Tensor, TensorNetwork
 
-from qtnvi.network.labels import BOUNDARY, GATE, ISOMETRIC
+from qtnvi.network.labels import BOUNDARY, GATE, ISOMETRIC, MIXER
 
 
-def isometry(data: np.ndarray, outputs: Sequence[str], inputs: Sequence[str], tags: Iterable[str]) -> Tensor:
+def isometry(data: np.ndarray, outputs: Sequence[str], inputs: Iterable[str], tags: Iterable[str]) -> Tensor:
     """Return a tensor marked as an isometry from `inputs` to `outputs`. Its axes are the outputs first."""
     return Tensor(data, inds=(*outputs, *inputs), left_inds=tuple(outputs), tags=(*tags, ISOMETRIC))
 
@@ -17,6 +17,12 @@ def isometry(data: np.ndarray, outputs: Sequence[str], inputs: Sequence[str], ta
 def boundary(index: str, size: int) -> Tensor:
     """Return the fixed vector (1, 0, 0, ...) that feeds the input `index`."""
     return isometry(np.eye(size)[0], [index], [], [BOUNDARY])
+
+
+def mixer(rank: int, traced: str, fed: Mapping[str, int]) -> Tensor:
+    """Return sum_j |j> |j> / sqrt(rank), on an ancilla and on the inputs `fed`, given with their sizes."""
+    data = np.eye(rank, math.prod(fed.values())).reshape(rank, *fed.values()) / math.sqrt(rank)
+    return isometry(data, [traced, *fed], [], [MIXER])
 
 
 def inputs_of(tensor: Tensor) -> tuple[str, ...]:

@@ -6,6 +6,8 @@ GATE = "GATE"
 """On the tensors that training moves."""
 BOUNDARY = "BOUNDARY"
 """On the fixed vectors that feed a circuit."""
+MIXER = "MIXER"
+"""On the fixed, maximally entangled pair whose one half feeds a circuit of rank r, and whose other is traced."""
 KET, BRA, POINT, OPERATOR = "KET", "BRA", "POINT", "OPERATOR"
 """On the parts of a bra-operator-ket network."""
 

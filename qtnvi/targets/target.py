@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from qtnvi.basis.maps import Bounds
+from qtnvi.display import MOST_ROWS, card, variable_table
 from qtnvi.errors import InputError, TargetError, check_choice, check_integer, reject_options
 from qtnvi.resources import chunks
 from qtnvi.targets.calls import Batched, autograd_score, central_differences, checked
@@ -108,6 +109,13 @@ class Target:
         known = " and ".join(name for name, function in given.items() if function is not None)
         known = known if self._factors is None else f"{len(self._factors)} factors"
         return f"<Target on {self._variables}, from its {known} in {self._backend}>"
+
+    def _repr_html_(self) -> str:
+        lower, upper = np.full(self.dim, -np.inf), np.full(self.dim, np.inf)
+        if self._bounds is not None:
+            lower, upper = self._bounds.lower, self._bounds.upper
+        rows = [(name, f"({lower[d]:g}, {upper[d]:g})") for d, name in enumerate(self.names[:MOST_ROWS])]
+        return card(repr(self)[1:-1], variable_table(rows, ("variable", "range"), self.dim))
 
     def _batch_log_prob(self, x: torch.Tensor) -> torch.Tensor:
         if self._log_prob is None:

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-import torch
 from scipy.special import logsumexp, xlogy
 
 from qtnvi.basis.maps import Bounds, Coordinates
@@ -13,7 +12,6 @@ from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.density.weights import smoothed_log_weights
 from qtnvi.targets.view import View
-from qtnvi.variables import as_tensor
 
 _DRAWS, _THOROUGH_DRAWS, _SCORED_DRAWS = 1000, 4000, 400
 _POOR_KL, _DOUBTFUL_KL, _HEAVY_TAIL = 0.2, 0.05, 0.7
@@ -105,13 +103,7 @@ def _fisher(view: View, state: State, z: np.ndarray) -> tuple[float, float]:
     relative = (
         np.sort(np.minimum(np.abs(error / typical), 1e100) ** 2, axis=0)[: math.ceil(0.98 * len(z))].mean(0).sum()
     )
+    unbounded = Coordinates(tuple(step for step in view.coordinates.maps if not isinstance(step, Bounds)))
+    error = unbounded.pull_back(unbounded.to_user(z), lambda _: error, jacobian=False)
     with np.errstate(over="ignore"):
-        return float((_unbounded_gradient(view, z, error) ** 2).sum(-1).mean()), float(relative)
-
-
-def _unbounded_gradient(view: View, z: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """Carry gradients from the wires' coordinates back to the user's, with any bounds left open."""
-    coordinates = Coordinates(tuple(step for step in view.coordinates.maps if not isinstance(step, Bounds)))
-    with torch.inference_mode(False), torch.enable_grad():
-        x = as_tensor(coordinates.to_user(z)).clone().requires_grad_()
-        return torch.autograd.grad((coordinates.forward(x)[0] * as_tensor(gradient)).sum(), x)[0].numpy()
+        return float((error**2).sum(-1).mean()), float(relative)

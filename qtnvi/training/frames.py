@@ -26,6 +26,23 @@ class Outline:
     def gaussian(cls, mean: np.ndarray, sd: np.ndarray, tail: float) -> "Outline":
         return cls(mean + np.outer(ndtri([tail, _ONE_SD, 0.5, 1 - _ONE_SD, 1 - tail]), sd), tail)
 
+    @classmethod
+    def of_sample(cls, points: np.ndarray, weights: np.ndarray, tail: float) -> "Outline":
+        """Read the quantiles from weighted points. The far ones continue the trend from 2 to 3 sd."""
+        levels = ndtr(np.arange(-3.0, 4.0))
+        found = np.quantile(points, levels, axis=0, weights=weights, method="inverted_cdf")
+        found += 1e-3 * np.outer(np.arange(-3, 4), points.std(0))  # keeps them apart if a few weights dominate
+        further, core = -ndtri(tail) - 3, (found[4] - found[2]) / 2
+        low = found[0] - further * np.maximum(1.2 * (found[1] - found[0]), 0.7 * core)
+        high = found[6] + further * np.maximum(1.2 * (found[6] - found[5]), 0.7 * core)
+        return cls(np.vstack([low, found[2:5], high]), tail)
+
+    def covering(self, other: "Outline") -> "Outline":
+        """Return this outline, with its ends drawn only a third of the way in from a wider one's."""
+        ends = (self.quantiles[[0, 4]] + 2 * other.quantiles[[0, 4]]) / 3
+        low, high = np.minimum(ends[0], self.quantiles[0]), np.maximum(ends[1], self.quantiles[4])
+        return Outline(np.vstack([low, self.quantiles[1:4], high]), self.tail)
+
     @property
     def median(self) -> np.ndarray:
         return self.quantiles[2]

@@ -1,12 +1,17 @@
-"""Each variable's quadrature grid, in the coordinates in which the target is asked."""
+"""Each variable's basis and quadrature grid, in the coordinates in which the target is asked."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from qtnvi.basis.base import Basis
+from qtnvi.basis.hermite import Hermite
 from qtnvi.training.frames import Frames
+
+SIZES = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384)
+"""The sizes through which a basis grows. Wires of one size share their tables."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +38,29 @@ def grids_for(frames: Frames, bases: Sequence[Basis], fineness: float) -> list[G
         nodes, slopes = frames.at(places, d)
         grids.append(Grid(places, nodes, np.log(weights * slopes), functions))
     return grids
+
+
+@functools.cache
+def hermite(size: int) -> Basis:
+    """Return the one instance of a size, so that its tables are made once."""
+    return Hermite(size)
+
+
+def size_for(wanted: np.ndarray) -> np.ndarray:
+    """Round numbers of functions up to `SIZES`, as far as those go."""
+    return np.array(SIZES)[np.searchsorted(SIZES[:-1], wanted)]
+
+
+def larger(bases: Sequence[Basis], unresolved: np.ndarray, allowed: float, leap: bool) -> list[Basis]:
+    """Enlarge the bases that leave most unresolved, until the others leave half of `allowed`.
+
+    With `leap`, one that is far too small skips a size.
+    """
+    order, result = np.argsort(unresolved), list(bases)
+    for d in order[unresolved[order].cumsum() > allowed / 2]:
+        rungs = 2 if leap and unresolved[d] > max(300 * allowed / len(bases), 1e-3) else 1
+        result[d] = hermite(SIZES[min(SIZES.index(bases[d].size) + rungs, len(SIZES) - 1)])
+    return result
 
 
 def _rule(basis: Basis, fineness: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -42,7 +42,7 @@ def grow_projection(
                 and not monitor.stopped
                 and projector.grow(projection.unresolved, 0.7 * allowed)
             ):
-                monitor.record("project", _describe(projection))
+                monitor.record("project", describe(projection))
                 continue
             view = projector.view
             found = Candidate(
@@ -53,7 +53,7 @@ def grow_projection(
                 quality=(quality := assess(view, projection.state, rng)),
                 lost=lost,
             )
-            monitor.record("project", _describe(projection), **quality.figures())
+            monitor.record("project", describe(projection), **quality.figures())
             stalls = 0 if best is None or found.error < 0.7 * best.error else stalls + 1
             best = found if best is None or found.error < best.error else best
             if (
@@ -84,7 +84,8 @@ def _truncation(projector: Projector, allowed: float, bond: int | None) -> Trunc
     return Truncation(each if bond is None else 0.0, each if projector.chooses_bases else None, bond or largest)
 
 
-def _describe(projection: Projection) -> str:
+def describe(projection: Projection) -> str:
+    """Word a projection's sizes for the report."""
     state = projection.state
     sizes = [getattr(basis, "base", basis).size for basis in state.bases]
     wire, bond = max(basis.size for basis in state.bases), max(len(site.array) for site in state.sites)

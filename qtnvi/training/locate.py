@@ -27,10 +27,13 @@ class Sketch:
     graph: nx.Graph
 
 
-def locate(view: View, rng: np.random.Generator) -> Sketch:
+def locate(
+    view: View, rng: np.random.Generator, start: np.ndarray | None = None, scale: np.ndarray | None = None
+) -> Sketch:
     """Settle each variable alone, find the graph, and then move them together by Newton steps."""
     with np.errstate(all="ignore"):
-        centre, scale = _settle(view, _finite_start(view, rng), rng)
+        centre = _finite_start(view, rng) if start is None else start
+        centre, scale = _settle(view, centre, np.ones(view.dim) if scale is None else scale, rng)
         graph = dependency_graph(view, centre + scale * rng.standard_normal((2, view.dim)), scale, rng)
         for _ in range(3):
             centre, scale, sd = _newton(view, centre, scale, graph, rng)
@@ -69,13 +72,15 @@ def _finite_start(view: View, rng: np.random.Generator) -> np.ndarray:
     raise view.bad_score(start[0], d := int(np.isfinite(score).argmin()), score[d])
 
 
-def _settle(view: View, centre: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _settle(
+    view: View, centre: np.ndarray, scale: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """Bring each variable near its conditional mode, and find its scale, with no knowledge of the graph.
 
     A variable walks by the sign of its score, with a stride that grows until the sign turns, so no
     size of score can upset it. Its scale is tuned until the score changes by 1 / scale across it.
     """
-    scale, stride, heading = np.ones(view.dim), np.ones(view.dim), np.zeros(view.dim)
+    stride, heading = scale, np.zeros(view.dim)
     growth, previous = np.full(view.dim, 2.0), None
     for _ in range(_MOST_SETTLING_STEPS):
         if _usable(view, centre[None])[0]:

@@ -4,7 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from quimb.tensor import TensorNetwork
+
 from qtnvi.ansatz.base import Ansatz
+from qtnvi.ansatz.build import checked
+from qtnvi.ansatz.given import Given
 from qtnvi.ansatz.staircase import Staircase
 from qtnvi.basis.base import Basis
 from qtnvi.basis.hermite import Hermite
@@ -40,6 +44,10 @@ class Options:
         chosen |= {name: value for name, value in given.items() if value is not None}
         for name in _CHOICES.keys() & chosen.keys():
             check_choice(name, chosen[name], _CHOICES[name])
+        if isinstance(network := chosen.get("ansatz"), TensorNetwork):
+            chosen["ansatz"], sizes = Given(network), checked(network).wire_sizes
+            if given.get("basis") is None:
+                chosen["basis"] = [Hermite(sizes.get(d, 1)) for d in range(dim)]
         if "ansatz" in chosen and not isinstance(chosen["ansatz"], Ansatz):
             raise InputError(f"ansatz must be a topology such as qtnvi.Chain(bond=8), not {chosen['ansatz']!r}")
         if "basis" in chosen:

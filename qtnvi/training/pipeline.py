@@ -6,6 +6,7 @@ import networkx as nx
 import numpy as np
 
 from qtnvi.ansatz.branching import Branching
+from qtnvi.ansatz.build import build
 from qtnvi.ansatz.chain import Chain
 from qtnvi.basis.base import Basis
 from qtnvi.density.report import Report
@@ -23,7 +24,7 @@ from qtnvi.training.locate import locate
 from qtnvi.training.monitor import Monitor
 from qtnvi.training.options import Options
 from qtnvi.training.refine import refine, train_from_random, with_dtype
-from qtnvi.training.routes import projection_start
+from qtnvi.training.start import projection_start
 
 
 def run(view: View, options: Options, rng: np.random.Generator, monitor: Monitor) -> tuple[Candidate, Report]:
@@ -68,7 +69,7 @@ def _random_start(
             nx.path_graph(view.dim),
             "; terms cut to three neighbouring wires as in the paper, which is biased",
         )
-    layout = Circuit.of(ansatz.layout([basis.size for basis in bases], graph))
+    layout = build(ansatz, [basis.size for basis in bases], graph)
     state = State.of(randomized(absorbed(layout).network, rng, options.dtype), bases)
     return Candidate(view, state, graph, f"{ansatz!r} from a random start{note}"), layout
 
@@ -95,7 +96,7 @@ def _in_ansatz(
     """Carry a projection over to the user's ansatz, unless it was made in that shape already."""
     if options.ansatz is None or (isinstance(options.ansatz, Branching) and start.in_ansatz):
         return start, None
-    layout = Circuit.of(options.ansatz.layout([basis.size for basis in start.state.bases], start.graph))
+    layout = build(options.ansatz, [basis.size for basis in start.state.bases], start.graph)
     training = imitate(absorbed(layout), start.state, options.dtype, rng, monitor)
     state = State.of(training.network, start.state.bases)
     quality = assess(start.view, state, rng)

@@ -71,11 +71,11 @@ def project(model: GridModel, grids: Sequence[Grid], bases: Sequence[Basis], tru
             unresolved[v] = max(1 - np.vdot(matrix, matrix) / norm, 0.0)
         if v is not None and truncation.per_wire is not None:
             flat = matrix.reshape(-1, matrix.shape[-1])
-            combinations, lost, _ = _leading(flat, truncation.per_wire, flat.shape[1])
+            combinations, lost, _ = leading(flat, truncation.per_wire, flat.shape[1])
             matrix = (flat @ combinations).reshape(*matrix.shape[:-1], -1)
             wires[v], truncated = Narrowed(bases[v], combinations), truncated + lost
         flat = matrix.reshape(len(live), -1)
-        isometry, lost, forced = _leading(flat, truncation.per_bond, truncation.largest_bond)
+        isometry, lost, forced = leading(flat, truncation.per_bond, truncation.largest_bond)
         truncated, capped = truncated + lost, capped + lost * forced
 
         rows = np.full(weights.shape, len(live))
@@ -117,7 +117,7 @@ def _weighted_amplitudes(
     return result, norm
 
 
-def _leading(matrix: np.ndarray, budget: float, most: int) -> tuple[np.ndarray, float, bool]:
+def leading(matrix: np.ndarray, budget: float, most: int) -> tuple[np.ndarray, float, bool]:
     """Return the right singular vectors that hold all but `budget` of the squared norm, `most` at most.
 
     With them come the share that they miss, and whether `most` is the reason.

@@ -1,6 +1,5 @@
 """The grids of a target with a sparse graph: zoomed in on its mass, and grown where they are too coarse."""
 
-import functools
 import math
 from collections.abc import Collection, Sequence
 
@@ -9,33 +8,24 @@ import scipy.ndimage
 
 from qtnvi.ansatz.skeleton import Node
 from qtnvi.basis.base import Basis
-from qtnvi.basis.hermite import Hermite
 from qtnvi.targets.graph import mend_graph
 from qtnvi.targets.tables import Slice
 from qtnvi.targets.view import View
 from qtnvi.training import tabulate
 from qtnvi.training.eliminate import eliminate, summed_to
 from qtnvi.training.frames import Frames, Outline, outline_on_grids
-from qtnvi.training.grids import grids_for
+from qtnvi.training.grids import SIZES, grids_for, hermite, larger, size_for
 from qtnvi.training.locate import Sketch, improper
 from qtnvi.training.options import Options
 from qtnvi.training.project import Projection, Truncation, project
 from qtnvi.training.tabulate import Scope, Table
 
-SIZES = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384)
-"""The sizes through which a basis grows. Wires of one size share their tables."""
 _LARGEST_TABLE, _ALL_TABLES = 2**22, 2**26
 _TAIL = 3e-7
 """The probability beyond five standard deviations, and beyond each end of a basis's reach."""
 _CHEAP, _BEARABLE, _LAST_RESORT = 2**22, 2**25, 2**31
 """Numbers given to the target, up to which differences of log p are preferred to the score's integral."""
 _MOST_ZOOMS = 14
-
-
-@functools.cache
-def hermite(size: int) -> Hermite:
-    """Return the one instance of a size, so that its tables are made once."""
-    return Hermite(size)
 
 
 class Projector:
@@ -99,16 +89,9 @@ class Projector:
         return project(self._model, self._grids, self.bases, truncation)
 
     def grow(self, unresolved: np.ndarray, allowed: float) -> bool:
-        """Enlarge the bases that leave most unresolved, until the others leave half of `allowed`.
-
-        Returns False if none can grow.
-        """
-        order = np.argsort(unresolved)
+        """Enlarge the bases that leave too much unresolved. Returns False if none can grow."""
         for leap in (True, False) if self.chooses_bases else ():
-            bases = list(self.bases)
-            for d in order[unresolved[order].cumsum() > allowed / 2]:
-                rungs = 2 if leap and unresolved[d] > max(300 * allowed / len(bases), 1e-3) else 1
-                bases[d] = hermite(SIZES[min(SIZES.index(bases[d].size) + rungs, len(SIZES) - 1)])
+            bases = larger(self.bases, unresolved, allowed, leap)
             if bases != self.bases and _affords(self._separators, bases, self._fineness):
                 self.bases = bases
                 self._reframe()
@@ -139,9 +122,9 @@ class Projector:
     def _first_bases(self, coupling: np.ndarray) -> list[Basis]:
         """A Gaussian wire needs about 7 functions for each time that its conditional sd goes into its sd."""
         width = max(map(len, self._separators.values()))
-        rungs = np.searchsorted(SIZES, np.maximum(7 * coupling, 32 if width <= 1 else 24 if width == 2 else 16))
-        for highest in reversed(range(len(SIZES))):
-            bases: list[Basis] = [hermite(SIZES[min(rung, highest)]) for rung in rungs]
+        sizes = size_for(np.maximum(7 * coupling, 32 if width <= 1 else 24 if width == 2 else 16))
+        for highest in reversed(SIZES):
+            bases = [hermite(min(int(size), highest)) for size in sizes]
             if _affords(self._separators, bases, self._fineness):
                 break
         return bases

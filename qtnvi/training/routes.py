@@ -1,58 +1,119 @@
-"""Choosing, from the dependency graph, how to project sqrt(p)."""
+"""Choosing how to project sqrt(p): on grids down a tree if the graph is sparse, and else on fibres."""
 
-from dataclasses import replace
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import networkx as nx
 import numpy as np
 
 from qtnvi.ansatz.branching import Branching
 from qtnvi.ansatz.skeleton import Node, separators, tree
-from qtnvi.errors import UnsupportedError
+from qtnvi.targets.graph import dependency_graph
 from qtnvi.targets.view import View
 from qtnvi.training.candidate import Candidate
+from qtnvi.training.dense import dense_start
+from qtnvi.training.diagnostics import assess
+from qtnvi.training.gaussian import bam, gaussian_fit, gsm
 from qtnvi.training.growth import grow_projection
-from qtnvi.training.locate import Sketch, locate
+from qtnvi.training.locate import Sketch
 from qtnvi.training.monitor import Monitor
 from qtnvi.training.options import Options
+from qtnvi.training.potential import with_potential
 from qtnvi.training.projector import Projector
 
-
-def projection_start(view: View, options: Options, rng: np.random.Generator, monitor: Monitor) -> Candidate:
-    """Return a tree of isometries near sqrt(p), in coordinates of its own choosing."""
-    monitor.begin("locate")
-    sketch = locate(view, rng)
-    monitor.record("locate", f"{sketch.graph.number_of_edges()} edges")
-    if (found := _on_grids(view, sketch, options, rng, monitor)) is None:
-        raise UnsupportedError("dense")
-    return found
+_TIGHT = 12.0
+"""A variable whose sd is this many conditional sds needs so large a basis that whitening is tried first."""
+_MOST_WHITENED = 400
+"""Above this many variables, a sparse target is never whitened."""
+_WORTH_ANOTHER_ROUTE = 0.03
 
 
-def _on_grids(
-    view: View, sketch: Sketch, options: Options, rng: np.random.Generator, monitor: Monitor
-) -> Candidate | None:
-    """Project by elimination, and again if draws show that the graph lacked an edge. None if it is too dense."""
-    while True:
-        edges, asked = sketch.graph.number_of_edges(), options.ansatz
-        shapes = [(asked.skeleton(sketch.graph), asked)] if isinstance(asked, Branching) else []
-        for root, ansatz in [*shapes, (tree(sketch.graph), None)]:
-            if (scopes := separators(root, sketch.graph)) is not None and Projector.is_practical(scopes, options.bases):
-                break
-        else:
-            return None
-        projector = Projector(view, sketch, scopes, options, rng)
-        topology = _describe(root, scopes, sketch.graph, view) if ansatz is None else f"{ansatz!r}, as asked"
-        found = grow_projection(projector, options.tolerance, ansatz and ansatz.bond, topology, rng, monitor)
-        if sketch.graph.number_of_edges() == edges or monitor.stopped:
-            return replace(found, in_ansatz=ansatz is not None)
+@dataclass(frozen=True)
+class Router:
+    """The two routes to a projection, and the choice between them."""
 
+    view: View
+    options: Options
+    rng: np.random.Generator
+    monitor: Monitor
 
-def _describe(root: Node, scopes: dict[Node, tuple[int, ...]], graph: nx.Graph, view: View) -> str:
-    """Say which topology the graph led to, and why."""
-    width = max(map(len, scopes.values()))
-    shape = "Tree" if any(len(node.children) > 1 for node in scopes) else "Chain"
-    if width <= 1:
-        return f"{shape}: the variables {'are independent' if width == 0 else f'form a {shape.lower()}'}"
-    hub, degree = max(graph.degree, key=lambda pair: pair[1])
-    if len(graph) > 2 * width + 2 and degree >= 0.8 * (len(graph) - 1):
-        return f"{shape}: {view.variables.names[hub]!r} touches nearly all the others, so the bonds carry it along"
-    return f"{shape}: the graph has short loops, so each bond carries up to {width} variables"
+    def project(self, modes: Sequence[Sketch]) -> Candidate:
+        """Take the likelier route, and if that falls well short the other too."""
+        sketch, dim = self._covering(modes), self.view.dim
+        routes = [lambda: self._on_grids(sketch), lambda: self._on_fibres(modes)]
+        complete = dim > 2 and sketch.graph.number_of_edges() == dim * (dim - 1) // 2
+        tight = max((mode.sd / mode.conditional_sd).max() for mode in modes) > _TIGHT and 1 < dim <= _MOST_WHITENED
+        if self.options.standardize == "full":
+            return self._on_fibres(modes)
+        if complete or (tight and self.options.standardize is None):
+            routes.reverse()
+        first = routes[0]()
+        if first is not None:
+            good = first.error < max(self.options.tolerance, _WORTH_ANOTHER_ROUTE)
+            pinned = self.options.ansatz is not None or self.options.bases is not None
+            if good or pinned or self.monitor.stopped or not 1 < dim <= _MOST_WHITENED:
+                return first
+        second = routes[1]()
+        if first is None or second is None:
+            return first or second  # type: ignore[return-value]
+        return second if second.error < 0.5 * first.error else first
+
+    def _covering(self, modes: Sequence[Sketch]) -> Sketch:
+        """Return one sketch for all the modes. Dependences that only show between them are probed there."""
+        if len(modes) == 1:
+            return modes[0]
+        graph = nx.compose_all([mode.graph for mode in modes])
+        for a, b in itertools.combinations(modes, 2):
+            between = np.linspace(a.centre, b.centre, 7)[1:-1]
+            graph.update(dependency_graph(self.view, between, np.abs(a.centre - b.centre) / 2 + a.sd, self.rng))
+        low = np.min([mode.centre - 5 * mode.sd for mode in modes], axis=0)
+        high = np.max([mode.centre + 5 * mode.sd for mode in modes], axis=0)
+        return Sketch((low + high) / 2, (high - low) / 10, np.min([mode.conditional_sd for mode in modes], 0), graph)
+
+    def _on_grids(self, sketch: Sketch) -> Candidate | None:
+        """Project by elimination, and again if draws show that the graph lacked an edge. None if it is too dense."""
+        while (shape := self._shape(sketch.graph)) is not None:
+            (scopes, ansatz), edges = shape, sketch.graph.number_of_edges()
+            projector = Projector(self.view, sketch, scopes, self.options, self.rng)
+            topology = self._describe(scopes, sketch.graph) if ansatz is None else f"{ansatz!r}, as asked"
+            bond = None if ansatz is None else ansatz.bond
+            found = grow_projection(projector, self.options.tolerance, bond, topology, self.rng, self.monitor)
+            if sketch.graph.number_of_edges() == edges or self.monitor.stopped:
+                return replace(found, in_ansatz=ansatz is not None)
+        return None
+
+    def _shape(self, graph: nx.Graph) -> tuple[dict[Node, tuple[int, ...]], Branching | None] | None:
+        """Return the separators of the user's tree if its tables are small enough, and else of our own."""
+        asked = [self.options.ansatz] if isinstance(self.options.ansatz, Branching) else []
+        for ansatz in [*asked, None]:
+            scopes = separators(tree(graph) if ansatz is None else ansatz.skeleton(graph), graph)
+            if scopes is not None and Projector.is_practical(scopes, self.options.bases):
+                return scopes, ansatz
+        return None
+
+    def _on_fibres(self, modes: Sequence[Sketch]) -> Candidate:
+        self.monitor.begin("whiten")
+        gaussians, methods = zip(*(gaussian_fit(self.view, mode, [bam, gsm], self.rng) for mode in modes), strict=True)
+        self.monitor.record("whiten", f"by {', '.join(dict.fromkeys(methods))}")
+        ansatz = self.options.ansatz
+        chain = ansatz if isinstance(ansatz, Branching) and getattr(ansatz, "graph", None) is None else None
+        seen = self.view if self.view.has_log_prob else with_potential(self.view, gaussians)
+        found = dense_start(
+            seen, gaussians, self.options, None if chain is None else chain.bond, self.rng, self.monitor
+        )
+        if not self.view.has_log_prob:
+            view = self.view.through(*found.view.coordinates.maps)
+            found = replace(found, view=view, lost=found.error / 4, quality=assess(view, found.state, self.rng))
+        return found if chain is None else replace(found, in_ansatz=True, topology=f"{chain!r}, as asked")
+
+    def _describe(self, scopes: dict[Node, tuple[int, ...]], graph: nx.Graph) -> str:
+        """Say which topology the graph led to, and why."""
+        width = max(map(len, scopes.values()))
+        shape = "Tree" if any(len(node.children) > 1 for node in scopes) else "Chain"
+        if width <= 1:
+            return f"{shape}: the variables {'are independent' if width == 0 else f'form a {shape.lower()}'}"
+        hubs = [repr(self.view.variables.names[d]) for d, degree in graph.degree if degree >= 0.8 * (len(graph) - 1)]
+        if hubs and len(graph) > 2 * width + 2:
+            return f"{shape}: the bonds carry {' and '.join(hubs)}, on which nearly all the other variables depend"
+        return f"{shape}: the graph has loops, so each bond carries up to {width} variables"

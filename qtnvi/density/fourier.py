@@ -1,0 +1,123 @@
+"""Marginals of linear combinations of the wires, through the characteristic function.
+
+With u = a . y(z), E exp(i w u) is the expectation of the product operator prod_d exp(i w a_d y_d),
+which is one contraction. Its values on a lattice of frequencies are the Fourier series of u's density.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qtnvi.basis.maps import Coordinates
+from qtnvi.basis.piecewise import piecewise
+from qtnvi.density.separable import wire_distributions
+from qtnvi.density.state import State
+from qtnvi.network.sites import Site
+from qtnvi.resources import chunks
+
+_MOST_FREQUENCIES = {1: 2048, 2: 6000}
+
+
+@dataclass(frozen=True)
+class Series:
+    """A density of one or two variables as a Fourier series on a box."""
+
+    low: np.ndarray
+    high: np.ndarray
+    frequencies: Sequence[np.ndarray]
+    coefficients: np.ndarray
+    """The characteristic function. The last axis has only the frequencies from zero up."""
+    error: float
+    """The larger of the mass near the box's faces and the last coefficients kept."""
+
+    def on_grid(self, nodes: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the density on a product grid. It is zero outside the box, and its ripples below zero are too."""
+        values = self.coefficients * np.where(self.frequencies[-1] > 0, 2.0, 1.0)
+        for x, frequencies, low, high in zip(nodes, self.frequencies, self.low, self.high, strict=True):
+            waves = np.exp(-1j * np.outer(frequencies, x)) * ((low <= x) & (x <= high)) / (high - low)
+            values = np.tensordot(values, waves, (0, 0))
+        return np.maximum(values.real, 0.0)
+
+    def cells(self, count: int) -> tuple[list[np.ndarray], np.ndarray]:
+        """Return an even grid over the box, and the probability at each node."""
+        nodes = [np.linspace(low, high, count) for low, high in zip(self.low, self.high, strict=True)]
+        masses = self.on_grid(nodes)
+        return nodes, masses / masses.sum()
+
+
+class Combinations:
+    """Linear combinations of the variables y, where `coordinates` takes each y_d to wire d."""
+
+    def __init__(self, state: State, coordinates: Coordinates) -> None:
+        self._state = state
+        self._centred = [y - masses @ y for y, masses in wire_distributions(state, coordinates)]
+        tables = (piecewise(basis).weighted.reshape(-1, basis.size) for basis in state.bases)
+        self._products = [(table[:, :, None] * table[:, None]).reshape(len(table), -1) for table in tables]
+
+    def series(self, rows: np.ndarray, accuracy: float) -> Series:
+        """Return the density of rows @ (y - E y), for one or two rows that give it unit covariance."""
+        if len(rows) == 1:
+            return self._line(rows, accuracy)
+        first, second = (self._line(row[None], accuracy) for row in rows)
+        low, high = np.concatenate([first.low, second.low]), np.concatenate([first.high, second.high])
+        counts = np.array([np.flatnonzero(np.abs(s.coefficients) > accuracy)[-1] + 3.0 for s in (first, second)])
+        while True:
+            room = math.sqrt(_MOST_FREQUENCIES[2] / (2 * counts.prod()))
+            found = self._on_box(rows, low, high, (counts * min(room, 1.0)).astype(int))
+            if found.error < 10 * accuracy or room < 1.2:
+                return found
+            counts *= 1.5
+
+    def _line(self, row: np.ndarray, accuracy: float) -> Series:
+        """Widen the box and lengthen the series until neither is the larger error."""
+        ends, cutoff = np.array([-7.0, 7.0]), 7.0
+        while True:
+            count = math.ceil(cutoff * np.ptp(ends) / (2 * math.pi))
+            found = self._on_box(row, ends[:1], ends[1:], np.array([count]))
+            last = np.abs(found.coefficients[-max(count // 8, 2) :]).max()
+            if found.error < accuracy or 1.6 * count > _MOST_FREQUENCIES[1]:
+                return found
+            if last > 0.1 * found.error:
+                cutoff *= 1.6
+            else:
+                ends = 1.4 * ends
+
+    def _on_box(self, rows: np.ndarray, low: np.ndarray, high: np.ndarray, counts: np.ndarray) -> Series:
+        lattice = [np.arange(-count * (axis < len(rows) - 1), count + 1) for axis, count in enumerate(counts)]
+        frequencies = [2 * math.pi * steps / length for steps, length in zip(lattice, high - low, strict=True)]
+        mesh = np.stack(np.meshgrid(*frequencies, indexing="ij"), axis=-1)
+        coefficients = self._characteristic(mesh.reshape(-1, len(rows)) @ rows).reshape(mesh.shape[:-1])
+        last = max(np.abs(coefficients[-2:]).max(), np.abs(coefficients[..., -2:]).max())
+        if len(rows) == 2:
+            last = max(last, np.abs(coefficients[:2]).max())
+        masses = Series(low, high, frequencies, coefficients, last).cells(64)[1]
+        near_faces = 1 - masses[(slice(2, -2),) * len(rows)].sum()
+        return Series(low, high, frequencies, coefficients, max(last, near_faces))
+
+    def _characteristic(self, frequencies: np.ndarray) -> np.ndarray:
+        """Return E exp(i w . (y - E y)) for each row w: (m, D) -> (m,)."""
+        result = np.empty(len(frequencies), dtype=complex)
+        for rows in chunks(len(frequencies), 2 * max(site.array.size for site in self._state.sites), 2**20):
+            below: dict[Site, np.ndarray] = {}
+            for site in reversed(self._state.sites):
+                operators = dict(enumerate((below.pop(child) for child in site.children), 2))
+                if (d := site.variable) is not None:
+                    angles, size = np.outer(frequencies[rows, d], self._centred[d]), site.array.shape[1]
+                    on_wire = np.cos(angles) @ self._products[d] + 1j * (np.sin(angles) @ self._products[d])
+                    operators[1] = on_wire.reshape(-1, size, size)
+                below[site] = _lifted(site.array, operators)
+            result[rows] = below[site][:, 0, 0]
+        return result
+
+
+def _lifted(array: np.ndarray, operators: dict[int, np.ndarray]) -> np.ndarray:
+    """Carry a stack of operators on each of some axes of a site up to its parent bond."""
+    ket = array[None]
+    for axis, stack in operators.items():
+        moved = np.moveaxis(ket, axis + 1, -1)
+        applied = moved.reshape(len(moved), -1, moved.shape[-1]) @ stack
+        ket = np.moveaxis(applied.reshape(-1, *moved.shape[1:]), -1, axis + 1)
+    flat = ket.reshape(len(ket) * len(array), -1) @ array.reshape(len(array), -1).conj().T
+    return flat.reshape(-1, len(array), len(array))

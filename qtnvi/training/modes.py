@@ -1,0 +1,95 @@
+"""Looking for mass that a fit never saw, by climbing from many scattered starts."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from qtnvi.density.evaluate import log_density
+from qtnvi.errors import TargetError
+from qtnvi.targets.view import View
+from qtnvi.training.candidate import Candidate
+from qtnvi.training.locate import Sketch, locate
+from qtnvi.variables import as_tensor
+
+_WALKERS, _MOST_STEPS, _MOST_ATTEMPTS = 64, 80, 6
+_SPREADS = np.array([3.0, 6.0, 15.0, 50.0])
+_BUDGET = 2**28
+"""Numbers that the climb may give to the target. A large or dear target gets fewer walkers."""
+
+
+def missed_modes(view: View, found: Candidate, known: Sequence[Sketch], rng: np.random.Generator) -> list[Sketch]:
+    """Return a sketch of each peak that the walkers find where `found` has next to no density."""
+    assert found.quality is not None
+    cost = _MOST_STEPS * view.dim * (4 if view.has_cheap_score else 2 * view.dim)
+    count = min(_WALKERS, _BUDGET // cost) // 8 * 8
+    if not count:
+        return []
+    coordinates = found.view.coordinates.after(view.coordinates)
+
+    def log_q(points: np.ndarray) -> np.ndarray:
+        z, log_det = coordinates.forward(as_tensor(points))
+        return log_density(found.state, z.numpy().clip(-1e50, 1e50)) + log_det.numpy()
+
+    typical, home = coordinates.to_user(found.quality.points), known[0]
+    remote = log_q(typical).min() - 5
+    with np.errstate(all="ignore"):
+        points = _climb(view, _starts(home, count, rng), home.conditional_sd, lambda z: log_q(z) > remote)
+        points = points[log_q(points) < remote]
+        if view.has_log_prob and len(points):
+            heights = view.log_prob(points)
+            high_enough = heights > np.nanmedian(view.log_prob(typical)) - 10 - 3 * view.dim
+            points = points[high_enough][np.argsort(-heights[high_enough])]
+        modes: list[Sketch] = []
+        for _ in range(_MOST_ATTEMPTS):
+            if not len(points := np.array([p for p in points if not any(_near(p, mode) for mode in modes)])):
+                break
+            try:
+                mode, points = locate(view, rng, points[0], home.conditional_sd), points[1:]
+            except TargetError:  # a walker in a region of overflow, which is no mode
+                points = points[1:]
+                continue
+            if log_q(mode.centre[None])[0] > remote:
+                break  # it was only slow to come home, as the lower ones will be
+            if not any(_near(mode.centre, other) for other in [*known, *modes]):
+                modes.append(mode)
+    return modes
+
+
+def _near(point: np.ndarray, mode: Sketch) -> bool:
+    return bool((np.abs(point - mode.centre) < 3 * mode.sd).all())
+
+
+def _starts(home: Sketch, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Scatter opposite pairs around the known mass at several distances, and some around the origin.
+
+    A quarter move all variables alike, since symmetric models have their twins along such lines.
+    """
+    noise = rng.standard_normal((count // 2, len(home.centre)))
+    noise[::4] = np.sign(home.centre) * rng.uniform(0.5, 1.5, (len(noise[::4]), 1)) + 0.2 * noise[::4]
+    offsets = home.sd * noise * rng.choice(_SPREADS, (len(noise), 1))
+    points = home.centre + np.concatenate([offsets, -offsets])
+    around_origin = np.maximum(np.abs(home.centre), home.sd) * rng.standard_normal((count // 4, len(home.centre)))
+    points[rng.choice(count, count // 4, replace=False)] = np.vstack([-home.centre, around_origin[1:]])
+    return points
+
+
+def _climb(
+    view: View, points: np.ndarray, scale: np.ndarray, at_home: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Walk uphill by the signs of the score, and return the walkers that come to rest away from home."""
+    strides, headings = np.broadcast_to(scale, points.shape), np.zeros_like(points)
+    resting = [points[:0]]
+    for step in range(1, _MOST_STEPS + 1):
+        pull = view.score(points, scale) * scale
+        turns = np.nan_to_num(np.sign(pull)) * headings
+        strides = strides * np.where(turns < 0, 0.5, np.where(turns > 0, 1.4, 1.0))
+        headings = np.nan_to_num(np.sign(pull)) * (turns >= 0)
+        points = points + headings * strides
+        if step % 10 == 0:
+            still = (strides < 0.3 * scale).all(1) | ((step == _MOST_STEPS) & ((pull**2).mean(1) < 1))
+            away = ~at_home(points) & np.isfinite(pull).all(1)
+            resting.append(points[away & still])
+            points, strides, headings = (array[away & ~still] for array in (points, strides, headings))
+            if not len(points):
+                break
+    return np.concatenate(resting)

@@ -1,0 +1,74 @@
+"""Weighted points that tell a dense fit where the target's mass is."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from qtnvi.basis.maps import Whitening
+from qtnvi.density.state import State
+from qtnvi.targets.view import View
+from qtnvi.training.proposal import student_draws, student_log_density, wide_draws
+from qtnvi.variables import as_tensor
+
+_SIZE = 8000
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Draws from something wider than the target, in the target's unbounded coordinates."""
+
+    points: np.ndarray
+    log_weights: np.ndarray
+    """log p - log proposal."""
+
+    @classmethod
+    def around_gaussians(cls, view: View, gaussians: Sequence[Whitening], rng: np.random.Generator) -> "Pool":
+        """Draw from equal Student-t's, one around each Gaussian."""
+        shape = _SIZE // len(gaussians), view.dim
+        points = np.concatenate([g.mean + student_draws(*shape, rng) @ g.factor.T for g in gaussians])
+        mapped = (gaussian.forward(as_tensor(points)) for gaussian in gaussians)
+        each = [student_log_density(z.numpy()) + log_det.numpy() for z, log_det in mapped]
+        return cls._weighted(view, points, logsumexp(each, axis=0) - math.log(len(gaussians)))
+
+    @classmethod
+    def around_state(cls, view: View, wires: View, state: State, rng: np.random.Generator) -> "Pool":
+        """Draw from a state mixed with something wider. `wires` is `view` in the state's coordinates."""
+        z, log_proposal = wide_draws(state, _SIZE, rng)
+        points, log_det = wires.coordinates.after(view.coordinates).inverse(as_tensor(z))
+        return cls._weighted(view, points.numpy(), log_proposal - log_det.numpy())
+
+    @classmethod
+    def _weighted(cls, view: View, points: np.ndarray, log_proposal: np.ndarray) -> "Pool":
+        log_p = view.log_prob(points)
+        usable = np.isfinite(log_p) & np.isfinite(log_proposal)
+        if np.isnan(log_p[log_proposal > np.median(log_proposal)]).mean() > 0.002 or not usable.any():
+            worst = np.where(usable, -np.inf, log_proposal).argmax()  # the most central point that failed
+            raise view.bad_log_prob(points[worst], log_p[worst])
+        return cls(points[usable], log_p[usable] - log_proposal[usable])
+
+    def weights(self) -> np.ndarray:
+        """Return the importance weights, tempered if they would rest on too few points to give a covariance."""
+        for power in 0.85 ** np.arange(100):
+            weights = softmax(power * self.log_weights)
+            if 1 / (weights @ weights) > min(100 + 10 * self.points.shape[1], len(weights) / 4):
+                break
+        return weights
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the covariance."""
+        weights = self.weights()
+        centred = self.points - weights @ self.points
+        return weights @ self.points, (centred.T * weights) @ centred
+
+    def typical(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw points as if from the target, with repeats."""
+        return self.points[rng.choice(len(self.points), count, p=self.weights())]
+
+    def resample(self, count: int, power: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Draw distinct points by their weights to a power, and return them with the rest of their weights."""
+        log_weights = np.log(np.maximum(self.weights(), 1e-300))
+        chosen = np.argsort(-power * log_weights - rng.gumbel(size=len(log_weights)))[:count]
+        return self.points[chosen], softmax((1 - power) * log_weights[chosen])

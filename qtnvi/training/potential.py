@@ -1,0 +1,32 @@
+"""A stand-in for log p when only the score is given: its integral along straight lines."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import roots_legendre
+
+from qtnvi.basis.maps import Whitening
+from qtnvi.targets.target import Target
+from qtnvi.targets.view import View
+from qtnvi.variables import as_tensor
+
+_NODES, _CELLS_BETWEEN_MODES = 8, 256
+
+
+def with_potential(view: View, gaussians: Sequence[Whitening]) -> View:
+    """Return a view whose log density at a point is the integral of the score from the nearest Gaussian's mean."""
+    means = np.array([gaussian.mean for gaussian in gaussians])
+    ways = (np.linspace(means[0], mean, _CELLS_BETWEEN_MODES + 1) for mean in means)
+    heights = np.array([_rise(view, way[:-1], way[1:]).sum() for way in ways])
+
+    def log_prob(z: np.ndarray) -> np.ndarray:
+        nearest = np.argmin([gaussian.forward(as_tensor(z))[0].square().sum(-1).numpy() for gaussian in gaussians], 0)
+        return heights[nearest] + _rise(view, means[nearest], z)
+
+    return View.of(Target(log_prob, view.dim, score=view.score, names=view.variables.names, backend="numpy"))
+
+
+def _rise(view: View, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    places, weights = roots_legendre(_NODES)
+    slopes = [(view.score(start + (place + 1) / 2 * (end - start)) * (end - start)).sum(-1) for place in places]
+    return weights @ slopes / 2

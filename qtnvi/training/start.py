@@ -1,0 +1,87 @@
+"""The projected start: find the mass, project on it, and look further afield for more."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.special import logsumexp
+
+from qtnvi.basis.maps import Coordinates
+from qtnvi.errors import TargetError
+from qtnvi.targets.agreement import require_agreement
+from qtnvi.targets.view import View
+from qtnvi.training.candidate import Candidate
+from qtnvi.training.diagnostics import assess
+from qtnvi.training.locate import Sketch, locate
+from qtnvi.training.mixed import split
+from qtnvi.training.modes import missed_modes
+from qtnvi.training.monitor import Monitor
+from qtnvi.training.options import Options
+from qtnvi.training.routes import Router
+
+_MOST_SEARCHES = 3
+
+
+def projection_start(view: View, options: Options, rng: np.random.Generator, monitor: Monitor) -> Candidate:
+    """Return a tree of isometries near sqrt(p), in coordinates of its own choosing."""
+    monitor.begin("locate")
+    try:
+        modes = [locate(view, rng)]
+    except TargetError:
+        require_agreement(view, np.zeros(view.dim), np.ones(view.dim), rng)  # a wrong score leads nowhere
+        raise
+    require_agreement(view, modes[0].centre, modes[0].conditional_sd, rng)
+    monitor.record("locate", f"{modes[0].graph.number_of_edges()} edges")
+    router = Router(view, options, rng, monitor)
+    found = router.project(modes)
+    for search in range(1, _MOST_SEARCHES + 1):
+        if monitor.stopped:
+            break
+        monitor.begin("search")
+        more = [mode for mode in missed_modes(view, found, modes, rng) if _matters(view, mode, found, options, rng)]
+        monitor.record("search", f"{len(more) or 'no'} further modes")
+        if more and search == _MOST_SEARCHES:
+            found = replace(found, doubts=("each search found separated modes that the fit before had missed",))
+        if not more or search == _MOST_SEARCHES:
+            break
+        modes += more
+        found = router.project(modes)
+    if len(modes) > 1:
+        found = replace(found, topology=f"{found.topology}; it covers {len(modes)} separated modes")
+    return _with_weights_checked(view, found, modes, options, rng)
+
+
+def _matters(view: View, mode: Sketch, found: Candidate, options: Options, rng: np.random.Generator) -> bool:
+    """Return whether a mode may hold a share of the mass that the tolerance would notice. The guess errs high."""
+    assert found.quality is not None
+    if found.quality.log_evidence is None:
+        return True
+    noise = rng.standard_normal((256, view.dim))
+    heights = np.nan_to_num(view.log_prob(mode.centre + mode.conditional_sd * noise), nan=-np.inf)
+    mass = logsumexp(heights + (noise**2).sum(-1) / 2) - np.log(256) + np.log(np.sqrt(2 * np.pi) * mode.sd).sum()
+    return bool(mass - found.quality.log_evidence > np.log(options.tolerance / 100))
+
+
+def _with_weights_checked(
+    view: View, found: Candidate, modes: list[Sketch], options: Options, rng: np.random.Generator
+) -> Candidate:
+    """Give the state its rank, and doubt what a score alone cannot tell: the weights of separated modes."""
+    rank, by_mode = 1 if options.ansatz is None else options.ansatz.rank, None
+    if len(modes) > 1 and not view.has_log_prob:
+        remedy = f"give a log density, or use rank={len(modes)} for equal weights"
+        if rank == len(modes):
+            by_mode, remedy = (
+                partial(_membership, found.view.coordinates.after(view.coordinates), modes),
+                "they are equal here",
+            )
+        doubt = f"the target has {len(modes)} separated modes, so the ground space is degenerate and a score alone"
+        found = replace(found, doubts=(*found.doubts, f"{doubt} does not fix their weights ({remedy})"))
+    if rank == 1:
+        return found
+    state = split(found.state, rank, by_mode, rng)
+    return replace(found, state=state, quality=assess(found.view, state, rng))
+
+
+def _membership(coordinates: Coordinates, modes: list[Sketch], z: np.ndarray) -> np.ndarray:
+    points = coordinates.to_user(z)
+    return np.eye(len(modes))[np.argmin([(((points - m.centre) / m.sd) ** 2).sum(-1) for m in modes], axis=0)]
