@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from qtnvi.display import card, folded, table
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -65,6 +67,14 @@ class Report:
 
     def __repr__(self) -> str:
         return "\n".join(f"{label:<18} {text}" for label, text in self.rows())
+
+    def _repr_html_(self) -> str:
+        stages = [
+            (s.name, f"{s.seconds:.2f}", *("" if x is None else f"{x:.3g}" for x in (s.kl, s.fisher)), s.note)
+            for s in self.stages
+        ]
+        header = "stage", "seconds", "KL", "Fisher", "note"
+        return card("Report", table(self.rows()), folded(f"{len(stages)} stages", table(stages, header)))
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Report":

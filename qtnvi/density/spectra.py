@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 from quimb.tensor import Tensor
@@ -11,11 +12,12 @@ from qtnvi.density.moments import bond_densities
 from qtnvi.density.state import State
 from qtnvi.network.boundaries import absorbed
 from qtnvi.network.circuit import Circuit
-from qtnvi.network.contraction import contract_scaled
+from qtnvi.network.contraction import path_of
 from qtnvi.network.environments import Environments
-from qtnvi.network.labels import variable_of
 from qtnvi.network.sites import Site
 from qtnvi.variables import as_tensor
+
+_ROUNDING = 1e-14
 
 
 def bond_spectra(state: State) -> dict[tuple[int, ...], np.ndarray]:
@@ -56,32 +58,68 @@ def entropy(weights: np.ndarray) -> float:
 
 
 def purity(state: State) -> float:
-    """Return tr rho^2. The wires and the ancillas have the same, so it is found on the smaller causal cone.
+    """Return tr rho^2, from four layers of the tree: ket, bra, ket, bra.
 
-    ┏━ket━━━bra━┓      ━ the side that is kept
-    ┗━bra━━━ket━┛      Each ket meets the bra beside it on the other side.
+    Wires join the layers 1-2 and 3-0, and ancillas 0-1 and 2-3. A subtree with only one kind of leg is an
+    isometry that cancels, and joins its bond in that way. Only the others need a tensor on all four layers.
     """
     if state.traced_size == 1:
         return 1.0
-    circuit = absorbed(state.circuit)
-    legs = circuit.source.keys() - circuit.sink.keys()
-    wires = {index for index in legs if variable_of(index) is not None}
-    kept = min(wires, legs - wires, key=lambda side: len(circuit.cone(side)))
-    cone = circuit.cone(kept)
-    inner = {index for index, sink in circuit.sink.items() if sink in set(cone)}
+    weights = _in_schmidt_bases(state)
+    sites = list(weights)
+    kinds: dict[Site, list[bool]] = {}  # whether each leg in the subtree is traced
+    for site in reversed(sites):
+        own = [site.variable is None] * (site.variable is not None or site.array.shape[1] > 1)
+        kinds[site] = own + [traced for child in site.children for traced in kinds[child]]
+    # Above the last site that has every ancilla under it, two layers are enough.
+    top = [site for site in sites if sum(kinds[site]) == sum(kinds[sites[0]])][-1]
+    bonds = [f"0 in {layer}" for layer in range(4)]
+    above = np.diag(weights[top])
+    below: dict[Site, np.ndarray] = {}
+    for site in reversed(top.descend()[1:]):
+        if len(set(kinds[site])) > 1:
+            below[site] = _contract(_four_layers(site, kinds, below), bonds)
+    closing = [Tensor(above, (bonds[2], bonds[1])), Tensor(above, (bonds[0], bonds[3]))]
+    return float(_contract([*_four_layers(top, kinds, below), *closing], ()).real)
 
-    def name(index: str, layer: int) -> str:
-        if index in inner:
-            return f"{index} in {layer}"
-        return f"{index} between {(layer + (index in kept)) % 4 // 2}"
 
-    tensors = [
-        Tensor(tensor.data.conj() if layer % 2 else tensor.data, [name(index, layer) for index in tensor.inds])
-        for tensor in (circuit.tensors[position] for position in cone)
-        for layer in range(4)
-    ]
-    value, log_scale = contract_scaled(tensors, ())
-    return float(value.real * log_scale.exp())
+def _in_schmidt_bases(state: State) -> dict[Site, np.ndarray]:
+    """Return a copy of the sites, in order, whose bonds keep only the directions in use; and those weights."""
+    used = {}
+    for site, matrix in bond_densities(state).items():
+        weights, vectors = np.linalg.eigh(matrix)
+        used[site] = weights[weights > _ROUNDING], vectors[:, weights > _ROUNDING]
+    copies: dict[Site, Site] = {}
+    for site in reversed(state.sites):
+        array = np.tensordot(used[site][1], site.array, (0, 0))
+        for child in site.children:
+            array = np.tensordot(array, used[child][1].conj(), (2, 0))
+        copies[site] = Site(site.variable, array, [copies[child] for child in site.children])
+    return {copies[site]: used[site][0] for site in state.sites}
+
+
+def _four_layers(site: Site, kinds: dict[Site, list[bool]], below: dict[Site, np.ndarray]) -> list[Tensor]:
+    """Return a site's four copies, joined to all that hangs from it. Its parent bond is left open."""
+
+    def apart(axis: int) -> list[str]:
+        return [f"{axis} in {layer}" for layer in range(4)]
+
+    def paired(axis: int, traced: bool) -> list[str]:
+        return [f"{axis} between {pair}" for pair in ((0, 0, 1, 1) if traced else (0, 1, 1, 0))]
+
+    axes, tensors = [apart(0), paired(1, site.variable is None)], []
+    for axis, child in enumerate(site.children, 2):
+        if child in below:
+            tensors.append(Tensor(below.pop(child), apart(axis)))
+            axes.append(apart(axis))
+        else:
+            axes.append(paired(axis, any(kinds[child])))
+    layers = zip([site.array, site.array.conj()] * 2, zip(*axes, strict=True), strict=True)
+    return [*tensors, *(Tensor(array, indices) for array, indices in layers)]
+
+
+def _contract(tensors: Sequence[Tensor], output: Sequence[str]) -> np.ndarray:
+    return path_of(tensors, output)(*(as_tensor(tensor.data) for tensor in tensors)).numpy()
 
 
 def _eigenvalues(matrix: np.ndarray) -> np.ndarray:

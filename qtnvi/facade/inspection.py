@@ -1,14 +1,39 @@
-"""Looking inside a density: its networks, their spectra, and pictures."""
+"""Looking inside a density: its networks, their spectra, and pictures.
 
-from typing import Any
+`qtnvi.plotting` is imported only by the calls that draw, since matplotlib's pyplot is slow to load.
+"""
 
+import contextlib
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
 from quimb.tensor import TensorNetwork
 
 from qtnvi.basis.maps import Coordinates
+from qtnvi.density import spectra
+from qtnvi.density.closings import conditioning_vectors, point_vectors
 from qtnvi.density.report import Report
 from qtnvi.density.state import State
-from qtnvi.network.labels import wire
-from qtnvi.variables import Variables
+from qtnvi.display import MOST_ROWS, card, table, variable_table
+from qtnvi.errors import InputError, QtnviError, UnsupportedError, reject_options
+from qtnvi.facade.networks import with_names
+from qtnvi.network.labels import variable_of, wire
+from qtnvi.network.sandwich import cone_network
+from qtnvi.targets.target import Target
+from qtnvi.targets.view import View
+from qtnvi.training.term import local_operator
+from qtnvi.variables import Key, Variables
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from qtnvi.facade.density import Density
+
+Query = Mapping[Key, float] | Key | Iterable[Key]
+"""Variables with their values, or variables to leave open."""
+
+_PLOTTED, _MOST_PLOTTED = 5, 20
 
 
 class Inspectable:
@@ -24,12 +49,106 @@ class Inspectable:
         """A copy of the circuit. Its open indices are the wires k0, k1, ... and the ancillas a0, a1, ..."""
         return self._state.circuit.network.copy(deep=True)
 
-    def draw(self, backend: str = "matplotlib") -> Any:
+    def marginal_network(self, variables: Query) -> TensorNetwork:
+        """Return the network of a marginal. Gates that cancel against their bras are left out.
+
+            G━━G━━G━┓      KET
+            │  f  │ ┃      POINT: f = phi(z(x)) sqrt(dz/dx)
+            │  f  │ ┃
+            G━━G━━G━┛      BRA
+
+        With values, as in {"mu": 0.5}, it contracts to the marginal density there. With a list of
+        variables, it contracts to their reduced density matrix, on the open indices k3, k3*, ...
+        """
+        wires, values = self._query(variables, "a marginal network")
+        return self._sandwich(wires, point_vectors(self._state, self._coordinates, values))
+
+    def conditional_network(self, variables: Query, given: Mapping[Key, float]) -> TensorNetwork:
+        """Return the network of the marginal of `variables`, as above, conditional on the values `given`.
+
+        The vectors that close the given wires are divided by the density there, so it is normalised.
+        """
+        if not isinstance(given, Mapping):
+            raise InputError(f"given must be a dict such as {{0: 0.5}}, not {given!r}")
+        (wires, values), fixed = self._query(variables, "a conditional network"), self._values(given)
+        if both := fixed.keys() & wires:
+            raise InputError(f"the variable {self._variables.names[min(both)]!r} is both asked about and given")
+        if (evidence := conditioning_vectors(self._state, self._coordinates, fixed)) is None:
+            raise InputError(f"cannot condition on {dict(given)}: the density is zero there")
+        return self._sandwich([*wires, *fixed], point_vectors(self._state, self._coordinates, values) | evidence)
+
+    def loss_network(self, target: Target, variable: Key) -> TensorNetwork:
+        """Return one variable's term of the loss, tr(rho M_d) = E_q (d log q / dz_d - d log p / dz_d)^2.
+
+            G━━G━━G━━G━┓      KET
+            │  M━━M━━M ┃      OPERATOR, on the variable and its neighbours, by quadrature
+            G━━G━━G━━G━┛      BRA
+
+        z_d is the wire's own coordinate, in which training works. This calls the target.
+        """
+        if not isinstance(target, Target):
+            raise InputError(f"loss_network takes the Target that was fitted, not {target!r}")
+        if tuple(target.names) != self._variables.names:
+            raise InputError(f"the target is on {View.of(target).variables}, and this density on {self._variables}")
+        d = self._variables.index(variable)
+        self._require_own_wires("a loss network")
+        operator = local_operator(View(target, self._coordinates), self._state, d)
+        wires = [w for tensor in operator for index in tensor.inds if (w := variable_of(index)) is not None]
+        return self._sandwich(wires, {}, operator)
+
+    def bond_spectra(self) -> dict[tuple[str, ...], np.ndarray]:
+        """Return the squared Schmidt coefficients across each bond, largest first. They add up to 1.
+
+        The key is the variables on the side away from the first gate. An ancilla counts on the side where it hangs.
+        """
+        names = self._wire_names
+        return {tuple(names[d] for d in side): weights for side, weights in spectra.bond_spectra(self._state).items()}
+
+    def entropies(self) -> dict[tuple[str, ...], float]:
+        """Return the entanglement entropy, in nats, across each bond of `bond_spectra`."""
+        return {side: spectra.entropy(weights) for side, weights in self.bond_spectra().items()}
+
+    def purity(self) -> float:
+        """Return tr rho^2: 1 for a pure state, and 1/r for the maximally mixed state of rank r."""
+        return spectra.purity(self._state)
+
+    def draw(self, backend: str = "matplotlib", **unknown: Any) -> Any:
         """Return a figure of the circuit. With "plotly" it zooms, and shows each gate's details on hover."""
         from qtnvi.plotting.drawing import draw_network
 
+        reject_options(unknown, self.draw)
         names = {wire(d): name for d, name in enumerate(self._wire_names)}
         return draw_network(self._state.circuit.network, names, backend)
+
+    def plot(self, variables: Key | Iterable[Key] | None = None, reference: Any = None, **unknown: Any) -> "Figure":
+        """Return a corner plot of exact marginals, by default of the first five variables.
+
+        `reference` is draws to show on top, with a column for every variable or for each of those plotted.
+        """
+        from qtnvi.plotting.corner import corner_plot
+
+        reject_options(unknown, self.plot)
+        dim, note = len(self._variables), ""
+        chosen = list(range(min(dim, _PLOTTED))) if variables is None else self._variables.indices(variables)
+        if not 1 <= len(chosen) <= _MOST_PLOTTED:
+            raise InputError(f"a corner plot takes 1 to {_MOST_PLOTTED} variables, found {len(chosen)}")
+        if variables is None and dim > _PLOTTED:
+            note = f"The first {_PLOTTED} of {dim} variables. Choose others with variables=[...]."
+        draws = None if reference is None else self._reference(reference, chosen)
+        return corner_plot(cast("Density", self), chosen, draws, note, exact=self._coordinates.separable)
+
+    def plot_history(self) -> "Figure":
+        """Return a figure of the fit's stages: their times and divergences, and the loss at each step."""
+        from qtnvi.plotting.history import history_plot
+
+        return history_plot(self._report)
+
+    def _repr_html_(self) -> str:
+        q, moments = cast("Density", self), {}
+        with contextlib.suppress(QtnviError):  # a density too wide for moments is still shown
+            moments = {"mean": q.mean(), "sd": q.sd()}
+        rows = [(name, *(f"{m[d]:.4g}" for m in moments.values())) for d, name in enumerate(q.names[:MOST_ROWS])]
+        return card(repr(q)[1:-1], variable_table(rows, ("variable", *moments), q.dim), table(self._report.rows()))
 
     @property
     def _wire_names(self) -> tuple[str, ...]:
@@ -37,3 +156,46 @@ class Inspectable:
         if self._coordinates.separable:
             return self._variables.names
         return tuple(f"z{d}" for d in range(self._state.dim))
+
+    def _require_own_wires(self, query: str) -> None:
+        if not self._coordinates.separable:
+            raise UnsupportedError(
+                f"{query} needs a wire for each variable, and this fit is whitened, which mixes them; "
+                'fit with standardize="diagonal"'
+            )
+
+    def _sandwich(self, wires: list[int], vectors: dict[int, np.ndarray], operator: Iterable = ()) -> TensorNetwork:
+        return with_names(cone_network(self._state.circuit, wires, vectors, operator), self._variables.names)
+
+    def _query(self, variables: Query, query: str) -> tuple[list[int], dict[int, float]]:
+        """Return the wires that are asked about, and their values if they have any."""
+        if not (wires := self._variables.indices(variables)):
+            raise InputError(f"{query} needs one variable at least")
+        self._require_own_wires(query)
+        return wires, self._values(variables) if isinstance(variables, Mapping) else {}
+
+    def _values(self, values: Mapping[Key, float]) -> dict[int, float]:
+        found = {}
+        for d, value in zip(self._variables.indices(values), values.values(), strict=True):
+            found[d] = np.nan
+            with contextlib.suppress(TypeError, ValueError, RuntimeError):
+                found[d] = float(value)
+            if np.isnan(found[d]):
+                raise InputError(f"the value of {self._variables.names[d]!r} must be one number, not {value!r}")
+        return found
+
+    def _reference(self, reference: Any, chosen: list[int]) -> np.ndarray:
+        """Return the columns of the chosen variables."""
+        own = Variables(tuple(self._variables.names[d] for d in chosen))
+        shape: tuple[int, ...] = ()
+        with contextlib.suppress(ValueError, TypeError, RuntimeError):  # `apply` says what is wrong
+            shape = np.shape(reference)
+        by_name = any(isinstance(column, str) for column in getattr(reference, "columns", ()))
+        if not by_name and (len(own) == len(self._variables) or (len(shape) > 1 and shape[-1] != len(own))):
+            draws = self._variables.apply(lambda x: x.detach()[:, chosen], reference)
+        else:
+            draws = own.apply(lambda x: x.detach(), reference)
+        draws = np.asarray(draws).reshape(-1, len(chosen))
+        if not (len(draws) and np.isfinite(draws).all()):
+            raise InputError("reference must hold one draw at least, and only finite numbers")
+        return draws

@@ -51,6 +51,23 @@ def expectation_network(circuit: Circuit, operator: TensorNetwork, wires: Collec
     return TensorNetwork([*ket, *operator.copy(), *conjugate(ket, shared)], virtual=True, check_collisions=False)
 
 
+def cone_network(
+    circuit: Circuit, wires: Collection[int], features: Mapping[int, Any], operator: Iterable[Tensor] = ()
+) -> TensorNetwork:
+    """Return a copy of the causal cone of `wires`, joined to its bra wherever it is traced.
+
+    G━━G━━G━━G━┓
+    │  f  ╵  M ┃      Each of `wires` is closed by its vector f in `features`,
+    │  f  ╷  M ┃      or meets the operator, or else stays open.
+    G━━G━━G━━G━┛
+    """
+    ket = [_tagged(circuit.tensors[position], KET) for position in circuit.cone(map(wire, wires))]
+    ket += [Tensor(vector, [wire(d)], tags=(KET, POINT)) for d, vector in features.items()]
+    traced = set(TensorNetwork(ket, virtual=True, check_collisions=False).outer_inds()) - set(map(wire, wires))
+    tensors = (tensor.copy(deep=True) for tensor in (*ket, *operator, *conjugate(ket, traced)))
+    return TensorNetwork(list(tensors), virtual=True, check_collisions=False)
+
+
 def conjugate(ket: Iterable[Tensor], shared: Collection[str]) -> list[Tensor]:
     """Return the bra layer of `ket`, joined to it at the `shared` indices."""
     return [

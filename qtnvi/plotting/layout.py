@@ -1,5 +1,6 @@
 """From a network to a scene: a circuit alone, or a ket above its bra."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,7 +10,7 @@ from quimb.tensor import Tensor, TensorNetwork
 from qtnvi.network.labels import BRA, KET, POINT, bra
 from qtnvi.plotting.branches import place_on_branches
 from qtnvi.plotting.lines import Legs, place_on_lines
-from qtnvi.plotting.scene import Box, Label, Line, Scene, kind_of, name_labels, wrapped
+from qtnvi.plotting.scene import Box, Label, Line, Point, Scene, kind_of, name_labels, wrapped
 from qtnvi.plotting.text import shortened
 
 _MOST_LINES_ACROSS = 16
@@ -22,6 +23,9 @@ def scene_of(network: TensorNetwork, names: Mapping[str, str]) -> Scene:
     """Lay out any network. `names` has the text for open indices, which otherwise go by their own names."""
     if (twins := _twins(network)) is not None:
         scene, legs = _sandwich(network, twins)
+        cut = {index for index, _ in legs if not re.match(r"[ka]\d", index)}  # bonds to gates that cancelled
+        scene.lines = [replace(line, kind="bond") if line.index in cut else line for line in scene.lines]
+        legs = [leg for leg in legs if leg[0] not in cut]
     elif placed := place_on_lines(network.tensors, _MOST_LINES_ACROSS):
         scene, legs = placed
         if len(legs) <= _MOST_LINES_ACROSS:
@@ -112,7 +116,14 @@ def _band(tensors: Sequence[Tensor], columns: Mapping[str, float]) -> Scene:
         scene.boxes.append(box := Box.across(tensor, min(span), max(span), (row - max(rows) / 2) * _ROW))
         for index in tensor.inds:
             if index not in columns and first.setdefault(index, box) is not box:
-                left, right = sorted((first[index], box), key=lambda each: each.centre)
-                ends = (left.high[0], left.centre[1]), (right.low[0], right.centre[1])
-                scene.lines.append(Line(ends, "bond", index))
+                scene.lines.append(Line(_link(first[index], box), "bond", index))
     return scene
+
+
+def _link(one: Box, other: Box) -> tuple[Point, Point]:
+    """Join two boxes by their facing sides."""
+    left, right = sorted((one, other), key=lambda box: box.low)
+    if left.high[0] < right.low[0]:
+        return (left.high[0], left.centre[1]), (right.low[0], right.centre[1])
+    upper, lower = sorted((one, other), key=lambda box: box.low[1])
+    return (right.low[0] + _GAP, upper.high[1]), (right.low[0] + _GAP, lower.low[1])

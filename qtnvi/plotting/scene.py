@@ -2,12 +2,13 @@
 
 import itertools
 import math
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 from quimb.tensor import Tensor
 
-from qtnvi.network.labels import BOUNDARY, MIXER, OPERATOR, POINT, variable_of
+from qtnvi.network.labels import BOUNDARY, MIXER, OPERATOR, POINT
 
 Point = tuple[float, float]
 
@@ -124,8 +125,8 @@ class Scene:
 
 
 def kind_of(index: str) -> str:
-    """Return what an open index is."""
-    return "ancilla wire" if variable_of(index.removesuffix("*")) is None else "system wire"
+    """Return what an open index is. A wire that a causal cone cuts short has a name such as k3.1."""
+    return "system wire" if re.fullmatch(r"k\d+(\.\d+)?\*?", index) else "ancilla wire"
 
 
 def name_labels(names: list[tuple[float, str, str]], y: float) -> list[Label]:

@@ -1,0 +1,41 @@
+"""HTML for notebooks. All text is escaped here, since names come from users and from files."""
+
+import html
+from collections.abc import Iterable, Sequence
+
+MOST_ROWS = 12
+
+_CELL = 'style="text-align: left; padding: 0.15em 0.8em 0.15em 0"'
+
+
+def escaped(text: object) -> str:
+    """Return text that neither a browser nor a notebook's TeX reads as markup."""
+    return html.escape(str(text)).replace("$", "<span>$</span>").replace("\\", "<span>\\</span>")
+
+
+def table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
+    """Return a table. With no header, the first cell of each row is its label."""
+
+    def line(cells: Sequence[object], labels: int) -> str:
+        tags = ["th"] * labels + ["td"] * (len(cells) - labels)
+        return "".join(f"<{tag} {_CELL}>{escaped(cell)}</{tag}>" for tag, cell in zip(tags, cells, strict=True))
+
+    lines = [line(header, len(header))] * bool(header) + [line(row, int(not header)) for row in rows]
+    return f"<table>{''.join(f'<tr>{each}</tr>' for each in lines)}</table>"
+
+
+def variable_table(rows: Sequence[Sequence[object]], header: Sequence[str], dim: int) -> str:
+    """Return a table of the first few of `dim` variables, which says how many it leaves out."""
+    return table(rows, header) + f"<p>and {dim - len(rows)} more variables</p>" * (dim > len(rows))
+
+
+def folded(summary: str, body: str) -> str:
+    """Return HTML that opens on a click."""
+    return f"<details><summary>{escaped(summary)}</summary>{body}</details>"
+
+
+def card(title: str, *parts: str, picture: str = "") -> str:
+    """Return a titled block of HTML parts, with any `picture` in fixed-width letters."""
+    drawn = f'<pre style="line-height: 1.2">{escaped(picture)}</pre>' * bool(picture)
+    body = f"<p><strong>{escaped(title)}</strong></p>{drawn}{''.join(parts)}"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
