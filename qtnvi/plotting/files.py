@@ -24,7 +24,7 @@ def save_drawing(density: Drawable, path: FilePath) -> None:
         raise InputError(f"cannot tell how to draw {path}; end its name with one of {', '.join(_SUFFIXES)}")
     with replacing(path) as file:
         if suffix == ".html":
-            config = {"scrollZoom": True, "displaylogo": False, "modeBarButtonsToRemove": ["select2d", "lasso2d"]}
+            config = {"scrollZoom": True, "displaylogo": False, "showSendToCloud": False}
             file.write(density.draw("plotly").to_html(include_plotlyjs=True, config=config).encode())
             return
         figure = density.draw("matplotlib")

@@ -34,7 +34,7 @@ def paint(scene: Scene, names: Mapping[str, str], spectra: Spectra) -> Any:
     traces = []
     for kind, colour in BOX_COLOURS.items():
         if outlines := [box.outline for box in scene.boxes if box.kind == kind]:
-            pen = {"color": INK, "width": 1}
+            pen = {"color": INK, "width": 1, "simplify": False}
             traces.append(_trace(_joined(outlines), mode="lines", line=pen, fill="toself", fillcolor=colour, name=kind))
     for kind, colour in LINE_COLOURS.items():
         if paths := [line.points for line in scene.lines if line.kind == kind]:
@@ -56,6 +56,7 @@ def paint(scene: Scene, names: Mapping[str, str], spectra: Spectra) -> Any:
         "yaxis": {**axis, "range": [bottom + 0.5, top - 0.5], "scaleanchor": "x"},
         "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom", "itemclick": False},
         "annotations": [_name(label, 0.23 * unit) for label in scene.labels if label.kind != "size"],
+        "modebar": {"remove": ["select2d", "lasso2d", "sendChartToCloud"]},
         "hovermode": "closest",
         "hoverdistance": unit // 2,
         "hoverlabel": {"bgcolor": "white", "align": "left", "font": {"color": INK}},

@@ -53,13 +53,14 @@ def paint(scene: Scene) -> Figure:
     for box in scene.boxes:
         if text := caption(box.tensor):
             size = unit * min(15, 62 / len(text))
-            axes.text(*box.centre, text, ha="center", va="center_baseline", size=size, color=INK, **style)
+            x, y = box.centre
+            axes.text(x, y, text, ha="center", va="center_baseline", size=size, color=INK, **style)
     for label in scene.labels:
         if label.kind == "size":
             place: dict[str, Any] = {"ha": "center", "va": "center", "size": 11.5 * unit, "color": LINE_COLOURS["bond"]}
         else:
             place = {**_ALIGNMENT[label.runs], "size": 16 * unit, "color": LINE_COLOURS[label.kind]}
-        axes.text(*label.at, label.text, **place, **style)
+        axes.text(label.at[0], label.at[1], label.text, **place, **style)
     figure.legend(handles=handles, loc="lower center", ncols=len(handles), frameon=False, fontsize=8, labelcolor=INK)
     return figure
 
