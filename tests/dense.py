@@ -67,7 +67,8 @@ def density(psi, kept, points):
 def on_nodes(psi, kept):
     """Return the marginal probabilities of a few wires at the quadrature nodes."""
     psi = np.moveaxis(psi, kept, range(len(kept)))
-    psi = psi.reshape(*psi.shape[: len(kept)], -1)
+    shape = psi.shape[: len(kept)]
+    psi = np.linalg.qr(psi.reshape(math.prod(shape), -1).T, mode="r").T.reshape(*shape, -1)  # the same mixture, shorter
     for _ in kept:
         psi = np.tensordot(psi, hermite(NODES, len(psi)), (0, 1))
     return (np.abs(psi) ** 2).sum(0) * STEP ** len(kept)

@@ -114,8 +114,8 @@ def _recurrence(z: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     for k in range(1, size):
         up, down = 1 / np.sqrt(k), np.sqrt((k - 1) / k)
         before, current, row = values[max(k - 2, 0)], values[k - 1], values[k]
-        for n in range(len(z)):
-            row[n] = up * z[n] * current[n] - down * before[n]
+        for m in range(len(z)):
+            row[m] = up * z[m] * current[m] - down * before[m]
         for n in far:
             largest = abs(row[n])
             if largest > 1e10:

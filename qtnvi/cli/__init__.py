@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             getattr(importlib.import_module("qtnvi.cli.commands"), arguments.command)(arguments)
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as head, has all that it wants

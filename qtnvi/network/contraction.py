@@ -1,7 +1,6 @@
 """Contraction along cotengra paths, cached by structure, batched over points, and safe from underflow."""
 
 import math
-import string
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
@@ -153,7 +152,7 @@ def _compile(
         kept = sorted((index for index in involved if uses[index]), key=lambda index: index != 0)
         uses.update(kept)
         legs.append(tuple(output if last else kept))
-        letters = dict(zip(involved, string.ascii_letters, strict=False))
+        letters = {index: cotengra.get_symbol(place) for place, index in enumerate(involved)}
         a, b, c = ("".join(letters[index] for index in legs[number]) for number in (left, right, -1))
         count = unscaled[left] + unscaled[right]
         steps.append(Step(left, right, f"{a},{b}->{c}", 0 in kept, last or count >= _RESCALE_EVERY))

@@ -117,7 +117,7 @@ def canonical(root: Site, evidence: Mapping[int, np.ndarray] | None = None) -> S
     for site in reversed(root.descend()):
         variable, array = site.variable, site.array
         if variable is not None and variable in evidence:
-            variable, array = None, np.tensordot(array, evidence[variable], (1, 0))[:, None]
+            array, variable = np.tensordot(array, evidence[variable], (1, 0))[:, None], None
         children = []
         for child in site.children:
             remainder, kept = done.pop(child)

@@ -70,7 +70,7 @@ def _call_torch(function: Callable[..., Any], what: str, batches: tuple[torch.Te
     try:
         return function(*(batch.clone() for batch in batches))
     except (RuntimeError, TypeError) as error:
-        if not any(sign in str(error) for sign in ("numpy", "out=NoneType")):
+        if not any(sign in str(error) for sign in ("numpy", "out=NoneType", "keyword argument 'axis'")):
             raise
         reason = str(error).splitlines()[0]
         raise TargetError(f"{what} failed on a torch tensor ({reason}); {_NUMPY_HINT}") from error

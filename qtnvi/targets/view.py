@@ -43,6 +43,12 @@ class View:
         return self.target._variables
 
     @property
+    def bounded(self) -> np.ndarray:
+        """Which of the user's variables have a bound."""
+        bounds = self.target._bounds
+        return np.zeros(self.dim, bool) if bounds is None else np.isfinite(bounds.lower) | np.isfinite(bounds.upper)
+
+    @property
     def has_log_prob(self) -> bool:
         return self.target._log_prob is not None
 

@@ -49,8 +49,10 @@ def _balanced_covariance(view: View, points: np.ndarray) -> np.ndarray:
     """
     sd = points.std(0)
     scores = view.score(points, sd) * sd
-    sizes = np.nan_to_num(np.abs(scores).max(1), nan=np.inf)
-    tame = sizes <= np.quantile(sizes, 0.98, method="lower")
+    if (broken := np.isnan(scores).any(1)).mean() > 0.005:
+        view.check_point(points[broken][0])
+    sizes = np.where(broken, np.inf, np.abs(scores).max(1))
+    tame = sizes <= min(np.quantile(sizes, 0.98, method="lower"), 1e100)
     spread, stiffness = (np.atleast_2d(np.cov(part[tame].T)) for part in (points / sd, scores))
     root = _power(spread, 0.5)
     return root @ _power(root @ stiffness @ root, -0.5) @ root * np.outer(sd, sd)

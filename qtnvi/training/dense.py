@@ -43,8 +43,7 @@ def dense_start(
     """Return the best of a few crosses, each on points drawn around the best before it."""
     pool = Pool.around_gaussians(view, gaussians, rng)
     for _ in range(2 if len(gaussians) == 1 and view.dim <= 20 else 0):
-        mean, covariance = pool.moments()
-        pool = Pool.around_gaussians(view, [Whitening(mean, np.linalg.cholesky(covariance))], rng)
+        pool = Pool.around_gaussians(view, [pool.gaussian()], rng)
     crosser = _Crosser(view, options, bond, rng)
     best: Candidate | None = None
     limit, stalls = "growing the network stopped helping", 0

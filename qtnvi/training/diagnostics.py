@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp, xlogy
@@ -47,7 +48,7 @@ class Quality:
         """`error` plus the reverse KL, which is steadier. For comparing two densities."""
         return self.error + self.reverse_kl
 
-    def figures(self) -> dict[str, float | None]:
+    def figures(self) -> dict[str, Any]:
         """Return what a stage of the report records."""
         return {"fisher": self.fisher, "elbo": self.elbo, "kl": self.kl}
 

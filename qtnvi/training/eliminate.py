@@ -32,7 +32,7 @@ class GridModel:
 
 def eliminate(separators: dict[Node, Scope], tables: Sequence[Table], grids: Sequence[Grid]) -> GridModel:
     """Sum the variables out from the leaves up, in log space, and then pass the marginals back down."""
-    owned = defaultdict(list)
+    owned: dict[int | None, list[tuple[Scope, np.ndarray]]] = defaultdict(list)
     for table in tables:
         owned[table.variables[0]].append((table.variables, table.values))
     messages: dict[Node, np.ndarray] = {}

@@ -8,7 +8,7 @@ from qtnvi.basis.piecewise import piecewise
 from qtnvi.density.moments import wire_densities, wire_masses
 from qtnvi.density.state import State
 from qtnvi.network.isometry import orthonormalize
-from qtnvi.network.sites import Site, network_of
+from qtnvi.network.sites import Site, canonical, network_of
 
 
 def with_floor(state: State, weight: float) -> State:
@@ -28,9 +28,10 @@ def with_floor(state: State, weight: float) -> State:
         )
         old = np.moveaxis(np.tensordot(embedding, site.array, (1, 1)), 0, 1)
         array = np.pad(old, [(0, int(axis != 1)) for axis in range(old.ndim)])
-        array[(-1, slice(None), *[-1] * len(site.children))] = gaussian
+        np.moveaxis(array, 1, -1)[(-1,) * (array.ndim - 1)] = gaussian
         padded[site] = Site(site.variable, array, [padded.pop(child) for child in site.children])
-    root = Site(None, np.diag(np.sqrt([1 - weight, weight]))[None], [padded[state.sites[0]]])
+    root = canonical(Site(None, np.diag(np.sqrt([1 - weight, weight]))[None], [padded[state.sites[0]]]))
+    assert root is not None
     return State.of(network_of(root), [basis for basis, _, _ in wires])
 
 

@@ -50,7 +50,7 @@ class Outline:
     @property
     def core(self) -> np.ndarray:
         """An sd that the tails do not affect."""
-        return (self.quantiles[3] - self.quantiles[1]) / 2
+        return np.maximum((self.quantiles[3] - self.quantiles[1]) / 2, 1e-13 * np.abs(self.median) + 1e-200)
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Frames:
 
     @classmethod
     def around(cls, outline: Outline, stretch: bool = True) -> "Frames":
-        ends = outline.quantiles[[0, 4]] - outline.median
+        ends = np.maximum(np.abs(outline.quantiles[[0, 4]] - outline.median), 0.1 * outline.core) * [[-1.0], [1.0]]
         spans = _WIDTHS[:, None] * np.ptp(np.arcsinh(ends / outline.core / _WIDTHS[:, None, None]), axis=1)
         short_enough = (spans < -2.2 * ndtri(outline.tail)).sum(0) if stretch else len(_WIDTHS)
         width = outline.core * _WIDTHS[np.maximum(short_enough - 1, 0)]
@@ -105,7 +105,7 @@ class Frames:
         found, ideal = self.place(outline.quantiles), Frames.around(outline).place(outline.quantiles)
         overhang = np.maximum(-found[0], found[4] - 1) / 0.04
         waste = (1 - (found[4] - found[0])) / 0.25
-        blur = (1 - (found[3] - found[1]) / (ideal[3] - ideal[1])) / 0.25
+        blur = (1 - (found[3] - found[1]) / np.maximum(ideal[3] - ideal[1], 1e-300)) / 0.25
         return np.maximum.reduce([overhang, waste, blur])
 
 
@@ -127,11 +127,11 @@ def outline_on_grids(
 
 def _far_end(edges: np.ndarray, mass: np.ndarray, tail: float) -> float:
     """Return the place below which `tail` of the mass lies, following the decay out of the grid if need be."""
-    if mass[0] < tail:
+    density = np.maximum(mass[:4] / np.diff(edges[:5]), 1e-300)
+    if max(mass[0], 0.01 * density[0]) < tail:
         below = np.log(np.maximum(mass.cumsum(), 1e-3 * tail))
         inside = int(np.searchsorted(below, np.log(tail)))
         return float(np.interp(np.log(tail), below[inside - 1 : inside + 1], edges[inside : inside + 2]))
-    density = np.maximum(mass[:4] / np.diff(edges[:5]), 1e-300)
     rate = np.log(density[-1] / density[0]) / (edges[len(density) - 1] - edges[0])
     beyond = np.log(max(density[0] / rate / tail, 1.0)) / rate if rate > 0 else np.inf
     return float(edges[0] - np.clip(beyond, 0.05, 1.5))

@@ -7,12 +7,14 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 
-from qtnvi.errors import TargetError
 from qtnvi.targets.graph import dependency_graph, mend_graph
 from qtnvi.targets.view import View
+from qtnvi.training.leap import leap
+from qtnvi.training.settle import ENDLESS, finite_start, improper, settle, usable
 
-_ENDLESS = 1e30
-_MOST_SETTLING_STEPS, _MOST_NEWTON_STEPS = 300, 60
+_MOST_ATTEMPTS, _MOST_STEPS = 20, 60
+_WIDE, _NARROW = 0.7, 1e-3
+"""Differences for the Hessian, in scales. Wide ones see across kinks; narrow ones keep its flat directions flat."""
 _LENGTHS = np.concatenate([[0.0], 4.0 ** np.arange(-6, -1), [0.25, 0.5, 1.0, 2.0, 4.0, 16.0]])
 
 
@@ -30,117 +32,98 @@ class Sketch:
 def locate(
     view: View, rng: np.random.Generator, start: np.ndarray | None = None, scale: np.ndarray | None = None
 ) -> Sketch:
-    """Settle each variable alone, find the graph, and then move them together by Newton steps."""
+    """Settle each variable alone, find the graph, move them together by Newton steps, and leap out of dips."""
     with np.errstate(all="ignore"):
-        centre = _finite_start(view, rng) if start is None else start
-        centre, scale = _settle(view, centre, np.ones(view.dim) if scale is None else scale, rng)
-        graph = dependency_graph(view, centre + scale * rng.standard_normal((2, view.dim)), scale, rng)
-        for _ in range(3):
+        centre = finite_start(view, rng) if start is None else start
+        scale = np.ones(view.dim) if scale is None else scale
+        graph = nx.empty_graph(view.dim)
+        for attempt in range(_MOST_ATTEMPTS):
+            centre, scale = settle(view, centre, scale, rng)
+            if not attempt:
+                graph = dependency_graph(view, centre + scale * rng.standard_normal((2, view.dim)), scale, rng)
             centre, scale, sd = _newton(view, centre, scale, graph, rng)
-            if not mend_graph(view, graph, centre + 2 * scale * rng.standard_normal((128, view.dim)), rng):
+            mended = mend_graph(view, graph, centre + 2 * scale * rng.standard_normal((128, view.dim)), rng)
+            further, gain = leap(view, centre, scale, graph) if start is None else (centre, 0.0)
+            if attempt == _MOST_ATTEMPTS - 1 or not (mended or gain > 3):
                 break
+            centre = further
     return Sketch(centre, sd, scale, graph)
-
-
-def improper(view: View, d: int) -> TargetError:
-    """Return the error for a density whose mass has no end."""
-    return TargetError(
-        f"the density seems to be improper: it does not fall off along {view.variables.names[d]!r}; "
-        "give that variable a proper prior or bounds, and check the sign of the log density"
-    )
-
-
-def _usable(view: View, z: np.ndarray) -> np.ndarray:
-    return np.isfinite(view.log_prob(z) if view.has_log_prob else view.score(z).sum(-1))
-
-
-def _finite_start(view: View, rng: np.random.Generator) -> np.ndarray:
-    """Return a point near the origin, or else the first of many at which the target is finite."""
-    start = 1e-6 * rng.uniform(0.5, 1.0, (1, view.dim))
-    if _usable(view, start)[0]:
-        return start[0]
-    noise = rng.standard_normal((16, view.dim))
-    rising = np.linspace(0.1, 0.9, view.dim)[None]
-    shapes = np.concatenate([rising, -rising, 1 - rising, np.abs(noise[:4]), -np.abs(noise[:4]), noise])
-    for size in (1.0, 0.1, 3.0, 10.0, 1e-2, 30.0, 1e2, 1e-3, 1e3, 1e4):
-        if (usable := _usable(view, size * shapes)).any():
-            return size * shapes[usable.argmax()]
-    if not np.isnan(score := view.score(start)[0]).any() and np.isinf(score).any():
-        return start[0]  # an overflow, whose signs still point the way
-    if view.has_log_prob:
-        raise view.bad_log_prob(start[0], view.log_prob(start)[0])
-    raise view.bad_score(start[0], d := int(np.isfinite(score).argmin()), score[d])
-
-
-def _settle(
-    view: View, centre: np.ndarray, scale: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Bring each variable near its conditional mode, and find its scale, with no knowledge of the graph.
-
-    A variable walks by the sign of its score, with a stride that grows until the sign turns, so no
-    size of score can upset it. Its scale is tuned until the score changes by 1 / scale across it.
-    """
-    stride, heading = scale, np.zeros(view.dim)
-    growth, previous = np.full(view.dim, 2.0), None
-    for _ in range(_MOST_SETTLING_STEPS):
-        if _usable(view, centre[None])[0]:
-            previous = centre
-        elif previous is not None:
-            centre, stride = (centre + previous) / 2, stride / 2
-            continue
-        offsets = scale * rng.choice([-1.0, 1.0], (4, view.dim)) * rng.uniform(0.7, 1.3, (4, 1))
-        scores = view.score(centre + np.concatenate([offsets, -offsets, np.zeros((1, view.dim))]), scale)
-        if np.isnan(scores[-1]).any() and previous is not None and scale.max() < 1e-9:
-            raise view.bad_score(centre, int(np.isnan(scores[-1]).argmax()), np.nan)
-        stiffness = np.nan_to_num(scale * np.sqrt(((scores[:4] - scores[4:8]) ** 2).mean(0)) / 2, nan=np.inf)
-        smooth = stiffness < 4
-        pull = np.nan_to_num(scale * np.where(smooth, scores[:-1].mean(0), scores[-1]), nan=0.0)
-        settled = smooth & (np.abs(pull) < 3)
-        if (settled & (stiffness > 0.2)).all():
-            break
-        turned = heading * pull < 0
-        growth[turned] = 1.3
-        stride = np.where(settled, scale, np.where(turned, stride / 2, stride * np.where(heading, growth, 1.0)))
-        heading = np.where(settled | turned, 0.0, np.sign(pull))
-        centre = centre + np.where(settled, scale * pull / 3, stride * np.sign(pull))
-        scale = np.maximum(scale * np.clip(stiffness**-0.5, 0.25, 4.0), 1e-13 * np.abs(centre))
-        if (extent := np.maximum(scale, np.abs(centre))).max() > _ENDLESS:
-            raise improper(view, int(extent.argmax()))
-    return centre, scale
 
 
 def _newton(
     view: View, centre: np.ndarray, scale: np.ndarray, graph: nx.Graph, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Climb log p, smoothed over `scale` so that no spike or neck attracts. Return centre, scale and sd."""
-    pattern = (nx.to_scipy_sparse_array(graph, range(view.dim)) + scipy.sparse.eye_array(view.dim)).tocoo()
-    colours = _colours(pattern)
-    half = 0.7 * rng.standard_normal((4 if colours.max() < 16 and view.has_cheap_score else 1, view.dim))
-    cloud, signs = np.concatenate([half, -half]), rng.choice([-0.7, 0.7], view.dim)
-    moves = (colours == np.arange(colours.max() + 1)[:, None]) * signs
+    curvature = _Curvature(view, graph, rng)
     precision, doubt = scipy.sparse.eye_array(view.dim).tocsc(), np.zeros(view.dim)
-    for _ in range(_MOST_NEWTON_STEPS):
-        offsets = cloud[:, None, None] + np.stack([moves, -moves])
-        scores = view.score(centre + scale * offsets.reshape(-1, view.dim), scale).reshape(offsets.shape) * scale
+    for _ in range(_MOST_STEPS):
+        scores = curvature.scores(centre, scale, _WIDE)
         if (broken := ~(np.abs(scores) < 1e100).all((0, 1, 2))).any():
             scale = np.where(broken, scale / 2, scale)
             continue
-        curvatures = (scores[:, 1] - scores[:, 0])[:, colours[pattern.col], pattern.row] / (2 * signs[pattern.col])
-        precision = scipy.sparse.csc_array((curvatures.mean(0), (pattern.row, pattern.col)))
-        precision = (precision + precision.T) / 2
-        doubt = np.bincount(pattern.row, curvatures.std(0)) / np.sqrt(len(cloud))
-        factor = _Factor(precision, 0.1 * doubt)
-        step = factor.colour(factor.whiten(scores.mean((0, 1, 2))))
-        length, gain = _line_search(view, centre, scale * step, scale * cloud, scale)
-        change = np.clip(np.sqrt((precision**2).sum(0)) ** -0.5, 0.5, 2.0)
-        centre = centre + length * scale * step
+        gradient, precision, doubt = curvature.read(scores, _WIDE)
+        move, gain = _line_search(
+            view, centre, scale * _Factor(precision, 0.1 * doubt).solve(gradient), curvature.cloud, scale
+        )
+        if gain < 3 and np.isfinite(scores := curvature.scores(centre, scale, _NARROW)).all():
+            gradient, exact, _ = curvature.read(scores, _NARROW)
+            other = _line_search(
+                view, centre, scale * _Factor(exact, 0 * doubt).solve(gradient), curvature.cloud, scale
+            )
+            move, gain = other if other[1] > gain else (move, gain)
+        centre, change = centre + move, np.clip(np.sqrt((precision**2).sum(0)) ** -0.5, 0.5, 2.0)
         if gain < 0.3 + 0.002 * view.dim and (np.abs(np.log(change)) < 0.69).mean() > 0.9:
             break
-        if np.abs(centre).max() > _ENDLESS:
+        if np.abs(centre).max() > ENDLESS:
             raise improper(view, int(np.abs(centre).argmax()))
-        scale = scale * change
-    spread = _Factor(precision, doubt).colour(rng.standard_normal((view.dim, 256))).std(1)
-    return centre, scale, scale * np.maximum(spread, 1.0)
+        scale = np.minimum(scale * change, np.where(view.bounded, 2.0, np.inf))
+    return centre, scale, scale * _spread(view, centre, scale, precision, doubt, rng)
+
+
+def _spread(
+    view: View,
+    centre: np.ndarray,
+    scale: np.ndarray,
+    precision: scipy.sparse.csc_array,
+    damping: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return the Gaussian's sds, in scales. It is narrowed wherever its draws land on steep ground."""
+    noise = rng.standard_normal((view.dim, 128))
+    for _ in range(8):
+        draws = _Factor(precision, damping).colour(noise).T
+        if draws.std(0).max() < 2:
+            break
+        steepness = np.abs(view.score(centre + scale * draws[: 16 if view.has_cheap_score else 4], scale)) * scale
+        if not (steep := ~(np.median(steepness, axis=0) < 2.5)).any():
+            break
+        damping = np.where(abs(precision) @ steep > 0, np.maximum(5 * damping, 0.01), damping)
+    return np.maximum(draws.std(0), 1.0)
+
+
+class _Curvature:
+    """The sparse Hessian of log p, averaged over a small fixed cloud of points, from differences of the score."""
+
+    def __init__(self, view: View, graph: nx.Graph, rng: np.random.Generator) -> None:
+        self._view = view
+        self._pattern = (nx.to_scipy_sparse_array(graph, range(view.dim)) + scipy.sparse.eye_array(view.dim)).tocoo()
+        self._colours, self._signs = _colours(self._pattern), rng.choice([-1.0, 1.0], view.dim)
+        half = _WIDE * rng.standard_normal((4 if self._colours.max() < 16 and view.has_cheap_score else 1, view.dim))
+        self.cloud = np.concatenate([half, -half])
+
+    def scores(self, centre: np.ndarray, scale: np.ndarray, step: float) -> np.ndarray:
+        """Return scores, in scales, with each colour moved up and down: (cloud, 2, colours, D)."""
+        moves = (self._colours == np.arange(self._colours.max() + 1)[:, None]) * self._signs * step
+        offsets = self.cloud[:, None, None] + np.stack([moves, -moves])
+        return self._view.score(centre + scale * offsets.reshape(-1, len(scale)), scale).reshape(offsets.shape) * scale
+
+    def read(self, scores: np.ndarray, step: float) -> tuple[np.ndarray, scipy.sparse.csc_array, np.ndarray]:
+        """Return the gradient, minus the Hessian, and the standard error of each of its rows."""
+        rows, columns = self._pattern.row, self._pattern.col
+        entries = (scores[:, 1] - scores[:, 0])[:, self._colours[columns], rows] / (2 * step * self._signs[columns])
+        precision = scipy.sparse.csc_array((entries.mean(0), (rows, columns)))
+        doubt = np.bincount(rows, entries.std(0)) / np.sqrt(len(entries))
+        return scores.mean((0, 1, 2)), (precision + precision.T) / 2, doubt
 
 
 def _colours(pattern: scipy.sparse.coo_array) -> np.ndarray:
@@ -156,20 +139,21 @@ def _colours(pattern: scipy.sparse.coo_array) -> np.ndarray:
 
 def _line_search(
     view: View, centre: np.ndarray, step: np.ndarray, cloud: np.ndarray, scale: np.ndarray
-) -> tuple[float, float]:
-    """Return how many steps to go before the smoothed slope first turns, and the nats that this gains."""
-    cloud = cloud if view.has_cheap_score else cloud[:1] * 0
-    points = (centre + _LENGTHS[:, None] * step)[:, None] + cloud
+) -> tuple[np.ndarray, float]:
+    """Return the move along `step` to where the smoothed slope first turns, and the nats that it gains."""
+    points = (centre + _LENGTHS[:, None] * step)[:, None] + (scale * cloud if view.has_cheap_score else 0.0)
     slopes = (view.score(points.reshape(-1, view.dim), scale) @ step).reshape(len(_LENGTHS), -1).mean(1)
-    rising = (slopes > 0) & np.isfinite(slopes) & _usable(view, points.mean(1))
+    rising = (slopes > 0) & np.isfinite(slopes) & usable(view, points.mean(1))
     last = len(rising) - 1 if rising.all() else int(rising.argmin()) - 1
-    if last < 0:
-        return 0.0, 0.0
+    if last < 0 or not np.isfinite(step).all():
+        return np.zeros_like(step), 0.0
+    if last == 0 and np.abs(step / scale).max() * _LENGTHS[1] > 1:  # even the shortest rung is far too long
+        return _line_search(view, centre, step * _LENGTHS[1], cloud, scale)
     length, gain = _LENGTHS[last], np.trapezoid(slopes[: last + 1], _LENGTHS[: last + 1])
     if not rising.all() and slopes[last + 1] <= 0:
         further = (_LENGTHS[last + 1] - length) * slopes[last] / (slopes[last] - slopes[last + 1])
         length, gain = length + further, gain + further * slopes[last] / 2
-    return float(length), float(gain)
+    return length * step, float(gain)
 
 
 class _Factor:
@@ -181,8 +165,10 @@ class _Factor:
         self._lower, self._order = lu.L.tocsr(), lu.perm_c
         self._roots = np.sqrt(np.maximum(np.abs(lu.U.diagonal()), damping[np.argsort(lu.perm_c)] + 1e-9))
 
-    def whiten(self, gradient: np.ndarray) -> np.ndarray:
-        return spsolve_triangular(self._lower, gradient[np.argsort(self._order)], unit_diagonal=True) / self._roots
+    def solve(self, gradient: np.ndarray) -> np.ndarray:
+        """Return the Newton step."""
+        ordered = gradient[np.argsort(self._order)]
+        return self.colour(spsolve_triangular(self._lower, ordered, unit_diagonal=True) / self._roots)
 
     def colour(self, noise: np.ndarray) -> np.ndarray:
         """Turn standard normal columns into draws with this precision."""

@@ -24,7 +24,7 @@ class Stiefel:
 
     def matrices(self, x: np.ndarray) -> list[np.ndarray]:
         """Return a view of each gate's matrix."""
-        pieces = np.split(x.view(self._dtype), self._starts[1:-1])
+        pieces: list[np.ndarray] = np.split(x.view(self._dtype), self._starts[1:-1])
         return [piece.reshape(shape) for piece, shape in zip(pieces, self._shapes, strict=True)]
 
     def tangent(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:

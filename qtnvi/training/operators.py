@@ -21,6 +21,8 @@ from qtnvi.targets.view import View
 POINTS_PER_TERM = 500
 _LARGEST_DENSE = 256
 _FINENESS = 2.0
+_SMALL_GRID = 5000
+"""Small bases have coarse grids, which a score can outrun, and are cheap to refine."""
 
 
 def uniform_terms(view: View, graph: nx.Graph, bases: Sequence[Basis], rng: np.random.Generator) -> list[Term]:
@@ -58,7 +60,7 @@ def _sum_of_products(d: int, wires: tuple[int, ...], tables: Sequence[np.ndarray
 
 
 def quadrature_points(graph: nx.Graph, bases: Sequence[Basis]) -> int:
-    """Return the size of the largest grid on which `quadrature_terms` would ask for the score."""
+    """Return the size of the largest grid on which `quadrature_terms` needs the score."""
     counts = [len(basis.quadrature(_FINENESS)[0]) for basis in bases]
     return max(counts[d] * math.prod(counts[w] for w in group) for d in graph for group in [(), *_groups(graph, d)])
 
@@ -73,7 +75,8 @@ def quadrature_terms(view: View, graph: nx.Graph, bases: Sequence[Basis]) -> lis
         phi phi^T <t_c^2> - (u phi^T + phi u^T) <t_c>     on d and each group c
         2 phi phi^T <t_c> <t_e>                  on d and each two groups
     """
-    grids = [basis.quadrature(_FINENESS) for basis in bases]
+    fineness = _FINENESS * (2 if quadrature_points(graph, bases) < _SMALL_GRID else 1)
+    grids = [basis.quadrature(fineness) for basis in bases]
     anchor = np.array([np.mean(basis.reach) + 0.1 for basis in bases])  # off centre, where kinks like to be
     scopes = [(d, *group) for d in graph for group in [(), *_groups(graph, d)]]
     numbers = sum(len(grids[d][0]) * math.prod(bases[w].size ** 2 for w in group) for d, *group in scopes)

@@ -75,7 +75,9 @@ def _paper(dim: int, name: str) -> dict[str, Any]:
 
 
 def _bases(basis: object, dim: int) -> tuple[Basis, ...]:
-    listed = tuple(basis) if isinstance(basis, Sequence) and not isinstance(basis, str) else (basis,) * dim
+    listed: tuple[Any, ...] = (
+        tuple(basis) if isinstance(basis, Sequence) and not isinstance(basis, str) else (basis,) * dim
+    )
     if not all(isinstance(each, Basis) for each in listed):
         raise InputError(f"basis must be one such as qtnvi.Hermite(24), or a list of them, not {basis!r}")
     if len(listed) != dim:

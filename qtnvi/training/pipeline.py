@@ -29,6 +29,7 @@ from qtnvi.training.start import projection_start
 
 def run(view: View, options: Options, rng: np.random.Generator, monitor: Monitor) -> tuple[Candidate, Report]:
     """Fit a target, and judge the result on draws that played no part in choosing it."""
+    layout: Circuit | None
     if options.start == "random":
         result, layout = _random_start(view, options, rng, monitor)
         result = train_from_random(result, options, rng, monitor)

@@ -57,11 +57,11 @@ class Pool:
                 break
         return weights
 
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and the covariance."""
+    def gaussian(self) -> Whitening:
+        """Return the Gaussian with the weighted points' moments. QR keeps a ridge that Cholesky would round away."""
         weights = self.weights()
-        centred = self.points - weights @ self.points
-        return weights @ self.points, (centred.T * weights) @ centred
+        mean = weights @ self.points
+        return Whitening(mean, np.linalg.qr((self.points - mean) * np.sqrt(weights)[:, None], mode="reduced").R.T)
 
     def typical(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw points as if from the target, with repeats."""

@@ -15,7 +15,8 @@ from qtnvi.training import tabulate
 from qtnvi.training.eliminate import eliminate, summed_to
 from qtnvi.training.frames import Frames, Outline, outline_on_grids
 from qtnvi.training.grids import SIZES, grids_for, hermite, larger, size_for
-from qtnvi.training.locate import Sketch, improper
+from qtnvi.training.locate import Sketch
+from qtnvi.training.settle import improper
 from qtnvi.training.options import Options
 from qtnvi.training.project import Projection, Truncation, project
 from qtnvi.training.tabulate import Scope, Table
@@ -135,12 +136,12 @@ class Projector:
         cost = view.dim * sum(math.prod(len(self._grids[d].nodes) for d in scope) for scope in scopes)
         return view.has_log_prob and (not view.has_cheap_score or view.dim < 20 or cost < budget)
 
-    def _tables(self, scopes: Collection[Scope], budget: int, order: int, anchor: np.ndarray) -> dict[Scope, Table]:
+    def _tables(self, scopes: Collection[Scope], budget: int, careful: bool, anchor: np.ndarray) -> dict[Scope, Table]:
         counts = {scope: count for scope, count in self._scopes.items() if scope in scopes}
         if self._differences(scopes, budget):
             tables = tabulate.from_log_prob(self._view, counts, self._grids, anchor)
         else:
-            tables = tabulate.from_score(self._view, self.graph, counts, self._grids, anchor, self._scale, order)
+            tables = tabulate.from_score(self._view, self.graph, counts, self._grids, anchor, self._scale, careful)
         return dict(zip(counts, tables, strict=True))
 
     def _tabulate(self, allowed: float) -> None:
@@ -153,11 +154,11 @@ class Projector:
             self._model = eliminate(self._separators, found, self._grids)
         else:
             tables, doubtful = (
-                self._tables(self._scopes.keys() - self._delicate, _CHEAP, 2, anchor),
+                self._tables(self._scopes.keys() - self._delicate, _CHEAP, False, anchor),
                 self._delicate,
             )
             while True:
-                tables |= self._tables(doubtful, self._delicate_budget, 6, anchor)
+                tables |= self._tables(doubtful, self._delicate_budget, True, anchor)
                 found = list(tables.values())
                 self._model = eliminate(self._separators, found, self._grids)
                 risks = {t.variables: self._risk(t) for t in found if t.errors is not None}

@@ -21,7 +21,7 @@ from qtnvi.training.whole import whole_objective
 _STEPS_FROM_RANDOM, _STEPS_FROM_PROJECTION = 2000, 100
 _LARGEST_GRID = 2**20
 _MOST_NEIGHBOURS = 8
-_MOST_PARAMETERS = 2**20
+_MOST_PARAMETERS = 2**18
 """Refining a larger network takes minutes, so it is done only when the user asks for steps."""
 
 
@@ -86,10 +86,11 @@ def _reason_to_skip(start: Candidate, options: Options, monitor: Monitor) -> str
 
 
 def _estimator(start: Candidate, options: Options) -> str:
-    narrow = max(degree for _, degree in start.graph.degree) <= _MOST_NEIGHBOURS
+    degree = max(degree for _, degree in start.graph.degree)
+    narrow = degree <= _MOST_NEIGHBOURS
     local = narrow and quadrature_points(start.graph, start.state.bases) <= _LARGEST_GRID
-    if options.estimator in (None, "whole"):
-        return options.estimator or ("quadrature" if local else "whole")
+    if options.estimator in (None, "whole"):  # a variable's terms grow with the square of its neighbours
+        return options.estimator or ("quadrature" if local and degree <= 2 else "whole")
     if not (local if options.estimator == "quadrature" else narrow or options.paper):
         raise InputError(
             f"estimator={options.estimator!r} needs each variable to have few neighbours, and this target's "

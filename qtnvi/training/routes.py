@@ -52,7 +52,7 @@ class Router:
         if first is not None:
             good = first.error < max(self.options.tolerance, _WORTH_ANOTHER_ROUTE)
             pinned = self.options.ansatz is not None or self.options.bases is not None
-            if good or pinned or self.monitor.stopped or not 1 < dim <= _MOST_WHITENED:
+            if good or pinned or first.doubts or self.monitor.stopped or not 1 < dim <= _MOST_WHITENED:
                 return first
         second = routes[1]()
         if first is None or second is None:

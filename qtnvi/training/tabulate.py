@@ -8,6 +8,7 @@ where term v reads only x_v and its neighbours later in the order. It is a diffe
 densities, or the integral of the score from a_v to x_v.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,8 +24,10 @@ from qtnvi.targets.view import View
 from qtnvi.training.grids import Grid
 from qtnvi.variables import as_tensor
 
-_DROWNED = 1e12
-"""A summand this large must cancel against another, and what is left of the two is rounding."""
+_DROWNED, _DROWNED_INTEGRAL = 1e12, 1e6
+"""A summand this large must cancel against another, and what is left of the two is its own error."""
+_MOST_PIECES = 24
+_gauss = functools.cache(roots_legendre)
 Scope = tuple[int, ...]
 
 
@@ -89,25 +92,42 @@ def from_score(
     grids: Sequence[Grid],
     anchor: np.ndarray,
     scale: np.ndarray,
-    order: int,
+    careful: bool,
 ) -> list[Table]:
-    """Integrate the score between nodes by Gauss's rule of `order` points. Distant tables share their points."""
-    places, weights = roots_legendre(order)
+    """Integrate the score from node to node. Distant tables share their points.
+
+    The quick rule is Gauss's on two points, and comes with an estimate of its error. The careful one
+    takes four, on pieces no longer than `scale`: far out in a stretched tail, nodes are many scales apart.
+    """
     breaks = {v: np.sort(np.append(grids[v].nodes, anchor[v])) for v, *_ in counts}
-    inner = {v: (ends[:-1, None] + np.diff(ends)[:, None] * (places + 1) / 2).ravel() for v, ends in breaks.items()}
-    slices = [Slice(scope, (inner[scope[0]], *(grids[d].nodes for d in scope[1:]))) for scope in counts]
+    rules = {v: _rule(ends, scale[v] if careful else np.inf, 4 if careful else 2) for v, ends in breaks.items()}
+    slices = [Slice(scope, (rules[scope[0]][0], *(grids[d].nodes for d in scope[1:]))) for scope in counts]
     scores = score_tables(view, graph, anchor, slices, scale)[::-1]
     tables = []
     for scope, count in counts.items():
         v, score = scope[0], scores.pop()
         shape, score = (-1, *score.shape[1:]), score.reshape(len(score), -1)
-        below, widths = int(np.searchsorted(grids[v].nodes, anchor[v])), np.diff(breaks[v])[:, None]
-        cells = score.reshape(len(widths), order, -1)
+        (nodes, weights, starts), below = rules[v], int(np.searchsorted(grids[v].nodes, anchor[v]))
         with np.errstate(invalid="ignore", over="ignore"):
-            values = _outwards(count / 2 * widths * (weights @ cells), below).reshape(shape)
-            errors = _outwards(_two_point_errors(inner[v], score, widths), below).reshape(shape) if order == 2 else None
-        tables.append(_table(scope, values, np.isnan(cells).any(1).reshape(shape), errors))
+            rises = np.add.reduceat(score * (count * weights)[:, None], starts)
+            values = _outwards(rises, below).reshape(shape)
+            errors = (
+                None
+                if careful
+                else _outwards(_two_point_errors(nodes, score, np.diff(breaks[v])[:, None]), below).reshape(shape)
+            )
+        values[values > _DROWNED_INTEGRAL] = -np.inf
+        tables.append(_table(scope, values, np.isnan(rises).reshape(shape), errors))
     return tables
+
+
+def _rule(ends: np.ndarray, longest: float, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return nodes and weights for the cells between `ends`, and where each cell's begin."""
+    places, weights = _gauss(order)
+    pieces = np.clip(np.ceil(np.diff(ends) / longest), 1, _MOST_PIECES).astype(int)
+    widths = (np.diff(ends) / pieces).repeat(pieces)[:, None]
+    nodes = ends[0] + widths.cumsum(0) + widths * (places - 1) / 2
+    return nodes.ravel(), (widths * weights / 2).ravel(), order * (pieces.cumsum() - pieces)
 
 
 def _outwards(rises: np.ndarray, below: int) -> np.ndarray:
@@ -116,11 +136,14 @@ def _outwards(rises: np.ndarray, below: int) -> np.ndarray:
 
 
 def _two_point_errors(nodes: np.ndarray, score: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """The rule errs by h^5 / 4320 times the fourth derivative, which is 24 times a divided difference."""
+    """The rule errs by h^5 / 4320 times the fourth derivative, which is 24 times a divided difference.
+
+    That is tripled, since it understates the error of a score that the nodes do not resolve.
+    """
     for gap in range(1, 5):
         score = (score[1:] - score[:-1]) / (nodes[gap:] - nodes[:-gap])[:, None]
     centred = score[::2] + score[1::2]
-    return np.concatenate([centred[:1], centred, centred[-1:]]) * (widths**5 / 360)
+    return np.concatenate([centred[:1], centred, centred[-1:]]) * (widths**5 / 120)
 
 
 def from_factors(view: View, order: Sequence[int], grids: Sequence[Grid]) -> list[Table]:

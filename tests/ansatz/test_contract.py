@@ -129,6 +129,11 @@ def test_save_and_load(case, tmp_path):
         np.testing.assert_array_equal(loaded.sample(5, seed=0), density.sample(5, seed=0))
 
 
+def test_the_drawing_names_every_wire(case):
+    figure = case[0].draw()
+    assert {"x0", "x1", "x2", "x3"} <= {text.get_text() for axes in figure.axes for text in axes.texts}
+
+
 def test_boundary_vectors_are_absorbed_and_restored(case):
     q, psi, _ = case
     circuit = q._state.circuit
@@ -170,7 +175,9 @@ def test_the_loss_and_its_gradient(case, fisher):
         arrays = [torch.tensor(tensor.data, requires_grad=True) for tensor in circuit.tensors]
         value = loss(arrays)
         found = [value.detach().numpy().ravel()]
-        for tensor, gradient in zip(circuit.tensors, torch.autograd.grad(value, arrays, materialize_grads=True), strict=True):
+        for tensor, gradient in zip(
+            circuit.tensors, torch.autograd.grad(value, arrays, materialize_grads=True), strict=True
+        ):
             v = tensor.data.reshape(int(np.prod(tensor.shape[: len(tensor.left_inds)])), -1)
             g = gradient.resolve_conj().numpy().reshape(v.shape)
             if "GATE" in tensor.tags:  # cancelling isometries changes the gradient only off the manifold

@@ -1,0 +1,85 @@
+import csv
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import qtnvi
+from qtnvi.bench.runner import run_cases
+from qtnvi.cli import main
+
+MODEL = """
+import qtnvi
+target = qtnvi.Target(lambda x: -((x - 3) ** 2).sum(-1) / 2, dim=2, names=['a, "b"', "=c"])
+"""
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (tmp_path / "model.py").write_text(MODEL)
+
+
+def test_fit_summary_and_sample(capsys, tmp_path):
+    assert main(["fit", "model.py:target", "-o", "fit.npz"]) == 0
+    printed = capsys.readouterr().out
+    assert main(["summary", "fit.npz"]) == 0
+    assert capsys.readouterr().out == printed
+    np.testing.assert_allclose(np.array(printed.split()[-5:], float), [3, 1, 1.3551, 3, 4.6449], atol=2e-3)
+    assert main(["sample", "fit.npz", "-n", "7", "--seed", "1", "-o", "draws.csv"]) == 0
+    header, *rows = csv.reader((tmp_path / "draws.csv").read_text().splitlines())
+    assert header == ['a, "b"', "'=c"]
+    np.testing.assert_array_equal(np.array(rows, float), qtnvi.load("fit.npz").sample(7, seed=1))
+
+
+def test_a_poor_fit_of_a_synthetic_target_warns_in_one_line(capsys):
+    with pytest.warns(qtnvi.FitWarning):
+        assert (
+            main(["fit", "ring", "--dim", "3", "--preset", "paper", "--ancillas", "1", "--steps", "3", "-o", "f"]) == 0
+        )
+        qtnvi.fit(qtnvi.targets.synthetic("ring", 3), preset="paper", steps=3, seed=0)
+    out, err = capsys.readouterr()
+    assert "hit the step limit" in out
+    assert err.startswith("qtnvi: warning: this fit is not reliable")
+    assert "a0" in qtnvi.load("f").network.outer_inds()
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("fit rnig", "did you mean 'ring'"),
+        ("fit absent.py:target", "no such file"),
+        ("fit model.py:other", "must set 'other'"),
+        ("fit model.py --dim 3", "--dim is for the synthetic"),
+        ("fit ring --ansatz chain --window 3", "--window does not apply"),
+        ("fit ring -o nowhere/fit.npz", "does not exist"),
+        ("summary model.py", "not a saved qtnvi fit"),
+        ("sample absent.npz", "cannot read"),
+    ],
+)
+def test_a_failure_is_one_line(command, message, capsys):
+    assert main(command.split()) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+def test_help_and_import_load_nothing_heavy():
+    code = "import sys, qtnvi.cli; assert not {'torch', 'quimb', 'numpy'} & set(sys.modules); qtnvi.cli.main(['-h'])"
+    assert "summary" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+
+
+def test_a_script_with_no_main_guard_runs_once(tmp_path):
+    script = MODEL + "q = qtnvi.fit(target, ansatz=qtnvi.Staircase(), seed=0)\nprint(q.marginal([1]).mean().round(2))"
+    (tmp_path / "script.py").write_text(script)
+    assert subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, check=True).stdout == "[3.]\n"
+
+
+def test_a_benchmark_resumes_where_it_stopped(tmp_path):
+    calls = []
+    cases = {name: lambda name=name: calls.append(name) or {name: 1.5} for name in ("first", "second")}
+    run_cases("demo", cases, "out", only="first")
+    run_cases("demo", cases, "out", only=None)
+    assert calls == ["first", "second"]
+    assert (tmp_path / "out/results.csv").read_text().splitlines()[1:] == ["demo,first,ok,1.5,", "demo,second,ok,,1.5"]
