@@ -25,6 +25,10 @@ class TargetError(QtnviError, ValueError):
     """The user's log density or score gave something unusable."""
 
 
+class ImproperError(TargetError):
+    """The target's mass seems to have no end."""
+
+
 class FormatError(QtnviError, ValueError):
     """A file is not what it should be."""
 

@@ -9,6 +9,7 @@ import torch
 
 import qtnvi
 
+_DRAWS = 100_000
 Mean = Callable[[torch.Tensor], torch.Tensor]
 """From the values of the variables' parents, (n, variables, parents), to their conditional means."""
 
@@ -31,7 +32,7 @@ def directed(parents: list[tuple[int, ...]], mean: Mean, noise: float = 1.0) -> 
     def log_prob(x: torch.Tensor) -> torch.Tensor:
         return -(((x - means(x)) / noise) ** 2).sum(-1) / 2 - dim * math.log(noise * math.sqrt(2 * math.pi))
 
-    x = noise * torch.from_numpy(np.random.default_rng(1).standard_normal((20_000, dim)))
+    x = noise * torch.from_numpy(np.random.default_rng(1).standard_normal((_DRAWS, dim)))
     for d in range(dim):
         x[:, d] += means(x)[:, d]
     return Known(qtnvi.Target(log_prob, dim=dim), x.numpy())
@@ -84,7 +85,7 @@ def funnel(dim: int, sd: float) -> Known:
         exponent = (x[:, 0] / sd) ** 2 + (x[:, 1:] ** 2).sum(-1) * torch.exp(-x[:, 0]) + (dim - 1) * x[:, 0]
         return -exponent / 2 - math.log(sd) - dim * math.log(2 * math.pi) / 2
 
-    draws = np.random.default_rng(1).standard_normal((20_000, dim))
+    draws = np.random.default_rng(1).standard_normal((_DRAWS, dim))
     draws[:, 0] *= sd
     draws[:, 1:] *= np.exp(draws[:, :1] / 2)
     return Known(qtnvi.Target(log_prob, dim=dim), draws)

@@ -1,7 +1,10 @@
 """How the benchmarks score a density, against draws that the fit never saw."""
 
+import importlib
+import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -49,3 +52,10 @@ def warm_up() -> None:
     """Import and compile everything, so that no timing includes it."""
     q = qtnvi.fit(qtnvi.targets.synthetic("gaussian", 3), seed=0, progress=False)
     q.score(q.sample(2, seed=0))
+
+
+def peak_gb() -> float:
+    """Return this process's largest resident size. On Linux `ru_maxrss` would count its parent's too."""
+    if sys.platform == "linux":
+        return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+    return importlib.import_module("resource").getrusage(0).ru_maxrss / 1e9  # macOS gives bytes

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import qtnvi
-from qtnvi.bench.measures import forward_fisher, timed, warm_up
+from qtnvi.bench.measures import forward_fisher, peak_gb, timed, warm_up
 from qtnvi.bench.runner import Cases, Row
 from qtnvi.targets.posteriors import MODELS
 
@@ -29,5 +29,5 @@ def _posterior(name: str, seed: int) -> Row:
         "seconds": seconds,
         "evaluations": q.report.evaluations,
         "reliable": q.report.reliable,
-        "peak_gb": peak_memory() / 1e9,
+        "peak_gb": peak_gb(),
     }

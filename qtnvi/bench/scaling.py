@@ -1,14 +1,11 @@
 """How time and memory grow with the number of variables. Memory is the peak of a fresh process."""
 
 import multiprocessing
-import resource
-import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import cotengra
@@ -19,7 +16,7 @@ from cotengra.pathfinders.path_basic import ssa_to_linear
 from quimb.tensor import TensorNetwork
 
 import qtnvi
-from qtnvi.bench.measures import forward_kl, timed, warm_up
+from qtnvi.bench.measures import forward_kl, peak_gb, timed, warm_up
 from qtnvi.bench.runner import Cases, Row
 from qtnvi.errors import QtnviError
 from qtnvi.network.boundaries import absorbed
@@ -140,16 +137,16 @@ def _paper_costs(dim: int) -> Row:
     return {
         "step_seconds": float(np.median(np.diff(clock))),
         "sample_seconds": min(timed(lambda: q.sample(_DRAWS, seed=0))[1] for _ in range(_REPEATS)),
-        "peak_gb": _peak_gb(),
+        "peak_gb": peak_gb(),
     }
 
 
 def _default_fit(dim: int, declared: bool) -> Row:
     """The peak is read before any exact draws are made. `idle_gb` is the part of it that the imports take."""
-    known, idle = qtnvi.targets.synthetic("xshape", dim), _peak_gb()
+    known, idle = qtnvi.targets.synthetic("xshape", dim), peak_gb()
     target = known.factored() if declared else qtnvi.Target(known.log_prob, dim=dim)
     q, seconds = timed(lambda: qtnvi.fit(target, seed=0, progress=False))
-    peak, draws = _peak_gb(), known.sample(min(10_000, 2 * 10**7 // dim), seed=1)
+    peak, draws = peak_gb(), known.sample(min(10_000, 2 * 10**7 // dim), seed=1)
     return {
         "kl": forward_kl(known.log_prob(draws), q.log_prob(draws)),
         "seconds": seconds,
@@ -169,10 +166,3 @@ def _isolated(job: Callable[..., Row], *arguments: Any) -> Row:
 def _prepare() -> None:
     warnings.simplefilter("ignore", qtnvi.FitWarning)
     warm_up()
-
-
-def _peak_gb() -> float:
-    """Return this process's largest resident size. On Linux `ru_maxrss` would count its parent's too."""
-    if sys.platform == "linux":
-        return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9  # macOS gives bytes

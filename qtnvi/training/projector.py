@@ -176,7 +176,7 @@ class Projector:
     def _risk(self, table: Table) -> float:
         """Return the share of the squared amplitude that a table's errors would misplace."""
         assert table.errors is not None
-        return float(np.vdot(self._masses(table), np.fmin(np.abs(table.errors), 2.0) ** 2)) / 4
+        return float(np.vdot(self._masses(table), np.fmin(table.errors, 2.0) ** 2)) / 4
 
     def _refuse_holes_in_the_mass(self, table: Table, anchor: np.ndarray) -> None:
         """A NaN far in the tails is an overflow, and counts as no mass. One beside the mass is the user's to mend."""

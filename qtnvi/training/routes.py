@@ -1,14 +1,17 @@
 """Choosing how to project sqrt(p): on grids down a tree if the graph is sparse, and else on fibres."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import networkx as nx
 import numpy as np
 
 from qtnvi.ansatz.branching import Branching
 from qtnvi.ansatz.skeleton import Node, separators, tree
+from qtnvi.density.evaluate import log_density
+from qtnvi.errors import ImproperError
 from qtnvi.targets.graph import dependency_graph
 from qtnvi.targets.view import View
 from qtnvi.training.candidate import Candidate
@@ -40,24 +43,47 @@ class Router:
 
     def project(self, modes: Sequence[Sketch]) -> Candidate:
         """Take the likelier route, and if that falls well short the other too."""
-        sketch, dim = self._covering(modes), self.view.dim
-        routes = [lambda: self._on_grids(sketch), lambda: self._on_fibres(modes)]
-        complete = dim > 2 and sketch.graph.number_of_edges() == dim * (dim - 1) // 2
-        tight = max((mode.sd / mode.conditional_sd).max() for mode in modes) > _TIGHT and 1 < dim <= _MOST_WHITENED
-        if self.options.standardize == "full":
-            return self._on_fibres(modes)
-        if complete or (tight and self.options.standardize is None):
-            routes.reverse()
-        first = routes[0]()
-        if first is not None:
-            good = first.error < max(self.options.tolerance, _WORTH_ANOTHER_ROUTE)
+        found: list[Candidate] = []
+        refusal = None
+        for route in self._routes(modes):
+            try:
+                candidate = route()
+            except ImproperError as error:  # grids also run away when the graph lacks an edge that shows only afar
+                refusal, candidate = error, None
+            if candidate is None:
+                continue
+            found.append(candidate if len(modes) == 1 else self._with_modes_counted(candidate, modes))
+            good = found[-1].error < max(self.options.tolerance, _WORTH_ANOTHER_ROUTE)
             pinned = self.options.ansatz is not None or self.options.bases is not None
-            if good or pinned or first.doubts or self.monitor.stopped or not 1 < dim <= _MOST_WHITENED:
-                return first
-        second = routes[1]()
-        if first is None or second is None:
-            return first or second  # type: ignore[return-value]
-        return second if second.error < 0.5 * first.error else first
+            if good or pinned or candidate.doubts or self.monitor.stopped:
+                break
+        if refusal is not None and not (found and not found[0].doubts):
+            raise refusal
+        return found[-1] if found[-1].error < 0.5 * found[0].error else found[0]
+
+    def _routes(self, modes: Sequence[Sketch]) -> list[Callable[[], Candidate | None]]:
+        """Return the routes worth trying, the likelier first."""
+        sketch, dim = self._covering(modes), self.view.dim
+        grids, fibres = partial(self._on_grids, sketch), partial(self._on_fibres, modes)
+        if self.options.standardize == "full":
+            return [fibres]
+        if dim == 1 or (dim > _MOST_WHITENED and self._shape(sketch.graph) is not None):
+            return [grids] if dim == 1 else [lambda: grids() or fibres()]
+        complete = dim > 2 and sketch.graph.number_of_edges() == dim * (dim - 1) // 2
+        mixture = sketch.graph.number_of_edges() > max(mode.graph.number_of_edges() for mode in modes)
+        tight = max((mode.sd / mode.conditional_sd).max() for mode in modes) > _TIGHT
+        return [fibres, grids] if complete or mixture or (tight and not self.options.standardize) else [grids, fibres]
+
+    def _with_modes_counted(self, found: Candidate, modes: Sequence[Sketch]) -> Candidate:
+        """Draws from a fit cannot show that it dropped a mode, so look at each known one."""
+        assert found.quality is not None
+        z = found.view.coordinates.after(self.view.coordinates).to_wires(np.array([mode.centre for mode in modes]))
+        log_q = log_density(found.state, z)
+        if found.quality.log_evidence is None:
+            covered = log_q > log_density(found.state, found.quality.points).min() - 15
+        else:
+            covered = log_q > found.view.log_prob(z) - found.quality.log_evidence - 2
+        return found if covered.all() else replace(found, lost=1.0, stop_reason="a separated mode could not be fitted")
 
     def _covering(self, modes: Sequence[Sketch]) -> Sketch:
         """Return one sketch for all the modes. Dependences that only show between them are probed there."""

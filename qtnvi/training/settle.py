@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qtnvi.errors import TargetError
+from qtnvi.errors import ImproperError
 from qtnvi.targets.view import View
 
 ENDLESS = 1e30
@@ -13,9 +13,9 @@ _LONGEST_IN_BOUNDS = 2.0
 """A bounded variable is a logarithm here, so a longer move could round it on to its bound."""
 
 
-def improper(view: View, d: int) -> TargetError:
+def improper(view: View, d: int) -> ImproperError:
     """Return the error for a density whose mass has no end."""
-    return TargetError(
+    return ImproperError(
         f"the density seems to be improper: it does not fall off along {view.variables.names[d]!r}; "
         "give that variable a proper prior or bounds, and check the sign of the log density. If it is proper, "
         "its mass is too far from zero to be found, so centre the variables"

@@ -111,13 +111,11 @@ def from_score(
         with np.errstate(invalid="ignore", over="ignore"):
             rises = np.add.reduceat(score * (count * weights)[:, None], starts)
             values = _outwards(rises, below).reshape(shape)
-            errors = (
-                None
-                if careful
-                else _outwards(_two_point_errors(nodes, score, np.diff(breaks[v])[:, None]), below).reshape(shape)
-            )
+            errors = None if careful else _two_point_errors(nodes, score, np.diff(breaks[v]), scale[v], below)
         values[values > _DROWNED_INTEGRAL] = -np.inf
-        tables.append(_table(scope, values, np.isnan(rises).reshape(shape), errors))
+        tables.append(
+            _table(scope, values, np.isnan(rises).reshape(shape), None if errors is None else errors.reshape(shape))
+        )
     return tables
 
 
@@ -135,15 +133,16 @@ def _outwards(rises: np.ndarray, below: int) -> np.ndarray:
     return np.concatenate([-rises[:below][::-1].cumsum(0)[::-1], rises[below:].cumsum(0)])
 
 
-def _two_point_errors(nodes: np.ndarray, score: np.ndarray, widths: np.ndarray) -> np.ndarray:
+def _two_point_errors(nodes: np.ndarray, score: np.ndarray, widths: np.ndarray, scale: float, below: int) -> np.ndarray:
     """The rule errs by h^5 / 4320 times the fourth derivative, which is 24 times a divided difference.
 
-    That is tripled, since it understates the error of a score that the nodes do not resolve.
+    Across a cell of several scales the score could do anything unseen, so that counts as a whole nat.
     """
     for gap in range(1, 5):
         score = (score[1:] - score[:-1]) / (nodes[gap:] - nodes[:-gap])[:, None]
     centred = score[::2] + score[1::2]
-    return np.concatenate([centred[:1], centred, centred[-1:]]) * (widths**5 / 120)
+    errors = np.concatenate([centred[:1], centred, centred[-1:]]) * (widths[:, None] ** 5 / 360)
+    return np.abs(_outwards(errors, below)) + np.abs(_outwards(1.0 * (widths > 4 * scale), below))[:, None]
 
 
 def from_factors(view: View, order: Sequence[int], grids: Sequence[Grid]) -> list[Table]:
