@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from qtnvi.errors import FitWarning, QtnviError
 
 if TYPE_CHECKING:
-    from qtnvi import targets
+    from qtnvi import interop, targets
     from qtnvi.ansatz.base import Ansatz
     from qtnvi.ansatz.brickwall import Brickwall
     from qtnvi.ansatz.chain import Chain
@@ -41,6 +41,7 @@ __all__ = [
     "cost",
     "draw",
     "fit",
+    "interop",
     "load",
     "targets",
 ]
@@ -64,8 +65,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "targets":
-        return importlib.import_module("qtnvi.targets")
+    if name in ("interop", "targets"):
+        return importlib.import_module(f"qtnvi.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'qtnvi' has no attribute {name!r}")
     return getattr(importlib.import_module(f"qtnvi.{_HOMES[name]}"), name)

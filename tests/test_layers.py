@@ -4,7 +4,7 @@ from pathlib import Path
 import qtnvi
 
 LAYERS = (
-    "errors display resources variables basis network ansatz targets density training plotting facade bench cli".split()
+    "errors display resources variables basis network ansatz targets density training plotting facade interop bench cli".split()
 )  # noqa: SIM905
 
 

@@ -17,7 +17,10 @@ from qtnvi.density.state import State
 from qtnvi.network.sites import Site
 from qtnvi.resources import chunks
 
-_MOST_FREQUENCIES = {1: 2048, 2: 6000}
+_FREQUENCIES = {1: (40, 2048), 2: (500, 4000)}
+"""The fewest and the most that a series of one or two variables may be limited to."""
+_MULTIPLICATIONS = {1: 3e8, 2: 2e9}
+"""The work allowed for a series. Past it the error is left larger than was asked, and stated."""
 
 
 @dataclass(frozen=True)
@@ -55,29 +58,34 @@ class Combinations:
         self._centred = [y - masses @ y for y, masses in wire_distributions(state, coordinates)]
         tables = (piecewise(basis).weighted.reshape(-1, basis.size) for basis in state.bases)
         self._products = [(table[:, :, None] * table[:, None]).reshape(len(table), -1) for table in tables]
+        each = sum(site.array.size * sum(site.array.shape) for site in state.sites) + sum(
+            p.size for p in self._products
+        )
+        self._most = {axes: np.clip(work / each, *_FREQUENCIES[axes]) for axes, work in _MULTIPLICATIONS.items()}
 
     def series(self, rows: np.ndarray, accuracy: float) -> Series:
         """Return the density of rows @ (y - E y), for one or two rows that give it unit covariance."""
         if len(rows) == 1:
-            return self._line(rows, accuracy)
-        first, second = (self._line(row[None], accuracy) for row in rows)
-        low, high = np.concatenate([first.low, second.low]), np.concatenate([first.high, second.high])
-        counts = np.array([np.flatnonzero(np.abs(s.coefficients) > accuracy)[-1] + 3.0 for s in (first, second)])
+            return self._line(rows, accuracy, self._most[1])
+        # The frequencies needed go as the box's area, so a wide one is worth less here than on a line.
+        lines = [self._line(row[None], accuracy, math.sqrt(self._most[2] / 2)) for row in rows]
+        low, high = np.concatenate([line.low for line in lines]), np.concatenate([line.high for line in lines])
+        counts = np.array([np.flatnonzero(np.abs(line.coefficients) > accuracy)[-1] + 3.0 for line in lines])
         while True:
-            room = math.sqrt(_MOST_FREQUENCIES[2] / (2 * counts.prod()))
+            room = math.sqrt(self._most[2] / (2 * counts.prod()))
             found = self._on_box(rows, low, high, (counts * min(room, 1.0)).astype(int))
             if found.error < 10 * accuracy or room < 1.2:
                 return found
             counts *= 1.5
 
-    def _line(self, row: np.ndarray, accuracy: float) -> Series:
+    def _line(self, row: np.ndarray, accuracy: float, most: float) -> Series:
         """Widen the box and lengthen the series until neither is the larger error."""
         ends, cutoff = np.array([-7.0, 7.0]), 7.0
         while True:
             count = math.ceil(cutoff * np.ptp(ends) / (2 * math.pi))
             found = self._on_box(row, ends[:1], ends[1:], np.array([count]))
             last = np.abs(found.coefficients[-max(count // 8, 2) :]).max()
-            if found.error < accuracy or 1.6 * count > _MOST_FREQUENCIES[1]:
+            if found.error < accuracy or 1.4 * count > most:
                 return found
             if last > 0.1 * found.error:
                 cutoff *= 1.6
@@ -116,8 +124,10 @@ def _lifted(array: np.ndarray, operators: dict[int, np.ndarray]) -> np.ndarray:
     """Carry a stack of operators on each of some axes of a site up to its parent bond."""
     ket = array[None]
     for axis, stack in operators.items():
-        moved = np.moveaxis(ket, axis + 1, -1)
-        applied = moved.reshape(len(moved), -1, moved.shape[-1]) @ stack
-        ket = np.moveaxis(applied.reshape(-1, *moved.shape[1:]), -1, axis + 1)
+        shape = math.prod(array.shape[:axis]), array.shape[axis], -1
+        if axis == array.ndim - 1:
+            ket = ket.reshape(len(ket), *shape[:2]) @ stack
+        else:
+            ket = stack.swapaxes(1, 2)[:, None] @ ket.reshape(len(ket), *shape)
     flat = ket.reshape(len(ket) * len(array), -1) @ array.reshape(len(array), -1).conj().T
     return flat.reshape(-1, len(array), len(array))

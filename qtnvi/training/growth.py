@@ -31,7 +31,7 @@ def grow_projection(
     monitor.begin("project")
     try:
         for number in range(1, _MOST_ROUNDS + 1):
-            projector.zoom(allowed)
+            projector.zoom()
             projection = projector.project(_truncation(projector, allowed, bond))
             lost = projection.unresolved.sum() + projection.truncated
             monitor.step("project", number, KL_PER_LOST_WEIGHT * lost)
@@ -44,6 +44,9 @@ def grow_projection(
             ):
                 monitor.record("project", describe(projection))
                 continue
+            if projector.remake_doubtful_tables(0.4 * allowed):
+                projection = projector.project(_truncation(projector, allowed, bond))
+                lost = projection.unresolved.sum() + projection.truncated
             view = projector.view
             found = Candidate(
                 view,

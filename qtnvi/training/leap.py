@@ -19,7 +19,8 @@ def leap(view: View, centre: np.ndarray, scale: np.ndarray, graph: nx.Graph) -> 
     first = level = view.log_prob(centre[None])[0]
     active, spent = np.arange(view.dim), 0
     for _ in range(_MOST_SWEEPS):
-        if (spent := spent + len(active) * len(_RUNGS) * view.dim) > _BUDGET or not np.isfinite(level):
+        spent += len(active) * len(_RUNGS) * view.dim
+        if spent > _BUDGET or not np.isfinite(level):
             break
         gains = _heights(view, centre, scale, active) - level
         moved, disturbed = centre.copy(), set[int]()
@@ -29,7 +30,10 @@ def leap(view: View, centre: np.ndarray, scale: np.ndarray, graph: nx.Graph) -> 
                 disturbed |= {d, *graph[d]}
         if not disturbed or not (height := view.log_prob(moved[None])[0]) > level:
             break
+        near = (np.abs(moved - centre) < 12 * scale).all()
         centre, level, active = moved, height, np.array(sorted(disturbed))
+        if near and spent > _BUDGET // 64:
+            break
     return centre, float(level - first)
 
 

@@ -44,7 +44,8 @@ def locate(
             centre, scale, sd = _newton(view, centre, scale, graph, rng)
             mended = mend_graph(view, graph, centre + 2 * scale * rng.standard_normal((128, view.dim)), rng)
             further, gain = leap(view, centre, scale, graph) if start is None else (centre, 0.0)
-            if attempt == _MOST_ATTEMPTS - 1 or not (mended or gain > 3):
+            far = gain > 3 + 0.3 * view.dim or (np.abs(further - centre) > 12 * scale).any()
+            if attempt == _MOST_ATTEMPTS - 1 or not (mended or far):  # the grids find dips that are close by
                 break
             centre = further
     return Sketch(centre, sd, scale, graph)

@@ -13,16 +13,16 @@ from qtnvi.variables import as_tensor
 
 _WALKERS, _MOST_STEPS, _MOST_ATTEMPTS = 64, 80, 6
 _SPREADS = np.array([3.0, 6.0, 15.0, 50.0])
-_BUDGET = 2**28
-"""Numbers that the climb may give to the target. A large or dear target gets fewer walkers."""
+_EASY_BUDGET, _BUDGET = 2**19, 2**25
+"""Numbers that the climb may give to the target. A large or dear target gets fewer walkers, and past the second none."""
 
 
 def missed_modes(view: View, found: Candidate, known: Sequence[Sketch], rng: np.random.Generator) -> list[Sketch]:
     """Return a sketch of each peak that the walkers find where `found` has next to no density."""
     assert found.quality is not None
     cost = _MOST_STEPS * view.dim * (4 if view.has_cheap_score else 2 * view.dim)
-    count = min(_WALKERS, _BUDGET // cost) // 8 * 8
-    if not count:
+    count = 8 * min(max(_EASY_BUDGET // (8 * cost), 1), _WALKERS // 8)
+    if count * cost > _BUDGET:
         return []
     coordinates = found.view.coordinates.after(view.coordinates)
 
@@ -37,7 +37,7 @@ def missed_modes(view: View, found: Candidate, known: Sequence[Sketch], rng: np.
         points = points[log_q(points) < remote]
         if view.has_log_prob and len(points):
             heights = view.log_prob(points)
-            high_enough = heights > np.nanmedian(view.log_prob(typical)) - 10 - 3 * view.dim
+            high_enough = heights > view.log_prob(home.centre[None])[0] - 10 - 3 * min(view.dim, 8)
             points = points[high_enough][np.argsort(-heights[high_enough])]
         modes: list[Sketch] = []
         for _ in range(_MOST_ATTEMPTS):

@@ -27,6 +27,8 @@ _TAIL = 3e-7
 _CHEAP, _BEARABLE, _LAST_RESORT = 2**22, 2**25, 2**31
 """Numbers given to the target, up to which differences of log p are preferred to the score's integral."""
 _MOST_ZOOMS = 14
+_ROUGH = 1e-4
+"""Misplaced mass, for each ten variables, that does not lead a zoom astray."""
 
 
 class Projector:
@@ -47,7 +49,7 @@ class Projector:
         self._scopes = tabulate.scopes(view, self.graph, list(self._nodes), probes)
         self._delicate: set[Scope] = set()
         """The tables for which the two-point rule is not enough."""
-        self._delicate_budget, self._fineness = _BEARABLE, 1.0
+        self._careful_budget, self._fineness = _BEARABLE, 1.0
         self.chooses_bases = options.bases is None
         self.bases = list(options.bases or self._first_bases(sketch.sd / self._scale))
         self._outline = Outline.gaussian(
@@ -71,10 +73,10 @@ class Projector:
         width = max(map(len, self._separators.values()))
         return min(1.0, max(self._view.dim, 3) / 100) if width <= 1 or self._view.dim <= 3 else 1.0
 
-    def zoom(self, allowed: float) -> None:
+    def zoom(self) -> None:
         """Tabulate the target, and move the frames, until the mass fills each grid and stays inside it."""
         for attempt in range(_MOST_ZOOMS):
-            self._tabulate(allowed)
+            self._tabulate()
             places = [grid.places for grid in self._grids]
             self._outline = outline_on_grids(self._frames, places, self._model.marginals, self._outline.tail)
             if not self._moves or self._frames.misfit(self._outline).max() < 1 + attempt / 3:
@@ -99,6 +101,19 @@ class Projector:
                 return True
         return False
 
+    def remake_doubtful_tables(self, allowed: float) -> bool:
+        """Make with more care the tables whose estimated errors misplace more than `allowed`. False if none do."""
+        risks = {table.variables: self._risk(table) for table in self._tables if table.errors is not None}
+        if sum(risks.values()) < allowed:
+            return False
+        doubtful = {scope for scope, risk in risks.items() if risk > allowed / (2 * len(risks))}
+        self._delicate |= {scope for scope in doubtful if risks[scope] > _ROUGH}
+        self._tables = [table for table in self._tables if table.variables not in doubtful]
+        self._tables += self._recovered(doubtful, careful=True)
+        self._model = eliminate(self._separators, self._tables, self._grids)
+        self.remake_doubtful_tables(allowed)  # the mass has moved, and may now fall on others
+        return True
+
     def graph_was_wrong(self, z: np.ndarray) -> bool:
         """Add the edges that show at draws from a projection, and return whether there were any."""
         return mend_graph(self.view, self.graph, z, self._rng)
@@ -108,9 +123,9 @@ class Projector:
         if (
             self._view.factors is None
             and not self._differences(self._scopes, _CHEAP)
-            and self._delicate_budget < _LAST_RESORT
+            and self._careful_budget < _LAST_RESORT
         ):
-            self._delicate, self._delicate_budget = set(self._scopes), _LAST_RESORT
+            self._delicate, self._careful_budget = set(self._scopes), _LAST_RESORT
         elif self._fineness == 1.0 and _affords(self._separators, self.bases, 1.5):
             self._fineness = 1.5
         else:
@@ -136,38 +151,26 @@ class Projector:
         cost = view.dim * sum(math.prod(len(self._grids[d].nodes) for d in scope) for scope in scopes)
         return view.has_log_prob and (not view.has_cheap_score or view.dim < 20 or cost < budget)
 
-    def _tables(self, scopes: Collection[Scope], budget: int, careful: bool, anchor: np.ndarray) -> dict[Scope, Table]:
+    def _recovered(self, scopes: Collection[Scope], careful: bool) -> list[Table]:
         counts = {scope: count for scope, count in self._scopes.items() if scope in scopes}
-        if self._differences(scopes, budget):
-            tables = tabulate.from_log_prob(self._view, counts, self._grids, anchor)
-        else:
-            tables = tabulate.from_score(self._view, self.graph, counts, self._grids, anchor, self._scale, careful)
-        return dict(zip(counts, tables, strict=True))
+        if self._differences(scopes, self._careful_budget if careful else _CHEAP):
+            return tabulate.from_log_prob(self._view, counts, self._grids, self._anchor)
+        return tabulate.from_score(self._view, self.graph, counts, self._grids, self._anchor, self._scale, careful)
 
-    def _tabulate(self, allowed: float) -> None:
-        """Build the grid model. A table whose estimated error falls on the mass is made again with more care."""
+    def _tabulate(self) -> None:
+        """Build the grid model, well enough to zoom by."""
         self._grids = grids_for(self._frames, self.bases, self._fineness)
         jitter = 0.1 * np.minimum(self._scale, self._outline.core) * self._rng.uniform(-1, 1, self._view.dim)
-        anchor = self._outline.median + jitter  # off the centre, where a density may be singular
+        self._anchor = self._outline.median + jitter  # off the centre, where a density may be singular
         if self._view.factors is not None:
-            found = tabulate.from_factors(self._view, list(self._nodes), self._grids)
-            self._model = eliminate(self._separators, found, self._grids)
+            self._tables = tabulate.from_factors(self._view, list(self._nodes), self._grids)
         else:
-            tables, doubtful = (
-                self._tables(self._scopes.keys() - self._delicate, _CHEAP, False, anchor),
-                self._delicate,
-            )
-            while True:
-                tables |= self._tables(doubtful, self._delicate_budget, True, anchor)
-                found = list(tables.values())
-                self._model = eliminate(self._separators, found, self._grids)
-                risks = {t.variables: self._risk(t) for t in found if t.errors is not None}
-                doubtful = {scope for scope, risk in risks.items() if risk > 0.2 * allowed / len(found)}
-                if sum(risks.values()) < 0.4 * allowed:
-                    break
-                self._delicate |= doubtful
-        for table in found:
-            self._refuse_holes_in_the_mass(table, anchor)
+            self._tables = self._recovered(self._scopes.keys() - self._delicate, careful=False)
+            self._tables += self._recovered(self._delicate, careful=True)
+        self._model = eliminate(self._separators, self._tables, self._grids)
+        self.remake_doubtful_tables(_ROUGH * max(self._view.dim / 10, 1))
+        for table in self._tables:
+            self._refuse_holes_in_the_mass(table)
 
     def _masses(self, table: Table) -> np.ndarray:
         scope, joint = self._model.joint(self._nodes[table.variables[0]])
@@ -178,13 +181,13 @@ class Projector:
         assert table.errors is not None
         return float(np.vdot(self._masses(table), np.fmin(table.errors, 2.0) ** 2)) / 4
 
-    def _refuse_holes_in_the_mass(self, table: Table, anchor: np.ndarray) -> None:
+    def _refuse_holes_in_the_mass(self, table: Table) -> None:
         """A NaN far in the tails is an overflow, and counts as no mass. One beside the mass is the user's to mend."""
         if table.holes is not None:
             nearby = scipy.ndimage.maximum_filter(self._masses(table), size=3) * table.holes
             if nearby.sum() > 1e-4:
                 piece = Slice(table.variables, tuple(self._grids[d].nodes for d in table.variables))
-                self._view.check_point(piece.point(anchor, np.unravel_index(nearby.argmax(), nearby.shape)))
+                self._view.check_point(piece.point(self._anchor, np.unravel_index(nearby.argmax(), nearby.shape)))
 
 
 def _affords(separators: dict[Node, Scope], bases: Sequence[Basis], fineness: float) -> bool:

@@ -1,0 +1,1 @@
+"""Models in from other libraries, and results out. Each library is an optional extra, imported when it is used."""

@@ -1,0 +1,37 @@
+"""A target made from another library's model, which remembers the model's own parameters."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from qtnvi.errors import InputError
+from qtnvi.targets.target import Target
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """How to get from unconstrained points back to what the model's author named."""
+
+    constrain: Callable[[np.ndarray], dict[str, np.ndarray]]
+    """From (n, dim) to an array (n, *shape) for each parameter, in the model's order."""
+    dims: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """The names of a parameter's axes, where the model gives them."""
+    coords: Mapping[str, Any] = field(default_factory=dict)
+    """The labels along each named axis."""
+
+
+class ModelTarget(Target):
+    """A model's posterior, in its library's unconstrained coordinates. Other keywords are those of `Target`."""
+
+    def __init__(self, parameters: Parameters, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        self._parameters = parameters
+
+    def constrain(self, x: Any) -> dict[str, np.ndarray]:
+        """Return the model's named, constrained parameters at unconstrained points: (n, dim) -> (n, *shape) each."""
+        points = np.asarray(x, dtype=float)
+        if points.ndim != 2 or points.shape[1] != self.dim:
+            raise InputError(f"points must have shape (n, {self.dim}), found {points.shape}")
+        return self._parameters.constrain(points)
