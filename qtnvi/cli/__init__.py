@@ -11,7 +11,7 @@ from typing import NoReturn
 from qtnvi import __version__
 from qtnvi.errors import QtnviError
 
-BENCHMARKS = ("speed", "scaling", "paper", "chains", "posteriors", "dense", "graphs")
+BENCHMARKS = ("speed", "scaling", "paper", "chains", "posteriors", "dense", "graphs", "workers")
 
 
 class _Parser(argparse.ArgumentParser):
