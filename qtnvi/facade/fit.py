@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 from quimb.tensor import TensorNetwork
@@ -32,6 +33,7 @@ def fit(
     steps: int | None = None,
     dtype: Any = None,
     seed: Seed = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
     callback: Callable[[Progress], Any] | None = None,
     **unknown: Any,
@@ -51,6 +53,7 @@ def fit(
         steps: The most steps of training. By default a projection is trained only if it misses the tolerance.
         dtype: `float` or `complex` gates.
         seed: An integer or a NumPy generator. One seed gives one result.
+        executor: A `concurrent.futures` executor, or a Dask client, over which to spread the target's evaluations.
         progress: Whether to show a progress bar. By default there is one in a terminal.
         callback: Gets an object with `stage`, `step` and `loss` after each step. True from it stops the fit.
 
@@ -76,7 +79,7 @@ def fit(
         steps=steps,
         dtype=dtype,
     )
-    view, rng, monitor = View.of(target), generator(seed), Monitor(progress, callback)
+    view, rng, monitor = View.of(target, executor), generator(seed), Monitor(progress, callback)
     try:
         with single_threaded_blas():
             result, report = run(view, options, rng, monitor)

@@ -22,6 +22,7 @@ from qtnvi.network.labels import variable_of, wire
 from qtnvi.network.sandwich import cone_network
 from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
+from qtnvi.targets.workers import Workers
 from qtnvi.training.term import local_operator
 from qtnvi.variables import Key, Variables
 
@@ -92,7 +93,7 @@ class Inspectable:
             raise InputError(f"the target is on {View.of(target).variables}, and this density on {self._variables}")
         d = self._variables.index(variable)
         self._require_own_wires("a loss network")
-        operator = local_operator(View(target, self._coordinates), self._state, d)
+        operator = local_operator(View(target, self._coordinates, Workers(target)), self._state, d)
         wires = [w for tensor in operator for index in tensor.inds if (w := variable_of(index)) is not None]
         return self._sandwich(wires, {}, operator)
 

@@ -1,6 +1,7 @@
 """A target as the fit sees it: unbounded, in working coordinates, and in NumPy."""
 
 from collections import Counter
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from qtnvi.errors import TargetError
 from qtnvi.targets.calls import central_differences
 from qtnvi.targets.factors import Factor
 from qtnvi.targets.target import Target
+from qtnvi.targets.workers import Workers
 from qtnvi.variables import Variables, as_tensor
 
 _REMEDY = "check the formula there, and declare any limits of the variables with bounds="
@@ -18,17 +20,18 @@ _REMEDY = "check the formula there, and declare any limits of the variables with
 
 @dataclass(frozen=True)
 class View:
-    """The density of z = coordinates(x), with the Jacobian. This is the one reader of a Target's insides."""
+    """The density of z = coordinates(x), with the Jacobian."""
 
     target: Target
     coordinates: Coordinates
+    workers: Workers
     evaluations: Counter[str] = field(default_factory=Counter)
     """Points given to the target so far, by this view and those made from it."""
 
     @classmethod
-    def of(cls, target: Target) -> "View":
+    def of(cls, target: Target, executor: Executor | None = None) -> "View":
         """Open the target's bounds, and change nothing else."""
-        return cls(target, Coordinates(() if target._bounds is None else (target._bounds,)))
+        return cls(target, Coordinates(() if target._bounds is None else (target._bounds,)), Workers(target, executor))
 
     def through(self, *maps: Map) -> "View":
         """Return the view after further maps."""
@@ -74,11 +77,11 @@ class View:
             return central_differences(self._log_prob, points, steps).numpy()
         self.evaluations["score"] += len(z)
         if not self.coordinates.maps:
-            return self.target._batch_score(points).detach().numpy()
+            return self.workers.batch("score", points).numpy()
         with torch.inference_mode(False), torch.enable_grad():
             points = points.clone().requires_grad_()
             x, log_det = self.coordinates.inverse(points)
-            pulled = (x * self.target._batch_score(x.detach()).detach()).sum() + log_det.sum()
+            pulled = (x * self.workers.batch("score", x)).sum() + log_det.sum()
             return torch.autograd.grad(pulled, points)[0].numpy()
 
     def finite_score(self, z: np.ndarray) -> np.ndarray:
@@ -115,7 +118,7 @@ class View:
         self.evaluations["log_prob"] += len(z)
         with torch.no_grad():
             x, log_det = self.coordinates.inverse(z)
-            return self.target._batch_log_prob(x) + log_det
+            return self.workers.batch("log_prob", x) + log_det
 
 
 def _spelled(value: float) -> str:

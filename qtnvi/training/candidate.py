@@ -34,7 +34,7 @@ class Candidate:
     @property
     def error(self) -> float:
         """The estimated KL. Draws from the state seldom land where it lacks mass, so `lost` is a floor."""
-        return float("inf") if self.quality is None else max(self.quality.error, KL_PER_LOST_WEIGHT * self.lost)
+        return float("inf") if self.quality is None else max(self.quality.error, KL_PER_LOST_WEIGHT * float(self.lost))
 
 
 def missed(tolerance: float, limit: str) -> str:

@@ -15,7 +15,9 @@ from qtnvi.density.weights import smoothed_log_weights
 from qtnvi.targets.view import View
 
 _DRAWS, _THOROUGH_DRAWS, _SCORED_DRAWS = 1000, 4000, 400
-_POOR_KL, _DOUBTFUL_KL, _HEAVY_TAIL = 0.2, 0.05, 0.7
+POOR_KL = 0.2
+_MISSING_MASS = (0.05, 0.7), (0.02, 1.0)
+"""Pairs of a KL and a Pareto k. The heavier the weights' tail, the more the estimate understates."""
 _POOR_RELATIVE_FISHER = 1.5
 _STRAYS = 2
 """So few draws with a NaN may be the density's own far tail, where overflow is ordinary."""
@@ -55,13 +57,13 @@ class Quality:
     def problems(self, kl: float) -> list[str]:
         """Return the reasons not to trust the density, given the best estimate of its KL."""
         if self.kl is None or self.pareto_k is None:
-            if self.relative_fisher < _POOR_RELATIVE_FISHER and kl < _POOR_KL:
+            if self.relative_fisher < _POOR_RELATIVE_FISHER and kl < POOR_KL:
                 return []
             return [f"its score is far from the target's (Fisher divergence {self.fisher:.3g})"]
-        if not kl < _POOR_KL:
+        if not kl < POOR_KL:
             return [f"it is far from the target (estimated KL {kl:.2g} nats, and the truth may be more)"]
         # A real amplitude has zeros, near which p / q gives k = 2/3 however good the fit. So k alone is no verdict.
-        if kl > _DOUBTFUL_KL and self.pareto_k > _HEAVY_TAIL:
+        if any(kl > least and self.pareto_k > heavy for least, heavy in _MISSING_MASS):
             return [f"it misses some of the target's mass (Pareto k {self.pareto_k:.2f}, estimated KL {kl:.2g})"]
         return []
 

@@ -12,8 +12,8 @@ from qtnvi.training.project import Projection, Truncation
 from qtnvi.training.projector import Projector
 
 _MOST_ROUNDS = 16
-_LARGEST_BOND = 192
-_MOST_PARAMETERS = 2**27
+_HOPELESS = 0.05
+"""A projection that drops this much, and not much less after growing, is not grown again."""
 
 
 def grow_projection(
@@ -27,7 +27,7 @@ def grow_projection(
     """Return the best projection found. It aims at half the tolerance, since the KL is only estimated."""
     allowed = tolerance / (2 * KL_PER_LOST_WEIGHT) * projector.thrift
     best: Candidate | None = None
-    limit, stalls = "growing the network stopped helping", 0
+    limit, stalls, before = "growing the network stopped helping", 0, math.inf
     monitor.begin("project")
     try:
         for number in range(1, _MOST_ROUNDS + 1):
@@ -36,12 +36,9 @@ def grow_projection(
             lost = projection.unresolved.sum() + projection.truncated
             monitor.step("project", number, KL_PER_LOST_WEIGHT * lost)
             coarse = projection.unresolved.sum() > max(0.7 * allowed, 0.1 * projection.capped)
-            if (
-                coarse
-                and number < _MOST_ROUNDS
-                and not monitor.stopped
-                and projector.grow(projection.unresolved, 0.7 * allowed)
-            ):
+            hopeless, before = lost > max(0.6 * before, _HOPELESS), lost
+            going_on = number < _MOST_ROUNDS and not (hopeless or monitor.stopped)
+            if coarse and going_on and projector.grow(projection.unresolved, 0.7 * allowed):
                 monitor.record("project", describe(projection))
                 continue
             if projector.remake_doubtful_tables(0.4 * allowed):
@@ -62,6 +59,7 @@ def grow_projection(
             if (
                 found.error < 0.8 * tolerance
                 or monitor.stopped
+                or hopeless
                 or stalls == 2
                 or projector.graph_was_wrong(quality.points)
             ):
@@ -83,8 +81,9 @@ def grow_projection(
 def _truncation(projector: Projector, allowed: float, bond: int | None) -> Truncation:
     """A bond that the user chose is used in full, and a basis that they chose is not narrowed."""
     each = allowed / (4 * len(projector.bases))
-    largest = min(_LARGEST_BOND, math.isqrt(_MOST_PARAMETERS // sum(basis.size for basis in projector.bases)))
-    return Truncation(each if bond is None else 0.0, each if projector.chooses_bases else None, bond or largest)
+    return Truncation(
+        each if bond is None else 0.0, each if projector.chooses_bases else None, bond or projector.largest_bond
+    )
 
 
 def describe(projection: Projection) -> str:

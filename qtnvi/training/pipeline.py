@@ -16,8 +16,9 @@ from qtnvi.network.circuit import Circuit
 from qtnvi.network.isometry import randomized
 from qtnvi.targets.graph import dependency_graph
 from qtnvi.targets.view import View
-from qtnvi.training.candidate import Candidate, missed
-from qtnvi.training.diagnostics import assess
+from qtnvi.training.candidate import TOLERANCE_MET, Candidate, missed
+from qtnvi.training.diagnostics import POOR_KL, Quality, assess
+from qtnvi.training.drift import drifted_kl
 from qtnvi.training.gaussian import bam, gaussian_fit, gsm
 from qtnvi.training.imitate import imitate
 from qtnvi.training.locate import locate
@@ -39,9 +40,13 @@ def run(view: View, options: Options, rng: np.random.Generator, monitor: Monitor
     if layout is not None:
         result = replace(result, state=State.of(restored(layout, result.state.circuit), result.state.bases))
     monitor.begin("check")
-    quality = assess(result.view, result.state, rng, thorough=True)
+    quality = _checked(result, rng)
     monitor.record("check", **quality.figures())
     result = replace(result, quality=quality)
+    if result.stop_reason == TOLERANCE_MET and result.error > options.tolerance:
+        result = replace(
+            result, stop_reason=missed(options.tolerance, "the last check found more error than the fit had")
+        )
     problems = (*result.doubts, *quality.problems(result.error))
     report = Report(
         reliable=not problems,
@@ -57,6 +62,16 @@ def run(view: View, options: Options, rng: np.random.Generator, monitor: Monitor
         stages=tuple(monitor.stages),
     )
     return result, report
+
+
+def _checked(result: Candidate, rng: np.random.Generator) -> Quality:
+    """Assess a fit. If its weights hint at mass that the draws miss, walk out from them to look."""
+    quality = assess(result.view, result.state, rng, thorough=True)
+    if quality.kl is None or quality.pareto_k is None or quality.log_evidence is None or not quality.kl < POOR_KL:
+        return quality
+    if replace(result, quality=quality).error < (0.003 if quality.pareto_k > 0.7 else 0.01):
+        return quality
+    return replace(quality, kl=max(quality.kl, 1.5 * drifted_kl(result.view, result.state, quality.log_evidence, rng)))
 
 
 def _random_start(

@@ -26,6 +26,7 @@ _TAIL = 3e-7
 """The probability beyond five standard deviations, and beyond each end of a basis's reach."""
 _CHEAP, _BEARABLE, _LAST_RESORT = 2**22, 2**25, 2**31
 """Numbers given to the target, up to which differences of log p are preferred to the score's integral."""
+_LARGEST_BOND, _LARGEST_SITE, _MOST_PARAMETERS = 192, 2**26, 2**27
 _MOST_ZOOMS = 14
 _ROUGH = 1e-4
 """Misplaced mass, for each ten variables, that does not lead a zoom astray."""
@@ -72,6 +73,16 @@ class Projector:
         """A factor on the error aimed at. In a small problem more accuracy costs next to nothing."""
         width = max(map(len, self._separators.values()))
         return min(1.0, max(self._view.dim, 3) / 100) if width <= 1 or self._view.dim <= 3 else 1.0
+
+    @property
+    def largest_bond(self) -> int:
+        """The bond at which the state, or the work at one site, would pass about a gigabyte."""
+        largest = min(_LARGEST_BOND, math.isqrt(_MOST_PARAMETERS // sum(basis.size for basis in self.bases)))
+        for node, separator in self._separators.items():
+            rows = math.prod(len(self._grids[d].nodes) for d in separator)
+            rows *= 1 if node.variable is None else self.bases[node.variable].size
+            largest = min(largest, int((_LARGEST_SITE / rows) ** (1 / max(len(node.children), 1))))
+        return max(largest, 2)
 
     def zoom(self) -> None:
         """Tabulate the target, and move the frames, until the mass fills each grid and stays inside it."""

@@ -21,7 +21,7 @@ from qtnvi.training.whole import whole_objective
 _STEPS_FROM_RANDOM, _STEPS_FROM_PROJECTION = 2000, 100
 _LARGEST_GRID = 2**20
 _MOST_NEIGHBOURS = 8
-_MOST_PARAMETERS = 2**18
+_MOST_PARAMETERS = {"quadrature": 2**18, "uniform": 2**18, "whole": 2**15}
 """Refining a larger network takes minutes, so it is done only when the user asks for steps."""
 
 
@@ -80,7 +80,7 @@ def _reason_to_skip(start: Candidate, options: Options, monitor: Monitor) -> str
         return None
     if start.error < options.tolerance:
         return "the start meets the tolerance"
-    if sum(tensor.size for tensor in start.state.circuit.tensors) > _MOST_PARAMETERS:
+    if sum(tensor.size for tensor in start.state.circuit.tensors) > _MOST_PARAMETERS[_estimator(start, options)]:
         return "the network is large; give steps= to train it all the same"
     return None
 

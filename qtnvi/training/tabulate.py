@@ -15,7 +15,6 @@ from dataclasses import dataclass
 
 import networkx as nx
 import numpy as np
-import torch
 from scipy.special import roots_legendre
 
 from qtnvi.resources import chunks
@@ -148,19 +147,17 @@ def _two_point_errors(nodes: np.ndarray, score: np.ndarray, widths: np.ndarray, 
 def from_factors(view: View, order: Sequence[int], grids: Sequence[Grid]) -> list[Table]:
     """Evaluate the declared factors, and the Jacobian of the bounds."""
     turn = {v: place for place, v in enumerate(order)}
-    tables, nodes = [], [as_tensor(grid.nodes) for grid in grids]
+    tables, nodes, factors = [], [grid.nodes for grid in grids], view.factors or ()
     for d in range(view.dim) if view.coordinates.maps else ():
-        x, log_det = view.coordinates.select([d]).inverse(nodes[d][:, None])
-        nodes[d] = x[:, 0]
+        x, log_det = view.coordinates.select([d]).inverse(as_tensor(nodes[d][:, None]))
+        nodes[d] = x[:, 0].numpy()
         tables.append(Table((d,), log_det.numpy()))
-    for factor in view.factors or ():
+    jobs = [(number, [nodes[d] for d in factor.variables]) for number, factor in enumerate(factors)]
+    for factor, values in zip(factors, view.workers.factors(jobs), strict=True):
         scope = tuple(sorted(factor.variables, key=turn.__getitem__))
-        mesh = dict(zip(scope, torch.meshgrid(*(nodes[d] for d in scope), indexing="ij"), strict=True))
-        with torch.no_grad():
-            values = factor.function(*(mesh[d].flatten() for d in factor.variables)).numpy()
-        values = values.reshape(mesh[scope[0]].shape)
+        values = values.transpose([factor.variables.index(d) for d in scope])
         holes = ~(values < np.inf)
-        tables.append(Table(scope, np.where(holes, -np.inf, values), holes if holes.any() else None))
+        tables.append(Table(scope, np.where(holes, -np.inf, values), holes) if holes.any() else Table(scope, values))
     view.evaluations["log_prob"] += max(table.values.size for table in tables)
     return tables
 

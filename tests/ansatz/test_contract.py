@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import replace
 
+import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
 import pytest
@@ -130,7 +131,7 @@ def test_save_and_load(case, tmp_path):
 
 
 def test_the_drawing_names_every_wire(case):
-    figure = case[0].draw()
+    plt.close(figure := case[0].draw())
     assert {"x0", "x1", "x2", "x3"} <= {text.get_text() for axes in figure.axes for text in axes.texts}
 
 

@@ -76,7 +76,7 @@ def test_a_log_density_in_single_precision_is_not_mistaken_for_a_wrong_one():
 
 
 def test_a_deep_funnel_is_accurate_or_says_that_it_is_not():
-    target, draws = directed(lambda d, v=None: normal(0.0, (v / 2).exp() if d else 3.0), [(), *[(0,)] * 3])
+    target, draws = directed(lambda d, v=None: normal(0.0, (v / 2).exp() if d else 3.0), [(), *[(0,)] * 5])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", qtnvi.FitWarning)
         q = qtnvi.fit(target, seed=0)
