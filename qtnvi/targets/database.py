@@ -21,11 +21,12 @@ class Posterior(Target):
     """One of posteriordb's posteriors, in Stan 2.35's unconstrained coordinates."""
 
     def __init__(self, database: "Database", name: str) -> None:
-        entry = database.read("posteriors", name)
-        if not isinstance(entry, dict) or not {"model_name", "data_name"} <= entry.keys():
-            raise FormatError(f"the entry for {name} in {database.root} does not name its model and data")
+        entry = database.entry(name)
         if entry["model_name"] not in MODELS:
-            raise InputError(f"{name} is not among the models that qtnvi has in torch: {', '.join(MODELS)}")
+            raise InputError(
+                f"{name} is not among the models that qtnvi has in torch: {', '.join(MODELS)}; "
+                "qtnvi.interop.from_posteriordb loads any other through Stan"
+            )
         data = database.read("data/data", entry["data_name"])
         try:
             self._model = MODELS[entry["model_name"]](data)
@@ -55,10 +56,7 @@ def posteriordb(name: str, path: Where = None) -> Posterior:
     `path` is a clone of posteriordb. The default is the environment variable POSTERIORDB.
     """
     database = Database.at(path)
-    names = sorted(file.stem for file in (database.root / "posteriors").glob("*.json"))
-    if len(matches := [full for full in names if name in (full, full.partition("-")[2])]) > 1:
-        raise InputError(f"{name!r} is the model of several posteriors; choose from {', '.join(matches)}")
-    return Posterior(database, matches[0] if matches else check_choice("posterior", name, names))
+    return Posterior(database, database.full_name(name))
 
 
 @dataclass(frozen=True)
@@ -76,6 +74,24 @@ class Database:
             if (root / "posteriors").is_dir():
                 return cls(root)
         raise PathError(f"{path} is not a posteriordb clone: it has no posterior_database/posteriors")
+
+    def full_name(self, name: str) -> str:
+        """Return the name DATA-MODEL of a posterior, given that or its model's."""
+        names = sorted(file.stem for file in (self.root / "posteriors").glob("*.json"))
+        if len(matches := [full for full in names if name in (full, full.partition("-")[2])]) > 1:
+            raise InputError(f"{name!r} is the model of several posteriors; choose from {', '.join(matches)}")
+        return matches[0] if matches else check_choice("posterior", name, names)
+
+    def entry(self, name: str) -> dict[str, Any]:
+        """Return the description of a posterior, by its full name."""
+        entry = self.read("posteriors", name)
+        if not isinstance(entry, dict) or not {"model_name", "data_name"} <= entry.keys():
+            raise FormatError(f"the entry for {name} in {self.root} does not name its model and data")
+        return entry
+
+    def is_built_in(self, name: str) -> bool:
+        """Whether qtnvi has this posterior's model in torch."""
+        return self.entry(self.full_name(name))["model_name"] in MODELS
 
     def read(self, folder: str, name: str) -> Any:
         """Return a JSON file, zipped or not, in any Unicode encoding."""

@@ -1,0 +1,84 @@
+"""A compiled Stan program with its data, called a batch at a time. See stan_batch.hpp."""
+
+import ctypes
+import functools
+import re
+import weakref
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qtnvi.errors import InputError, PathError, QtnviError, TargetError
+from qtnvi.interop.stan_build import compiled, declared_data
+from qtnvi.interop.stan_data import parse
+
+_ROWS = 512
+"""Points in one call, during which Ctrl-C has to wait."""
+
+
+class Program:
+    """Any thread may call it, and it is pickled as its code and data. `data` is the text of clean JSON."""
+
+    def __init__(self, code: str, data: str) -> None:
+        self.code, self.data = code, data
+        self._library, self._model = _load(compiled(code)), ctypes.c_void_p()
+        if not self._library.qtnvi_open(data.encode(), ctypes.byref(self._model)):
+            missing = sorted(declared_data(code).keys() - parse(data, "the data").keys())
+            hint = f"; the data lack {', '.join(missing)}" if missing else ""
+            raise InputError(f"the data do not suit the Stan program: {self.message()}{hint}")
+        weakref.finalize(self, self._library.qtnvi_close, self._model).atexit = False  # a thread may still be in it
+        self.unconstrained_names, self.constrained_names = self._names(False), self._names(True)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Program, (self.code, self.data)
+
+    def log_prob(self, x: np.ndarray) -> np.ndarray:
+        """Return the log density with the Jacobian, and -inf where Stan rejects: (n, dim) -> (n,)."""
+        return self._over(self._library.qtnvi_evaluate, False, x, 1)[:, 0]
+
+    def score(self, x: np.ndarray) -> np.ndarray:
+        """Return its gradient, and zero where Stan rejects: (n, dim) -> (n, dim)."""
+        return self._over(self._library.qtnvi_evaluate, True, x, len(self.unconstrained_names))
+
+    def constrain(self, x: np.ndarray) -> np.ndarray:
+        """Return a column for each of `constrained_names`."""
+        width = len(self.constrained_names)
+        return self._over(self._library.qtnvi_constrain, width, x, width)
+
+    def message(self) -> str:
+        """Return what Stan last objected to, in this thread's latest call."""
+        text = self._library.qtnvi_text().decode(errors="replace")
+        return re.sub(r"^(Exception: )+|in 'program.stan', ", "", text).strip()
+
+    def _names(self, constrained: bool) -> list[str]:
+        if not self._library.qtnvi_names(self._model, constrained):
+            raise QtnviError(f"Stan cannot name the parameters: {self.message()}")
+        return self.message().split()
+
+    def _over(self, function: Any, option: int, x: np.ndarray, width: int) -> np.ndarray:
+        points = np.ascontiguousarray(x, dtype=np.float64)
+        if points.shape[1:] != (len(self.unconstrained_names),):
+            raise InputError(f"points must have shape (n, {len(self.unconstrained_names)}), found {points.shape}")
+        out = np.empty((len(points), width))
+        for start in range(0, len(points), _ROWS):
+            rows = points[start : start + _ROWS]
+            if not function(self._model, option, len(rows), rows.ctypes.data, out[start:].ctypes.data):
+                raise TargetError(f"the Stan program failed: {self.message()}")
+        return out
+
+
+@functools.cache
+def _load(path: Path) -> ctypes.CDLL:
+    try:
+        library = ctypes.CDLL(str(path))
+    except OSError as error:
+        raise PathError(f"cannot load the compiled Stan program ({error}); delete {path} to compile again") from error
+    address, size, flag = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
+    library.qtnvi_text.restype = ctypes.c_char_p
+    library.qtnvi_open.argtypes = [ctypes.c_char_p, address]
+    library.qtnvi_close.argtypes, library.qtnvi_close.restype = [address], None
+    library.qtnvi_names.argtypes = [address, flag]
+    library.qtnvi_evaluate.argtypes = [address, flag, size, address, address]
+    library.qtnvi_constrain.argtypes = [address, size, size, address, address]
+    return library
