@@ -51,7 +51,8 @@ def _parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     fit = command("fit", "fit a target, and print the result")
-    fit.add_argument("target", help="gaussian, xshape, gmm3, funnel or ring; FILE.py:NAME; or posteriordb:NAME")
+    fit.add_argument("target", help="gaussian, xshape, gmm3, funnel or ring; FILE.py:NAME; FILE.stan; posteriordb:NAME")
+    fit.add_argument("--data", metavar="FILE", help="the data of a Stan program, as JSON")
     fit.add_argument("--dim", type=int, help="the number of variables of a synthetic target (default 5)")
     fit.add_argument("-o", "--output", metavar="FILE", help="save the fit here")
     fit.add_argument("--seed", type=int, default=0, help="default 0")
@@ -75,6 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     sample.add_argument("-n", "--draws", type=int, default=1000, help="default 1000")
     sample.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
     sample.add_argument("--seed", type=int)
+    sample.add_argument("--unconstrained", action="store_true", help="of a Stan fit: its own variables, without Stan")
 
     draw = command("draw", "draw a saved fit's network")
     draw.add_argument("file")

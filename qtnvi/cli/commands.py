@@ -14,9 +14,13 @@ import numpy as np
 
 import qtnvi
 from qtnvi.bench.runner import run_cases
+from qtnvi.cli import stan
 from qtnvi.density.archive import replacing
+from qtnvi.density.storage import load_stan, save_parts
 from qtnvi.errors import InputError, PathError, check_integer
+from qtnvi.interop.stan import from_posteriordb, from_stan
 from qtnvi.resources import chunks
+from qtnvi.targets.database import Database
 from qtnvi.variables import generator
 
 _ANSATZ_FLAGS = ("bond", "window", "ancillas", "depth", "rank")
@@ -31,33 +35,36 @@ def fit(arguments: Namespace) -> None:
     passed = ("tolerance", "preset", "start", "standardize", "estimator", "steps", "dtype", "seed")
     basis = None if arguments.basis_size is None else qtnvi.Hermite(arguments.basis_size)
     q = qtnvi.fit(target, ansatz=ansatz, basis=basis, **{name: getattr(arguments, name) for name in passed})
+    source = stan.source_of(target)
     if arguments.output:
-        q.save(arguments.output)
+        save_parts(arguments.output, (q._state, q._coordinates, q._variables, q.report), source)
     print(q.report)
     if isinstance(target, qtnvi.targets.toys.Synthetic):
         draws = target.sample(10_000, seed=0)
         print(f"{'forward KL':<18} {np.mean(target.log_prob(draws) - q.log_prob(draws)):.4f} on 10,000 exact draws")
-    _print_marginals(q, _ROWS_AFTER_A_FIT)
+    _print_marginals(q, _ROWS_AFTER_A_FIT, source is not None)
 
 
 def summary(arguments: Namespace) -> None:
     """Print a saved fit."""
     q = qtnvi.load(arguments.file)
     print(q.report)
-    _print_marginals(q, q.dim)
+    _print_marginals(q, q.dim, load_stan(arguments.file) is not None)
 
 
 def sample(arguments: Namespace) -> None:
     """Write draws as CSV, a piece at a time."""
     q, rng = qtnvi.load(arguments.file), generator(arguments.seed)
     count = check_integer("the number of draws", arguments.draws, 0)
+    source = None if arguments.unconstrained else load_stan(arguments.file)
+    names, convert = (q.names, np.asarray) if source is None else stan.constrained_columns(source, q.names)
 
     def write(file: IO[str]) -> None:
         writer = csv.writer(file, lineterminator="\n")
         # A spreadsheet would run a name that starts like a formula.
-        writer.writerow(f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name for name in q.names)
-        for rows in chunks(count, q.dim):
-            writer.writerows(q.sample(rows.stop - rows.start, rng).tolist())
+        writer.writerow(f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name for name in names)
+        for rows in chunks(count, max(q.dim, len(names))):
+            writer.writerows(convert(q.sample(rows.stop - rows.start, rng)).tolist())
 
     if arguments.output is None:
         write(sys.stdout)
@@ -84,12 +91,18 @@ def _target(arguments: Namespace) -> qtnvi.Target:
     source, colon, name = arguments.target.rpartition(":")
     if arguments.posteriordb and source != "posteriordb":
         raise InputError("--posteriordb goes with a target written as posteriordb:NAME")
-    if not colon and not name.endswith(".py"):
+    is_stan = arguments.target.lower().endswith(".stan")
+    if arguments.data is not None and not is_stan:
+        raise InputError("--data goes with a Stan program, FILE.stan")
+    if not colon and not is_stan and not name.endswith(".py"):
         return qtnvi.targets.synthetic(name, 5 if arguments.dim is None else arguments.dim)
     if arguments.dim is not None:
         raise InputError("--dim is for the synthetic targets; any other has its own")
+    if is_stan:
+        return from_stan(Path(arguments.target), arguments.data)
     if source == "posteriordb":
-        return qtnvi.targets.posteriordb(name, arguments.posteriordb)
+        built_in = Database.at(arguments.posteriordb).is_built_in(name)
+        return (qtnvi.targets.posteriordb if built_in else from_posteriordb)(name, arguments.posteriordb)
     source, name = (arguments.target, "target") if name.endswith(".py") else (source, name)
     if not Path(source).is_file():
         raise PathError(f"cannot read {source}: there is no such file")
@@ -112,7 +125,7 @@ def _ansatz(arguments: Namespace) -> Any:
     return kind(**given)
 
 
-def _print_marginals(q: qtnvi.Density, most: int) -> None:
+def _print_marginals(q: qtnvi.Density, most: int, unconstrained: bool) -> None:
     names = q.names[:most]
     width = max(8, *map(len, names))
     print(f"\n{'variable':<{width}}" + "".join(f"{label:>12}" for label in ("mean", "sd", "5%", "50%", "95%")))
@@ -120,3 +133,5 @@ def _print_marginals(q: qtnvi.Density, most: int) -> None:
         print(f"{name:<{width}}" + "".join(f"{value:>12.5g}" for value in row))
     if q.dim > most:
         print(f"... and {q.dim - most} more; qtnvi summary lists them all")
+    if unconstrained:
+        print("These are Stan's unconstrained coordinates; qtnvi sample gives the constrained values.")

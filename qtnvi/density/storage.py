@@ -23,8 +23,8 @@ Parts = tuple[State, Coordinates, Variables, Report]
 _MAPS: dict[str, type[Map]] = {"bounds": Bounds, "affine": Affine, "stretch": Stretch, "whitening": Whitening}
 
 
-def save_parts(path: archive.FilePath, parts: Parts) -> None:
-    """Write a density."""
+def save_parts(path: archive.FilePath, parts: Parts, stan: tuple[str, str] | None = None) -> None:
+    """Write a density, with the text of the Stan program and data that it was fitted to, if they are given."""
     state, coordinates, variables, report = parts
     kinds = {kind: name for name, kind in _MAPS.items()}
     tensors = [
@@ -34,7 +34,8 @@ def save_parts(path: archive.FilePath, parts: Parts) -> None:
     bases, wires = _encode_bases(state.bases)
     maps = [{"kind": kinds[type(m)], **{f.name: getattr(m, f.name) for f in fields(m)}} for m in coordinates.maps]
     content = {"names": variables.names, "tensors": tensors, "bases": bases, "wires": wires, "maps": maps}
-    archive.write(path, {**content, "report": asdict(report)})
+    source = {} if stan is None else {"stan": {"code": stan[0], "data": stan[1]}}
+    archive.write(path, {**content, "report": asdict(report), **source})
 
 
 def load_parts(path: archive.FilePath) -> Parts:
@@ -51,6 +52,16 @@ def load_parts(path: archive.FilePath) -> Parts:
         return state, Coordinates(maps), variables, Report.from_dict(saved["report"])
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise FormatError(f"{path} is a damaged qtnvi fit: {error}") from error
+
+
+def load_stan(path: archive.FilePath) -> tuple[str, str] | None:
+    """Read the text of the Stan program and data, if the file has them."""
+    match archive.read(path).get("stan"):
+        case None:
+            return None
+        case {"code": str(code), "data": str(data)}:
+            return code, data
+    raise FormatError(f"{path} is a damaged qtnvi fit: its Stan program and data are not text")
 
 
 def _encode_bases(bases: tuple[Basis, ...]) -> tuple[list[dict[str, Any]], list[int]]:
