@@ -3,9 +3,8 @@ from pathlib import Path
 
 import qtnvi
 
-LAYERS = (
-    "errors display resources variables basis network ansatz targets density training plotting facade interop bench cli".split()
-)  # noqa: SIM905
+LAYERS = ["errors", "display", "resources", "variables", "basis", "network", "ansatz", "targets", "density"]
+LAYERS += ["training", "plotting", "facade", "interop", "bench", "cli"]
 
 
 def test_imports_point_one_way():

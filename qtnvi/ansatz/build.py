@@ -30,7 +30,8 @@ def checked(network: TensorNetwork) -> Circuit:
         raise InputError(f"a layout must be a quimb TensorNetwork of isometries, not {network!r}")
     if reserved := [index for index in network.ind_map if index == BATCH or str(index).endswith(bra(""))]:
         raise InputError(f"the index name {reserved[0]!r} is reserved; rename it")
-    tensors = [_checked_tensor(number, tensor, GATE in network.tag_map) for number, tensor in enumerate(network)]
+    dtype = complex if any(np.iscomplexobj(tensor.data) for tensor in network) else float
+    tensors = [_checked_tensor(number, tensor, GATE in network.tag_map, dtype) for number, tensor in enumerate(network)]
     if not any(GATE in tensor.tags for tensor in tensors):
         raise InputError(f"the network has nothing to train; tag its gates {GATE}")
     source = {index: number for number, tensor in enumerate(tensors) for index in tensor.left_inds}
@@ -42,14 +43,14 @@ def checked(network: TensorNetwork) -> Circuit:
     return Circuit.of(TensorNetwork(ordered, virtual=True, check_collisions=False))
 
 
-def _checked_tensor(number: int, tensor: Tensor, gates_are_tagged: bool) -> Tensor:
+def _checked_tensor(number: int, tensor: Tensor, gates_are_tagged: bool, dtype: type) -> Tensor:
     label = f"tensor {number} (tags {', '.join(tensor.tags) or 'none'})"
     if ISOMETRIC not in tensor.tags or not tensor.left_inds:
         raise InputError(f"{label} must be tagged {ISOMETRIC}, and list its outputs as left_inds")
     inputs = [index for index in tensor.inds if index not in tensor.left_inds]
     data = np.asarray(tensor.transpose(*tensor.left_inds, *inputs).data)
     trained = () if gates_are_tagged or BOUNDARY in tensor.tags else (GATE,)
-    result = isometry(data.astype(np.result_type(data, float)), tensor.left_inds, inputs, [*tensor.tags, *trained])
+    result = isometry(data.astype(dtype), tensor.left_inds, inputs, [*tensor.tags, *trained])
     if not (defect := isometry_defect(result)) < 1e-8:
         raise InputError(f"{label} is not an isometry from {inputs} to its left_inds: it is off by {defect:.2g}")
     return result

@@ -37,18 +37,22 @@ def draw(state: State, count: int, rng: np.random.Generator) -> np.ndarray:
     require_memory(8 * count * state.dim, f"holding {count} draws", "ask for fewer at a time")
     z = np.empty((count, state.dim))
     widest = max(site.array[0].size // site.array.shape[1] + site.array.shape[1] for site in state.sites)
-    for rows in chunks(count, 1, min(_MOST_ROWS, CHUNK_ELEMENTS // widest)) if count else ():
+    for rows in (
+        chunks(count, 1, min(_MOST_ROWS, CHUNK_ELEMENTS // widest, 8 * CHUNK_ELEMENTS // state.dim)) if count else ()
+    ):
         with row_workers(rows.stop - rows.start) as run:
-            _draw_block(state, z[rows], rng, run)
+            z[rows] = _draw_block(state, rows.stop - rows.start, rng, run).T
     return z
 
 
-def _draw_block(state: State, z: np.ndarray, rng: np.random.Generator, run: Callable) -> None:
+def _draw_block(state: State, count: int, rng: np.random.Generator, run: Callable) -> np.ndarray:
+    """Return draws with a row for each wire."""
+    z = np.empty((state.dim, count))
     inverters: dict[int, Inverter] = {}
 
     def visit(site: Site, incoming: np.ndarray, awaited: bool) -> _Visit:
         if site.variable is None:
-            amplitudes = (incoming @ site.array.reshape(len(site.array), -1)).reshape(len(z), site.array.shape[1], -1)
+            amplitudes = (incoming @ site.array.reshape(len(site.array), -1)).reshape(count, site.array.shape[1], -1)
             chosen, rest = _measure(amplitudes, rng)
             features = np.eye(site.array.shape[1])[chosen]
         else:
@@ -56,16 +60,16 @@ def _draw_block(state: State, z: np.ndarray, rng: np.random.Generator, run: Call
             if id(basis) not in inverters:
                 inverters.clear()  # runs of wires share a basis, and a table for every wire would be large
                 inverters[id(basis)] = Inverter.of(basis)
-            z[:, site.variable], features, rest = _draw_wire(site, incoming, inverters[id(basis)], rng, run)
+            z[site.variable], features, rest = _draw_wire(site, incoming, inverters[id(basis)], rng, run)
         return _Visit(site, rest, [features.T] if awaited else None)
 
-    stack = [visit(state.sites[0], np.ones((len(z), 1)), False)]
+    stack = [visit(state.sites[0], np.ones((count, 1)), False)]
     while stack:
         top = stack[-1]
         waiting = len(top.site.children) - top.finished
         if waiting:
             child = top.site.children[top.finished]
-            joint = top.rest.reshape(len(z), len(child.array), -1)
+            joint = top.rest.reshape(count, len(child.array), -1)
             incoming = top.rest if waiting == 1 else _measure(joint.swapaxes(1, 2), rng)[1]
             if waiting == 1 and top.vectors is None:
                 stack.pop()
@@ -75,10 +79,11 @@ def _draw_block(state: State, z: np.ndarray, rng: np.random.Generator, run: Call
         if top.vectors is not None:
             amplitude, parent = close(top.site.array, top.vectors), stack[-1]
             normalize(amplitude)
-            parent.rest = np.einsum("cn,ncr->nr", amplitude, parent.rest.reshape(len(z), len(amplitude), -1))
+            parent.rest = np.einsum("cn,ncr->nr", amplitude, parent.rest.reshape(count, len(amplitude), -1))
             parent.finished += 1
             if parent.vectors is not None:
                 parent.vectors.append(amplitude)
+    return z
 
 
 def _measure(amplitudes: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -1,10 +1,14 @@
-"""Long moves of single variables, out of the dips that hold a climb far from the mass."""
+"""Long moves of one variable or of many, out of the dips that hold a climb far from the mass."""
 
 import networkx as nx
 import numpy as np
 
+from qtnvi.ansatz.skeleton import separators, tree
 from qtnvi.resources import chunks
 from qtnvi.targets.view import View
+from qtnvi.training.eliminate import eliminate
+from qtnvi.training.grids import Grid
+from qtnvi.training.tabulate import from_log_prob
 
 _RUNGS = np.outer([-1.0, 1.0], 2.0 ** np.arange(1, 22)).ravel()
 _LEAST_GAIN = 1.5
@@ -35,6 +39,25 @@ def leap(view: View, centre: np.ndarray, scale: np.ndarray, graph: nx.Graph) -> 
         if near and spent > _BUDGET // 64:
             break
     return centre, float(level - first)
+
+
+def leap_together(view: View, centre: np.ndarray, scale: np.ndarray, graph: nx.Graph) -> tuple[np.ndarray, float]:
+    """Find the best point on all the variables' ladders at once, if the graph is a tree and that is cheap.
+
+    This frees neighbours that hold each other up, as a heavy-tailed variable and one whose scale it sets do.
+    """
+    if not view.has_log_prob or (view.dim * len(_RUNGS)) ** 2 > _BUDGET // 4 or not nx.is_forest(graph):
+        return centre, 0.0
+    rungs = np.append(0.0, _RUNGS / 4)
+    grids = [Grid(rungs, c + s * rungs, np.zeros(len(rungs)), np.empty(0)) for c, s in zip(centre, scale, strict=True)]
+    scopes = separators(tree(graph), graph) or {}
+    counts = {(node.variable, *scope): 1 for node, scope in scopes.items() if node.variable is not None}
+    model, chosen = eliminate(scopes, from_log_prob(view, counts, grids, centre), grids), np.zeros(view.dim, int)
+    for node in reversed(model.conditionals):
+        chosen[node.variable] = model.conditionals[node][tuple(chosen[list(scopes[node])])].argmax()
+    moved = centre + scale * rungs[chosen]
+    gain = float(np.diff(view.log_prob(np.stack([centre, moved])))[0])
+    return (moved, gain) if gain > _LEAST_GAIN else (centre, 0.0)
 
 
 def _heights(view: View, centre: np.ndarray, scale: np.ndarray, moved: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu, spsolve_triangular
 
 from qtnvi.targets.graph import dependency_graph, mend_graph
 from qtnvi.targets.view import View
-from qtnvi.training.leap import leap
+from qtnvi.training.leap import leap, leap_together
 from qtnvi.training.settle import ENDLESS, finite_start, improper, settle, usable
 
 _MOST_ATTEMPTS, _MOST_STEPS = 20, 60
@@ -43,12 +43,21 @@ def locate(
                 graph = dependency_graph(view, centre + scale * rng.standard_normal((2, view.dim)), scale, rng)
             centre, scale, sd = _newton(view, centre, scale, graph, rng)
             mended = mend_graph(view, graph, centre + 2 * scale * rng.standard_normal((128, view.dim)), rng)
-            further, gain = leap(view, centre, scale, graph) if start is None else (centre, 0.0)
-            far = gain > 3 + 0.3 * view.dim or (np.abs(further - centre) > 12 * scale).any()
-            if attempt == _MOST_ATTEMPTS - 1 or not (mended or far):  # the grids find dips that are close by
+            further = None if start is not None else _further(view, centre, scale, graph)
+            if attempt == _MOST_ATTEMPTS - 1 or not (mended or further is not None):
                 break
-            centre = further
+            centre = centre if further is None else further
     return Sketch(centre, sd, scale, graph)
+
+
+def _further(view: View, centre: np.ndarray, scale: np.ndarray, graph: nx.Graph) -> np.ndarray | None:
+    """Return a much better point, if a leap finds one. Dips that are close by are left to the grids."""
+    travelled = (np.abs(centre) > 30 * scale).any()  # only a long way from the origin do neighbours get stuck together
+    for method in (leap, leap_together) if travelled else (leap,):
+        point, gain = method(view, centre, scale, graph)
+        if gain > 3 + 0.3 * view.dim or (np.abs(point - centre) > 12 * scale).any():
+            return point
+    return None
 
 
 def _newton(
@@ -57,6 +66,7 @@ def _newton(
     """Climb log p, smoothed over `scale` so that no spike or neck attracts. Return centre, scale and sd."""
     curvature = _Curvature(view, graph, rng)
     precision, doubt = scipy.sparse.eye_array(view.dim).tocsc(), np.zeros(view.dim)
+    highest = -np.inf
     for _ in range(_MOST_STEPS):
         scores = curvature.scores(centre, scale, _WIDE)
         if (broken := ~(np.abs(scores) < 1e100).all((0, 1, 2))).any():
@@ -72,6 +82,10 @@ def _newton(
                 view, centre, scale * _Factor(exact, 0 * doubt).solve(gradient), curvature.cloud, scale
             )
             move, gain = other if other[1] > gain else (move, gain)
+        if view.has_log_prob:  # the smoothed slope can lead down a widening ridge, a little at a time
+            here, there = view.log_prob(np.stack([centre, centre + move]))
+            if there < (highest := max(highest, here)) - 10 - view.dim:
+                break
         centre, change = centre + move, np.clip(np.sqrt((precision**2).sum(0)) ** -0.5, 0.5, 2.0)
         if gain < 0.3 + 0.002 * view.dim and (np.abs(np.log(change)) < 0.69).mean() > 0.9:
             break

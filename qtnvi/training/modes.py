@@ -14,7 +14,7 @@ from qtnvi.variables import as_tensor
 _WALKERS, _MOST_STEPS, _MOST_ATTEMPTS = 64, 80, 6
 _SPREADS = np.array([3.0, 6.0, 15.0, 50.0])
 _EASY_BUDGET, _BUDGET = 2**19, 2**25
-"""Numbers that the climb may give to the target. A large or dear target gets fewer walkers, and past the second none."""
+"""Numbers that the climb may give to the target. Past the first it has fewer walkers, and past the second none."""
 
 
 def missed_modes(view: View, found: Candidate, known: Sequence[Sketch], rng: np.random.Generator) -> list[Sketch]:

@@ -12,13 +12,13 @@ from qtnvi.targets.graph import mend_graph
 from qtnvi.targets.tables import Slice
 from qtnvi.targets.view import View
 from qtnvi.training import tabulate
-from qtnvi.training.eliminate import eliminate, summed_to
+from qtnvi.training.eliminate import GridModel, eliminate, summed_to
 from qtnvi.training.frames import Frames, Outline, outline_on_grids
 from qtnvi.training.grids import SIZES, grids_for, hermite, larger, size_for
 from qtnvi.training.locate import Sketch
-from qtnvi.training.settle import improper
 from qtnvi.training.options import Options
 from qtnvi.training.project import Projection, Truncation, project
+from qtnvi.training.settle import improper
 from qtnvi.training.tabulate import Scope, Table
 
 _LARGEST_TABLE, _ALL_TABLES = 2**22, 2**26
@@ -170,6 +170,8 @@ class Projector:
 
     def _tabulate(self) -> None:
         """Build the grid model, well enough to zoom by."""
+        self._tables: list[Table] = []
+        self._model = GridModel({}, {}, {}, [])  # the last ones are large, and go first
         self._grids = grids_for(self._frames, self.bases, self._fineness)
         jitter = 0.1 * np.minimum(self._scale, self._outline.core) * self._rng.uniform(-1, 1, self._view.dim)
         self._anchor = self._outline.median + jitter  # off the centre, where a density may be singular
@@ -182,6 +184,8 @@ class Projector:
         self.remake_doubtful_tables(_ROUGH * max(self._view.dim / 10, 1))
         for table in self._tables:
             self._refuse_holes_in_the_mass(table)
+        if self._view.factors is not None:
+            self._tables = []  # they are exact, so none will be made again
 
     def _masses(self, table: Table) -> np.ndarray:
         scope, joint = self._model.joint(self._nodes[table.variables[0]])

@@ -56,7 +56,7 @@ def settle(
     longest = np.where(view.bounded, _LONGEST_IN_BOUNDS, np.inf)
     stride, heading, streak = scale, np.zeros(view.dim), np.full(view.dim, _STREAK)
     previous, polished = None, 0
-    best = -np.inf, centre, scale
+    best, first = (-np.inf, centre, scale), (centre, scale, stride)
     for _ in range(_MOST_STEPS):
         stiffness, score = _probe(view, centre, scale, rng)
         height = view.log_prob(centre[None])[0] if view.has_log_prob else 0.0 * score.sum()
@@ -83,9 +83,13 @@ def settle(
         stride = np.maximum(stride, smallest)
         scale = np.clip(scale * np.clip(stiffness**-0.5, 0.25, 4.0), smallest, longest)
         if (extent := np.maximum(scale, np.abs(centre))).max() > ENDLESS:
-            if height < best[0] - view.dim:
-                break
-            raise improper(view, int(extent.argmax()))
+            if height >= max(best[0] - view.dim, -np.sqrt(ENDLESS)):
+                raise improper(view, int(extent.argmax()))
+            # No higher for all that way, so they were driven off by a neighbour's overflow. They start again.
+            lost = extent > np.sqrt(ENDLESS)
+            centre, scale, stride = (
+                np.where(lost, then, now) for then, now in zip(first, (centre, scale, stride), strict=True)
+            )
     return best[1:] if height < best[0] - 10 * view.dim else (centre, scale)  # the walk can drift along a ridge
 
 
