@@ -1,0 +1,62 @@
+"""A fit's draws, as ArviZ reads them."""
+
+from typing import Any
+
+import qtnvi
+from qtnvi.errors import InputError, check_integer, import_extra
+from qtnvi.interop.model import ModelTarget
+from qtnvi.targets.target import Target
+from qtnvi.variables import Seed
+
+_SAMPLE_DIMS = ("chain", "draw")
+
+
+def to_arviz(q: "qtnvi.Density", target: Target, draws: int = 4000, seed: Seed = 0) -> Any:
+    """Return independent draws of `q` as an `xarray.DataTree` with one chain.
+
+    The group `posterior` holds a model's named, shaped, constrained parameters, or a plain target's
+    variables. `sample_stats` holds `log_q` and, if the target has a log density, `lp`. Both are densities
+    of the target's own coordinates, so that `lp - log_q` is a draw's log importance weight.
+    """
+    arviz = import_extra("arviz_base", "arviz")
+    if not isinstance(q, qtnvi.Density) or not isinstance(target, Target):
+        raise InputError(f"to_arviz takes a Density and then the Target that it fits, not {q!r} and {target!r}")
+    if q.names != target.names:
+        raise InputError(
+            f"the density is on {q._variables} and the target on {target._variables}; "
+            "pass the whole fit, with the target that it was fitted to"
+        )
+    x = q.sample(check_integer("draws", draws, 1), seed)
+    values, dims, coords = dict(zip(q.names, x.T, strict=True)), {}, {}
+    if isinstance(target, ModelTarget):
+        values, dims, coords = target.constrain(x), dict(target._parameters.dims), dict(target._parameters.coords)
+    statistics = {"log_q": q.log_prob(x)}
+    if target._log_prob is not None:
+        statistics = {"lp": target.log_prob(x), **statistics}
+
+    axes = {}
+    for name, value in values.items():
+        given = [*dims.get(name, ()), *[None] * value.ndim][: value.ndim - 1]
+        axes[_label(name)] = [_label(axis or f"{name}_dim_{k}") for k, axis in enumerate(given)]
+    if clashes := axes.keys() & {*_SAMPLE_DIMS, *(axis for listed in axes.values() for axis in listed)}:
+        raise InputError(f"ArviZ would take the variable {min(clashes)!r} for the axis of that name; rename it")
+    common = {"sample_dims": list(_SAMPLE_DIMS), "inference_library": qtnvi}
+    posterior = arviz.dict_to_dataset(
+        {_label(name): value[None] for name, value in values.items()},
+        dims=axes,
+        coords={_label(axis): _labels(labels) for axis, labels in coords.items()},
+        attrs={"reliable": int(q.report.reliable)},
+        **common,
+    )
+    sample_stats = arviz.dict_to_dataset({name: value[None] for name, value in statistics.items()}, **common)
+    return import_extra("xarray", "arviz").DataTree.from_dict({"posterior": posterior, "sample_stats": sample_stats})
+
+
+def _label(name: str) -> str:
+    """A DataTree reads a slash as a path, and Pyro's scopes put slashes in names."""
+    return name.replace("/", "::")
+
+
+def _labels(labels: Any) -> Any:
+    """xarray reads a tuple as (dims, data)."""
+    return list(labels) if isinstance(labels, tuple) else labels

@@ -1,0 +1,150 @@
+"""PyMC models as targets."""
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from qtnvi.errors import InputError, TargetError, import_extra
+from qtnvi.interop.layout import Layout, discrete_latent
+from qtnvi.interop.model import ModelTarget, Parameters
+from qtnvi.interop.rows import Arrays, Rows, in_pieces, looped
+
+_LOCK = threading.RLock()
+"""A compiled PyTensor function keeps its intermediate arrays in itself, and so takes one call at a time."""
+
+_MOST_ROWS = 512
+_REWRITES = ("canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
+"""Those that PyMC makes before it differentiates, and the one that turns its checks of parameters into -inf."""
+
+
+def from_pymc(model: Any = None) -> ModelTarget:
+    """Return the posterior of a `pymc.Model`, in the coordinates of its value variables, such as `sigma_log__`.
+
+    The default is the model of the enclosing `with` block. Each `pymc.Data` is held at its present value.
+    """
+    pymc, pytensor = import_extra("pymc", "pymc"), import_extra("pytensor", "pymc")
+    model = pymc.Model.get_context(error_if_none=False) if model is None else model
+    if not isinstance(model, pymc.Model):
+        raise InputError(f"from_pymc takes a pymc.Model, or is called inside one's with block; found {model!r}")
+    with _LOCK:
+        layout = _layout(model)
+        point = pytensor.tensor.tensor("point", shape=(layout.dim,), dtype="float64")
+        named = [*model.free_RVs, *model.deterministics]
+        log_p, *values = _of_point([model.logp(), *model.replace_rvs_by_values(named)], model, layout, point)
+        if _is_random([log_p]):
+            raise TargetError("the model's log density is random; give it all the data, with no Minibatch or Simulator")
+        log_p = pytensor.graph.rewrite_graph(log_p, include=_REWRITES)
+        try:
+            score = _Graph(point, [_gradient(log_p, point)], gradient_of=log_p).first
+        except (NotImplementedError, pytensor.gradient.NullTypeGradError):  # an Op without a gradient
+            score = None
+    names, constrained = [variable.name for variable in named], _Graph(point, values)
+    dims = {name: tuple(model.named_vars_to_dims[name]) for name in names if name in model.named_vars_to_dims}
+    coords = {name: labels for name, labels in model.coords.items() if labels is not None}
+    return ModelTarget(
+        Parameters(lambda x: dict(zip(names, constrained(x), strict=True)), dims, coords),
+        log_prob=_Graph(point, [log_p]).first,
+        score=score,
+        dim=layout.dim,
+        names=layout.names,
+        backend="numpy",
+    )
+
+
+class _Graph:
+    """Outputs that depend on one point, compiled for batches when they are first asked for."""
+
+    def __init__(self, point: Any, outputs: list[Any], gradient_of: Any = None) -> None:
+        self._point, self._outputs, self._gradient_of = point, outputs, gradient_of
+        self._compiled: tuple[Rows, int, list[tuple[int, ...]]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_compiled": None}
+
+    def __call__(self, x: np.ndarray) -> Arrays:
+        with _LOCK, np.errstate(all="ignore"):
+            if self._compiled is None:
+                self._compiled = self._compile()
+            function, size, shapes = self._compiled
+            return in_pieces(function, np.ascontiguousarray(x), size, shapes)
+
+    def first(self, x: np.ndarray) -> np.ndarray:
+        return self(x)[0]
+
+    def _compile(self) -> tuple[Rows, int, list[tuple[int, ...]]]:
+        trial = np.zeros((2, *self._point.type.shape))
+        try:
+            function, size = self._vectorized(), _MOST_ROWS
+            results = function(trial)
+        except Exception:  # whatever PyTensor cannot vectorise; a true fault is raised again by the loop
+            function, size = looped(_function(self._point, self._outputs)), 1
+            results = function(trial)
+        return function, size, [result.shape[1:] for result in results]
+
+    def _vectorized(self) -> Rows:
+        if _is_random(self._outputs):
+            raise NotImplementedError("the points of a batch would share their random numbers")
+        pytensor = import_extra("pytensor", "pymc")
+        points = pytensor.tensor.tensor("points", shape=(None, *self._point.type.shape), dtype="float64")
+        if self._gradient_of is None:
+            batched = pytensor.graph.vectorize_graph(self._outputs, {self._point: points})
+        else:  # vectorise first: the gradients of slices and joins would be batched only by a loop in Python
+            batched = [
+                _gradient(pytensor.graph.vectorize_graph(self._gradient_of, {self._point: points}).sum(), points)
+            ]
+        # A batch spreads NumPy's overhead, while rewriting and compiling its graph can take minutes.
+        mode = None if _has_scan(self._outputs) else pytensor.compile.Mode("py", "merge")
+        function, ranks = _function(points, batched, mode), [output.ndim for output in self._outputs]
+
+        def call(x: np.ndarray) -> Arrays:  # an output that is constant has no axis for the batch
+            results = zip(function(x), ranks, strict=True)
+            return [np.broadcast_to(y, (len(x), *y.shape[y.ndim - rank :])) for y, rank in results]
+
+        return call
+
+
+def _gradient(scalar: Any, argument: Any) -> Any:
+    return import_extra("pytensor", "pymc").grad(scalar, argument, disconnected_inputs="ignore")
+
+
+def _function(argument: Any, outputs: list[Any], mode: Any = None) -> Any:
+    pytensorf = import_extra("pymc.pytensorf", "pymc")
+    return pytensorf.compile([argument], outputs, random_seed=0, mode=mode, on_unused_input="ignore")
+
+
+def _layout(model: Any) -> Layout:
+    for variable in model.free_RVs:
+        dtype = np.dtype(model.rvs_to_values[variable].dtype)
+        if dtype.kind != "f":
+            raise discrete_latent(variable.name)
+        if dtype != np.float64:
+            raise TargetError(f"the variable {variable.name!r} is {dtype}; build the model with floatX set to float64")
+    shapes = model.eval_rv_shapes() if model.free_RVs else {}
+    return Layout({value.name: tuple(map(int, shapes[value.name])) for value in model.value_vars})
+
+
+def _of_point(outputs: list[Any], model: Any, layout: Layout, point: Any) -> list[Any]:
+    """Return a copy of `outputs` that depends on `point` alone, with the data as constants."""
+    pytensor = import_extra("pytensor", "pymc")
+    parts = layout.split(point)
+    given = {value: parts[value.name] for value in model.value_vars}
+    for leaf in _leaves(outputs):
+        if isinstance(leaf, pytensor.tensor.sharedvar.TensorSharedVariable):
+            given[leaf] = pytensor.tensor.constant(leaf.get_value(), dtype=leaf.dtype)
+    given = {old: old.type.filter_variable(new) for old, new in given.items()}
+    return pytensor.clone_replace(outputs, given)
+
+
+def _leaves(outputs: list[Any]) -> list[Any]:
+    return list(import_extra("pytensor.graph", "pymc").graph_inputs(outputs))
+
+
+def _has_scan(outputs: list[Any]) -> bool:
+    scan, graph = import_extra("pytensor.scan.op", "pymc").Scan, import_extra("pytensor.graph", "pymc")
+    return any(variable.owner and isinstance(variable.owner.op, scan) for variable in graph.ancestors(outputs))
+
+
+def _is_random(outputs: list[Any]) -> bool:
+    random = import_extra("pytensor.tensor.random.type", "pymc").RandomType
+    return any(isinstance(leaf.type, random) for leaf in _leaves(outputs))

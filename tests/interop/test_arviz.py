@@ -1,0 +1,61 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import qtnvi
+from qtnvi import interop
+from qtnvi.interop.model import ModelTarget, Parameters
+from tests.interop import checks
+
+az = checks.needs("arviz", "arviz")
+checks.needs("arviz_base", "arviz")
+
+
+def log_prob(x):
+    return -(x**2).sum(-1) / 2
+
+
+def model(constrain, **labels):
+    return ModelTarget(Parameters(constrain, **labels), log_prob=log_prob, dim=2)
+
+
+@pytest.fixture(scope="module")
+def q():
+    return qtnvi.fit(qtnvi.Target(log_prob, dim=2), seed=0)
+
+
+def test_a_plain_target_has_its_variables_and_both_densities(q):
+    tree, x = interop.to_arviz(q, qtnvi.Target(log_prob, dim=2), draws=50, seed=3), q.sample(50, seed=3)
+    np.testing.assert_array_equal(tree["posterior"]["x1"], x[None, :, 1])
+    np.testing.assert_allclose(tree["sample_stats"]["lp"][0], log_prob(x))
+    np.testing.assert_allclose(tree["sample_stats"]["log_q"][0], log_prob(x) - np.log(2 * np.pi), atol=1e-3)
+    assert list(interop.to_arviz(q, qtnvi.Target(score=lambda x: -x, dim=2))["sample_stats"]) == ["log_q"]
+
+
+def test_a_model_is_labelled_and_arviz_reads_it(q):
+    target = model(
+        lambda x: {"a/scale": np.exp(x[:, 0]), "outer": x[:, :, None] * x[:, None]},
+        dims={"outer": (None, "side")},
+        coords={"side": ("left", "right"), "unused": (1, 2, 3)},
+    )
+    tree = interop.to_arviz(q, target)
+    assert tree["posterior"]["outer"].dims == ("chain", "draw", "outer_dim_0", "side")
+    data = az.from_datatree(tree) if az.__version__.startswith("0.") else tree
+    summary = az.summary(data, kind="stats")
+    assert float(summary.loc["a::scale", "mean"]) == pytest.approx(np.exp(0.5), abs=0.1)
+    assert float(summary.loc["outer[1, right]", "mean"]) == pytest.approx(1, abs=0.1)
+    az.plot_forest(data)
+    az.plot_trace(data)
+    plt.close("all")
+
+
+def test_refusals(q):
+    target = qtnvi.Target(log_prob, dim=2)
+    for arguments, message in [
+        ((target, q), "a Density and then"),
+        ((q.marginal([1, 0]), target), "the whole fit"),
+        ((q, target, 0), "draws must be"),
+        ((q, model(lambda x: {"draw": x[:, 0]})), "'draw'"),
+    ]:
+        with pytest.raises(qtnvi.QtnviError, match=message):
+            interop.to_arviz(*arguments)

@@ -1,0 +1,132 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import qtnvi
+from qtnvi import interop
+from tests.interop import checks
+
+pm = checks.needs("pymc", "pymc")
+pytensor = checks.needs("pytensor", "pymc")
+
+
+@pytest.fixture
+def without_a_compiler():
+    """On a new machine PyTensor takes minutes to compile a model's own functions."""
+    with pytensor.config.change_flags(cxx=""):
+        yield
+
+
+@pytest.fixture(scope="module")
+def model():
+    with pm.Model() as model:
+        scale, p = pm.HalfCauchy("scale", 2), pm.Uniform("p", -1, 3)
+        w = pm.Dirichlet("w", [1.0, 2.0, 3.0])
+        cuts = pm.Normal("cuts", shape=3, transform=pm.distributions.transforms.ordered, initval=[-1, 0, 1])
+        pm.Potential("cuts_prior", -(cuts**2).sum())
+        factor = pm.Deterministic("L", pm.LKJCholeskyCov("packed", n=3, eta=2, sd_dist=pm.Exponential.dist(1))[0])
+        matrix = pm.MvNormal("B", cuts, chol=factor, shape=(2, 3))
+        pm.Deterministic("twice", 2 * scale)
+        pm.Normal("y", p + (matrix @ w).sum(), scale, observed=checks.COUNTS)
+    return model
+
+
+@pytest.fixture(scope="module")
+def target(model):
+    return interop.from_pymc(model)
+
+
+def test_the_density_is_pymcs_own(model, target, without_a_compiler):
+    log_prob, score = model.compile_logp(mode="FAST_COMPILE"), model.compile_dlogp(mode="FAST_COMPILE")
+    layout = pm.blocking.DictToArrayBijection.map(model.initial_point()).point_map_info
+
+    def own(x):
+        point = pm.blocking.DictToArrayBijection.rmap(pm.blocking.RaveledVars(x, layout))
+        return log_prob(point), score(point)
+
+    checks.agrees(target, own)
+    assert target.names[:3] == ["scale_log__", "p_interval__", "w_simplex__[0]"]
+
+
+@pytest.mark.parametrize("check", [checks.constrains, checks.survives_the_tails, checks.travels])
+def test_the_contract(target, check):
+    check(target)
+
+
+def test_a_chain_is_found():
+    with pm.Model():
+        level = pm.GaussianRandomWalk("level", init_dist=pm.Normal.dist(), shape=len(checks.SERIES))
+        pm.StudentT("y", nu=4, mu=level, observed=checks.SERIES)
+        checks.is_a_chain(interop.from_pymc())
+
+
+def test_a_scan(without_a_compiler):
+    with pm.Model():
+        x = pm.Normal("x")
+        powers = pytensor.scan(
+            lambda last, x: last * x, outputs_info=[x], non_sequences=[x], n_steps=3, return_updates=False
+        )
+        pm.Potential("quartic", -powers[-1])
+        np.testing.assert_allclose(interop.from_pymc().score([1.0, -2.0])[:, 0], [-5, 34])
+
+
+def test_a_conjugate_model():
+    with pm.Model() as model:
+        pm.Poisson("counts", pm.Gamma("rate", 2, 1), observed=checks.COUNTS)
+        checks.is_conjugate(interop.from_pymc(model))
+
+
+def test_eight_schools(posterior):
+    with pm.Model(coords={"school": list("ABCDEFGH")}) as model:
+        mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
+        theta = pm.Deterministic("theta", mu + tau * pm.Normal("eta", dims="school"), dims="school")
+        pm.Normal("y", theta, checks.ERRORS, observed=checks.EFFECTS)
+    theta = checks.is_eight_schools(interop.from_pymc(model), posterior)["posterior"]["theta"]
+    assert theta.dims == ("chain", "draw", "school") and "".join(theta["school"].values) == "ABCDEFGH"
+
+
+def test_a_bad_parameter_is_a_zero_density_and_data_are_held():
+    with pm.Model() as model:
+        y = pm.Data("data", [1.0])
+        pm.Deterministic("fixed", 2 * y)
+        pm.Normal("y", 0, pm.Normal("sigma"), observed=y)
+        target = interop.from_pymc(model)
+        pm.set_data({"data": [5.0]})
+    expected = stats.norm.logpdf(2) + stats.norm.logpdf(1, 0, 2)
+    np.testing.assert_allclose(target.log_prob([2.0, -1.0]), [expected, -np.inf])
+    assert target.constrain(np.ones((3, 1)))["fixed"].tolist() == [[2.0]] * 3
+
+
+def test_a_black_box_gets_differences():
+    @pytensor.compile.ops.wrap_py(itypes=[pytensor.tensor.dscalar], otypes=[pytensor.tensor.dscalar])
+    def solver(x):
+        if x > 5:
+            raise ValueError("no solution")
+        return np.asarray(-(x**2))
+
+    with pm.Model():
+        pm.Potential("fit", solver(pm.Normal("x")))
+        np.testing.assert_allclose(interop.from_pymc().score([1.0, 6.0, -2.0])[:, 0], [-3, np.nan, 6])
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: pm.Poisson("k", 1), "'k' is discrete"),
+        (lambda: pm.Normal("y", observed=1), "no latent variable"),
+        (
+            lambda: pm.Normal("y", pm.Normal("x"), observed=pm.Minibatch(np.ones(9), batch_size=2), total_size=9),
+            "is random",
+        ),
+    ],
+)
+def test_refusals(build, message):
+    with pm.Model() as model:
+        build()
+    with pytest.raises(qtnvi.QtnviError, match=message):
+        interop.from_pymc(model)
+
+
+def test_a_model_is_needed():
+    with pytest.raises(qtnvi.QtnviError, match="with block"):
+        interop.from_pymc()
