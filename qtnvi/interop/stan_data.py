@@ -123,7 +123,7 @@ def _members(value: Any, kinds: list[dict[str, Any]], place: str) -> dict[str, A
 
 
 def _number(value: Any, kind: str, name: str, at: tuple[int, ...]) -> int | float | str:
-    if isinstance(value, str) and _NOT_FINITE.fullmatch(value):
+    if isinstance(value, str) and _NOT_FINITE.fullmatch(value.strip()):
         value = float(value)
     if value is None or (isinstance(value, str) and value in ("NA", "")):
         raise InputError(f"{label(name, at)} in the data is missing ({value!r}); Stan takes no missing values")

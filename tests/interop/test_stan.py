@@ -1,0 +1,233 @@
+"""Real Stan. Three programs are compiled: conjugate.stan by qtnvi and by pystan, and the how-to's eight schools."""
+
+import asyncio
+import contextlib
+import json
+import multiprocessing
+import re
+import subprocess
+import sys
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import qtnvi
+from qtnvi import interop
+from qtnvi.cli import main
+from qtnvi.density import archive
+
+httpstan = pytest.importorskip("httpstan", reason="needs the extra stan")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:::marshmallow.fields", "ignore:::httpstan.schemas", "ignore:pkg_resources"
+)
+
+CODE = Path(__file__).with_name("conjugate.stan").read_text(encoding="utf-8")
+SEEN = [[1.0, 2.0, 3.0], [-1.0, -2.0, -3.0]]
+DATA = {"N": 3, "events": [2, 4, 3], "votes": [5, 9, 3], "rows_seen": 2, "seen": SEEN, "highest": 1e300, "pick": 1}
+POINTS = np.random.default_rng(0).normal(size=(20, 9))
+
+HOW_TO = (Path(__file__).parents[2] / "docs/howto/stan.md").read_text(encoding="utf-8")
+SCHOOLS = re.search(r'code = """(.*?)"""', HOW_TO, re.DOTALL)[1]
+SCHOOLS_DATA = json.loads(re.search(r"data = (.*)", HOW_TO)[1])
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def pystan(tmp_path_factory):
+    import httpstan.compile
+    import stan
+
+    with contextlib.chdir(tmp_path_factory.mktemp("pystan")), pytest.MonkeyPatch.context() as patch:
+        # httpstan allows stanc one second, which a busy machine misses.
+        run = subprocess.run
+        patch.setattr(httpstan.compile.subprocess, "run", lambda *a, timeout=None, **k: run(*a, **k))
+        return stan.build(CODE, DATA)
+
+
+class Bridge:
+    """The documented methods of bridgestan.StanModel, on pystan's compiled model."""
+
+    def __init__(self, model, data):
+        module = httpstan.models.import_services_extension_module(model.model_name)
+        self.value, self.gradient, self.write = module.log_prob, module.log_prob_grad, module.write_array
+        self.names, self.data = module.constrained_param_names(data), data
+
+    def call(self, function, point, *options):
+        assert point.dtype == np.float64 and point.flags.c_contiguous and point.ndim == 1
+        try:
+            return function(self.data, point.tolist(), *options)
+        except (ValueError, IndexError) as error:
+            raise RuntimeError(str(error)) from None
+
+    def param_unc_names(self):
+        return [name for name in self.param_names() if name != "share.3"]
+
+    def param_names(self, *, include_tp=False, include_gq=False):
+        return self.names[:-2] + ["wait"] * include_tp + ["noise"] * include_gq
+
+    def new_rng(self, seed):
+        return object()
+
+    def param_constrain(self, theta_unc, *, include_tp=False, include_gq=False, out=None, rng=None):
+        assert rng is not None or not include_gq
+        return np.array(self.call(self.write, theta_unc, include_tp, include_gq))
+
+    def log_density(self, theta_unc, *, propto=True, jacobian=True):
+        assert propto
+        return self.call(self.value, theta_unc, jacobian)
+
+    def log_density_gradient(self, theta_unc, *, propto=True, jacobian=True, out=None):
+        gradient = np.array(self.call(self.gradient, theta_unc, jacobian))
+        return self.log_density(theta_unc, propto=propto, jacobian=jacobian), gradient
+
+
+@pytest.fixture(params=["stan", "bridgestan"])
+def conjugate(request):
+    if request.param == "stan":
+        return lambda **changes: interop.from_stan(CODE, DATA | changes)
+    model = request.getfixturevalue("pystan")
+    return lambda **changes: interop.from_bridgestan(Bridge(model, DATA | changes))
+
+
+def test_values_are_pystans(conjugate, pystan):
+    target = conjugate()
+    assert target.names[:5] == ["rate", "share[1]", "share[2]", "level[1,1]", "level[2,1]"]
+    np.testing.assert_allclose(target.log_prob(POINTS), [pystan.log_prob(x) for x in POINTS.tolist()], 0, 1e-8)
+    np.testing.assert_allclose(target.score(POINTS), [pystan.grad_log_prob(x) for x in POINTS.tolist()], 0, 1e-8)
+    values, own = target.constrain(np.asfortranarray(POINTS)), pystan.constrain_pars(POINTS[3].tolist())
+    assert list(values) == ["rate", "share", "level", "wait", "noise"]
+    np.testing.assert_allclose(np.hstack([v[3].ravel("F") for v in values.values()])[:-1], own[:-1], 1e-12)
+
+
+def test_a_conjugate_model_reaches_arviz(conjugate):
+    pytest.importorskip("arviz_base", reason="needs the extra arviz")
+    target = conjugate()
+    tree = interop.to_arviz(qtnvi.fit(target, seed=0), target, draws=20_000, seed=0)
+    draws = {name: tree["posterior"][name].values[0] for name in ("rate", "share", "level")}
+    pairs = [(draws["rate"], stats.gamma(11, scale=1 / 4))]
+    pairs += [(draws["share"][:, k], stats.beta(1 + n, 19 - n)) for k, n in enumerate(DATA["votes"])]
+    pairs += [(draws["level"][:, i, j], stats.norm(SEEN[i][j] / 2, 0.5**0.5)) for i, j in np.ndindex(2, 3)]
+    assert max(stats.kstest(sample, exact.cdf).statistic for sample, exact in pairs) < 0.02
+
+
+def test_eight_schools_match_the_reference(posterior):
+    reference = posterior("eight_schools_noncentered").reference_draws()
+    target = interop.from_stan(SCHOOLS, SCHOOLS_DATA)
+    draws = target.constrain(qtnvi.fit(target, seed=0).sample(40_000, seed=0))
+    for name, expected in target.constrain(reference).items():
+        assert (np.abs(draws[name].mean(0) - expected.mean(0)) < 0.05 * expected.std(0)).all(), name
+
+
+def test_a_rejection_is_a_zero_density(conjugate):
+    target, kept = conjugate(highest=1.0), POINTS[:, 0] < 0
+    np.testing.assert_array_equal(target.log_prob(POINTS), np.where(kept, conjugate().log_prob(POINTS), -np.inf))
+    assert not target.score(POINTS)[~kept].any()
+    assert not (target.log_prob(1e3 * POINTS) == np.inf).any()
+    with pytest.warns(UserWarning, match="rejects each of 100 points.*the rate is above 0"):
+        conjugate(highest=0.0)
+
+
+@pytest.mark.filterwarnings("ignore::qtnvi.FitWarning")
+def test_a_fit_across_a_rejection_finishes_in_silence(capfd, tmp_path):
+    q = qtnvi.fit(interop.from_stan(CODE, DATA | {"highest": 3.5, "rows_seen": 0, "seen": []}), seed=0)
+    exact = stats.gamma(11, scale=1 / 4)
+    assert np.exp(q.quantile(0.5)[0]) == pytest.approx(exact.ppf(exact.cdf(3.5) / 2), abs=0.1)
+    assert capfd.readouterr() == ("", "")
+    assert not list(tmp_path.iterdir())
+
+
+def test_generated_quantities_are_random_and_repeat():
+    target, x = interop.from_stan(CODE, DATA), np.random.default_rng(0).normal(size=(5000, 9))
+    noise = target.constrain(x)["noise"]
+    assert stats.kstest(noise, "norm").statistic < 0.03
+    np.testing.assert_array_equal(target.constrain(x[7:9])["noise"], noise[7:9])
+
+
+def test_two_programs_live_in_an_event_loop_and_in_threads():
+    async def both():
+        return interop.from_stan(CODE, DATA), interop.from_stan(SCHOOLS, SCHOOLS_DATA)
+
+    jobs = [(t, np.random.default_rng(0).normal(size=(3000, t.dim))) for t in asyncio.run(both())] * 4
+    y, sigma = np.array(SCHOOLS_DATA["y"]), np.array(SCHOOLS_DATA["sigma"])
+    assert jobs[1][0].log_prob(np.zeros(10)) == pytest.approx(-((y / sigma) ** 2).sum() / 2 - np.log1p(1 / 25))
+    with ThreadPoolExecutor(4) as pool:
+        for (target, x), score in zip(jobs, pool.map(lambda job: job[0].score(job[1]), jobs), strict=True):
+            np.testing.assert_array_equal(score, target.score(x))
+
+
+def test_a_fit_in_a_worker_process_is_the_same():
+    target = interop.from_stan(CODE, DATA)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        q = qtnvi.fit(target, seed=0, executor=pool)
+    np.testing.assert_allclose(q.log_prob(POINTS), qtnvi.fit(target, seed=0).log_prob(POINTS), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("code", "changes", "message"),
+    [
+        ("parameters { real x }", {}, "Syntax error.*line 1"),
+        ("data { int N; }", {}, "no parameters"),
+        ("absent.stan", {}, "cannot read absent.stan"),
+        (None, {}, "text or its path"),
+        (CODE, {"N": 4}, "do not suit.*events"),
+        (CODE, {"votes": [1, -1, 1]}, r"votes\[2\] is -1"),
+        (CODE, {"pick": 4}, "failed.*out of range"),
+    ],
+    ids=range(7),
+)
+def test_bad_programs_and_data_name_the_cause(code, changes, message):
+    with pytest.raises(qtnvi.QtnviError, match=message):
+        interop.from_stan(code, DATA | changes)
+
+
+def test_a_missing_compiler_and_a_wrong_model_are_named(monkeypatch):
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    with pytest.raises(qtnvi.QtnviError, match="install g"):
+        interop.from_stan("parameters { real never_compiled; }")
+    with pytest.raises(qtnvi.QtnviError, match=r"takes a bridgestan\.StanModel"):
+        interop.from_bridgestan("model.stan")
+
+
+def test_the_command_line_gives_constrained_draws(capsys, monkeypatch):
+    Path("model.stan").write_bytes(CODE.replace("\n", "\r\n").encode("utf-8-sig"))
+    Path("data.json").write_text(json.dumps(DATA | {"highest": "Inf", "private": "unused"}), encoding="utf-16")
+    assert main(["fit", "model.stan", "--data", "data.json", "-o", "fit.npz"]) == 0
+    assert "unconstrained coordinates" in capsys.readouterr().out
+    assert "private" not in archive.read("fit.npz")["stan"]["data"]
+    Path("model.stan").unlink()
+    assert main(["sample", "fit.npz", "-n", "5", "--seed", "1", "-o", "draws.csv"]) == 0
+    header, *rows = Path("draws.csv").read_text().splitlines()
+    assert header.startswith('rate,share[1],share[2],share[3],"level[1,1]","level[1,2]"')
+    x = qtnvi.load("fit.npz").sample(5, seed=1)
+    np.testing.assert_allclose(np.loadtxt(rows, delimiter=",")[:, [0, 5]], np.c_[np.exp(x[:, 0]), x[:, 5]])
+    assert main(["sample", "fit.npz", "-n", "0"]) == 0
+    assert capsys.readouterr().out == f"{header}\n"
+
+    monkeypatch.setitem(sys.modules, "httpstan", None)
+    assert main(["sample", "fit.npz"]) == 1
+    assert re.search(r"\[stan\].*--unconstrained", capsys.readouterr().err)
+    assert main(["sample", "fit.npz", "-n", "5", "--seed", "1", "--unconstrained"]) == 0
+    np.testing.assert_array_equal(np.loadtxt(capsys.readouterr().out.splitlines()[1:], delimiter=","), x)
+    assert main(["fit", "ring", "--data", "data.json"]) == 1
+
+
+def test_any_posterior_loads_by_name(tmp_path, capsys):
+    files = {
+        "posteriors/poll-conjugate.json": json.dumps({"model_name": "conjugate", "data_name": "poll"}),
+        "data/data/poll.json": json.dumps(DATA),
+        "models/stan/conjugate.stan": CODE,
+    }
+    for name, text in files.items():
+        (file := tmp_path / "posterior_database" / name).parent.mkdir(parents=True)
+        file.write_text(text)
+    expected = interop.from_stan(CODE, DATA).log_prob(POINTS)
+    np.testing.assert_array_equal(interop.from_posteriordb("conjugate", tmp_path).log_prob(POINTS), expected)
+    assert main(["fit", "posteriordb:poll-conjugate", "--posteriordb", str(tmp_path)]) == 0
+    assert "share[2]" in capsys.readouterr().out
