@@ -14,7 +14,7 @@ from qtnvi.targets.view import View
 from qtnvi.training import tabulate
 from qtnvi.training.eliminate import GridModel, eliminate, summed_to
 from qtnvi.training.frames import Frames, Outline, outline_on_grids
-from qtnvi.training.grids import SIZES, grids_for, hermite, larger, size_for
+from qtnvi.training.grids import SIZES, Grid, grids_for, hermite, larger, size_for
 from qtnvi.training.locate import Sketch
 from qtnvi.training.options import Options
 from qtnvi.training.project import Projection, Truncation, project
@@ -33,7 +33,11 @@ _ROUGH = 1e-4
 
 
 class Projector:
-    """Holds the frames, bases and tables of a sparse target while they are improved."""
+    """Holds the frames, bases and tables of a sparse target while they are improved. `zoom` comes first."""
+
+    _grids: list[Grid]
+    _tables: list[Table]
+    _model: GridModel
 
     def __init__(
         self,
@@ -170,8 +174,7 @@ class Projector:
 
     def _tabulate(self) -> None:
         """Build the grid model, well enough to zoom by."""
-        self._tables: list[Table] = []
-        self._model = GridModel({}, {}, {}, [])  # the last ones are large, and go first
+        self._tables, self._model = [], GridModel({}, {}, {}, [])  # the last ones are large, and go first
         self._grids = grids_for(self._frames, self.bases, self._fineness)
         jitter = 0.1 * np.minimum(self._scale, self._outline.core) * self._rng.uniform(-1, 1, self._view.dim)
         self._anchor = self._outline.median + jitter  # off the centre, where a density may be singular
