@@ -10,7 +10,7 @@ import numpy as np
 from qtnvi.errors import InputError, TargetError, import_extra
 from qtnvi.interop.layout import Layout, discrete_latent, subsampled
 from qtnvi.interop.model import ModelTarget, Parameters
-from qtnvi.interop.rows import Arrays, in_pieces, looped
+from qtnvi.interop.rows import Arrays, in_pieces, looped, warn_of_loop
 
 _LOCK = threading.RLock()
 """NumPyro's stack of handlers belongs to the whole process. Compiled code does not use it."""
@@ -60,12 +60,12 @@ class _Joint:
             try:
                 jax.eval_shape(self._log_prob, np.zeros(self.layout.dim))
                 self._traceable = True
-            except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+            except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
                 self._traceable = False
+                warn_of_loop(error, "use jax.numpy throughout, and jnp.where for branches")
+            score = partial(jax.eval_shape, self._score) if self._traceable else self._alone("_score")
             try:
-                (partial(jax.eval_shape, self._score) if self._traceable else self._alone("_score"))(
-                    np.zeros(self.layout.dim)
-                )
+                score(np.zeros(self.layout.dim))
                 self.differentiable = True
             except (jax.errors.JAXTypeError, ValueError):  # a while loop, a callback, or plain NumPy
                 self.differentiable = False

@@ -10,7 +10,7 @@ from torch.distributions import biject_to, constraints
 from qtnvi.errors import InputError, QtnviError, TargetError
 from qtnvi.interop.layout import Layout, discrete_latent, subsampled
 from qtnvi.interop.model import ModelTarget, Parameters
-from qtnvi.interop.rows import Arrays, in_pieces
+from qtnvi.interop.rows import Arrays, in_pieces, warn_of_loop
 from qtnvi.interop.torch_settings import double_precision, import_pyro
 
 Site = dict[str, Any]
@@ -126,9 +126,10 @@ class _Joint:
         self._rows = max(1, _MOST_ENTRIES // max(first.terms, 1))
         try:
             self._scores(point.expand(2, -1).numpy())
-        except Exception:  # whatever stops vmap, such as a branch on a latent value; a true fault is raised below
+        except Exception as error:  # whatever stops vmap; a true fault is raised below
             self._rows = 1
             self._scores(point[None].numpy())
+            warn_of_loop(error, "use torch.where for branches, and torch.stack for writes into a tensor")
 
     def log_prob(self, x: np.ndarray) -> np.ndarray:
         return in_pieces(lambda piece: self._map(lambda run: [run.log_prob], piece), x, self._rows, [()])[0]

@@ -1,5 +1,6 @@
 """Batches through code that takes one point at a time, or that raises at some points."""
 
+import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -17,6 +18,13 @@ NUMERICAL = (ArithmeticError, AssertionError, RuntimeError, ValueError)
 def looped(function: Callable[[np.ndarray], Arrays]) -> Rows:
     """Make a function of one point take batches."""
     return lambda x: [np.stack(column) for column in zip(*map(function, x), strict=True)]
+
+
+def warn_of_loop(obstacle: Exception, remedy: str) -> None:
+    """Tell the caller of an adapter why the fit will be slow."""
+    reason = str(obstacle).strip().partition("\n")[0]
+    message = f"the model cannot be batched ({reason}), so it runs point by point, which is far slower; {remedy}"
+    warnings.warn(message, stacklevel=4)
 
 
 def in_pieces(function: Rows, x: np.ndarray, size: int, shapes: Sequence[tuple[int, ...]]) -> list[np.ndarray]:

@@ -95,7 +95,9 @@ def test_a_model_that_branches_is_looped():
         x = numpyro.sample("x", dist.Normal())
         numpyro.sample("y", dist.Normal(x if x > 0 else 2 * x), obs=1.0)
 
-    np.testing.assert_allclose(interop.from_numpyro(model).score([1.0, -1.0])[:, 0], [-1, 7])
+    with pytest.warns(UserWarning, match="point by point"):
+        target = interop.from_numpyro(model)
+    np.testing.assert_allclose(target.score([1.0, -1.0])[:, 0], [-1, 7])
     assert dist.Distribution._validate_args == dist.distribution._VALIDATION_ENABLED
 
 

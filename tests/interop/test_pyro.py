@@ -97,6 +97,15 @@ def test_eight_schools(posterior):
     checks.is_eight_schools(target, posterior)
 
 
+def test_a_reparameterised_site_is_kept():
+    from pyro.infer.reparam import LocScaleReparam
+
+    model = pyro.poutine.reparam(lambda: pyro.sample("x", dist.Normal(1.0, 2.0)), {"x": LocScaleReparam(0.0)})
+    target = interop.from_pyro(model)
+    assert target.names == ["x_decentered"] and target.constrain([[0.0], [1.0]])["x"].tolist() == [1, 3]
+    np.testing.assert_allclose(target.log_prob([0.0, 1.0]), stats.norm.logpdf([0, 1]))
+
+
 def test_supports_may_depend_on_other_variables():
     def model():
         top = pyro.sample("top", dist.Exponential(1.0))
@@ -114,7 +123,9 @@ def test_a_model_that_branches_or_raises_is_looped():
         pyro.sample("y", dist.Normal(x if x > 0 else 2 * x, 5 - x, validate_args=True), obs=torch.tensor(1.0))
 
     expected = stats.norm.logpdf([1, -1, 6]) + stats.norm.logpdf(1, [1, -2, np.nan], [4, 6, 1])
-    np.testing.assert_allclose(interop.from_pyro(model).log_prob([1.0, -1.0, 6.0]), expected)
+    with pytest.warns(UserWarning, match="point by point"):
+        target = interop.from_pyro(model)
+    np.testing.assert_allclose(target.log_prob([1.0, -1.0, 6.0]), expected)
 
 
 def test_float32_modules_work_and_nothing_global_changes():
@@ -163,5 +174,5 @@ def test_a_variable_that_comes_and_goes_is_refused():
         if pyro.sample("x", dist.Normal(0.0, 1.0)) > 1:
             pyro.sample("extra", dist.Normal(0.0, 1.0))
 
-    with pytest.raises(qtnvi.QtnviError, match="'extra' appears"):
+    with pytest.raises(qtnvi.QtnviError, match="'extra' appears"), pytest.warns(UserWarning, match="point by point"):
         interop.from_pyro(model).log_prob([0.0, 2.0])
