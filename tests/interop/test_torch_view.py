@@ -40,6 +40,8 @@ def test_the_support_and_the_gradient(q):
     inside = torch.distributions.biject_to(law.support)(torch.linspace(-1, 1, 6).double().reshape(2, 3))
     (gradient,) = torch.autograd.grad(law.log_prob(inside.requires_grad_()).sum(), inside)
     np.testing.assert_allclose(gradient, q.score(inside.detach().numpy()), atol=1e-8)
+    assert torch.autograd.gradgradcheck(law.log_prob, inside)
+    assert torch.autograd.gradcheck(torch.vmap(law.log_prob), inside)
     assert interop.to_torch(q.marginal([1])).support.check(torch.tensor([[-5.0], [5.0]])).tolist() == [True, True]
 
 
@@ -52,6 +54,7 @@ def test_draws_follow_torchs_seed(q):
         assert torch.equal(law.sample(), first) and not torch.equal(first, second)
 
 
+@pytest.mark.filterwarnings("error:the model cannot be batched")
 def test_it_is_a_prior_and_a_proposal_in_pyro(q):
     pyro = checks.needs("pyro", "pyro")
     law = interop.to_torch(q)
