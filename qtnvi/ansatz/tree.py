@@ -37,6 +37,9 @@ class Tree(Branching):
             checked = (tuple(check_integer("a variable's index in graph", d, 0) for d in edge) for edge in edges)
             object.__setattr__(self, "graph", tuple(checked))
 
+    def __repr__(self) -> str:
+        return f"Tree(bond={self.bond}, rank={self.rank}{'' if self.graph is None else ', graph=...'})"
+
     def skeleton(self, graph: nx.Graph) -> Node:
         if self.graph is None:
             return tree(graph)

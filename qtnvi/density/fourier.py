@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qtnvi.basis.maps import Coordinates
-from qtnvi.basis.piecewise import piecewise
+from qtnvi.basis.piecewise import ORDER, piecewise
 from qtnvi.density.separable import wire_distributions
 from qtnvi.density.state import State
 from qtnvi.network.sites import Site
@@ -35,18 +35,26 @@ class Series:
     error: float
     """The larger of the mass near the box's faces and the last coefficients kept."""
 
-    def on_grid(self, nodes: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the density on a product grid. It is zero outside the box, and its ripples below zero are too."""
-        values = self.coefficients * np.where(self.frequencies[-1] > 0, 2.0, 1.0)
-        for x, frequencies, low, high in zip(nodes, self.frequencies, self.low, self.high, strict=True):
-            waves = np.exp(-1j * np.outer(frequencies, x)) * ((low <= x) & (x <= high)) / (high - low)
-            values = np.tensordot(values, waves, (0, 0))
-        return np.maximum(values.real, 0.0)
+    def on_grid(self, nodes: Sequence[np.ndarray], correlation: float = 0.0) -> np.ndarray:
+        """Return the density on a product grid. It is zero outside the box, and its ripples below zero are too.
 
-    def cells(self, count: int) -> tuple[list[np.ndarray], np.ndarray]:
-        """Return an even grid over the box, and the probability at each node."""
+        With a correlation r, the grid's second axis is r v_1 + sqrt(1 - r^2) v_2 in the series' own variables.
+        """
+        halved = self.coefficients * np.where(self.frequencies[-1] > 0, 2.0, 1.0) / np.prod(self.high - self.low)
+        values = np.exp(-1j * np.outer(nodes[0], self.frequencies[0])) @ halved
+        inside = (self.low[0] <= nodes[0]) & (nodes[0] <= self.high[0])
+        if len(nodes) == 2:
+            spread = math.sqrt(1 - correlation**2)
+            shift, x, w = correlation * nodes[0] / spread, nodes[1] / spread, self.frequencies[1]
+            values = (values * np.exp(1j * np.outer(shift, w))) @ np.exp(-1j * np.outer(w, x)) / spread
+            inside = inside[:, None] & (self.low[1] <= x - shift[:, None]) & (x - shift[:, None] <= self.high[1])
+        return np.maximum(values.real, 0.0) * inside
+
+    def cells(self, count: int, correlation: float = 0.0) -> tuple[list[np.ndarray], np.ndarray]:
+        """Return an even grid that covers the box, and the probability at each node."""
         nodes = [np.linspace(low, high, count) for low, high in zip(self.low, self.high, strict=True)]
-        masses = self.on_grid(nodes)
+        nodes[-1] = abs(correlation) * nodes[0] + math.sqrt(1 - correlation**2) * nodes[-1]
+        masses = self.on_grid(nodes, correlation)
         return nodes, masses / masses.sum()
 
 
@@ -56,6 +64,7 @@ class Combinations:
     def __init__(self, state: State, coordinates: Coordinates) -> None:
         self._state = state
         self._centred = [y - masses @ y for y, masses in wire_distributions(state, coordinates)]
+        self._spacings = [np.interp(y, y[::ORDER], np.gradient(y[::ORDER])) / ORDER for y in self._centred]
         tables = (piecewise(basis).weighted.reshape(-1, basis.size) for basis in state.bases)
         self._products = [(table[:, :, None] * table[:, None]).reshape(len(table), -1) for table in tables]
         each = sum(site.array.size * sum(site.array.shape) for site in state.sites) + sum(
@@ -81,16 +90,17 @@ class Combinations:
     def _line(self, row: np.ndarray, accuracy: float, most: float) -> Series:
         """Widen the box and lengthen the series until neither is the larger error."""
         ends, cutoff = np.array([-7.0, 7.0]), 7.0
+        tried: list[Series] = []
         while True:
             count = math.ceil(cutoff * np.ptp(ends) / (2 * math.pi))
-            found = self._on_box(row, ends[:1], ends[1:], np.array([count]))
-            last = np.abs(found.coefficients[-max(count // 8, 2) :]).max()
-            if found.error < accuracy or 1.4 * count > most:
-                return found
-            if last > 0.1 * found.error:
-                cutoff *= 1.6
+            tried.append(found := self._on_box(row, ends[:1], ends[1:], np.array([count])))
+            best = min(tried, key=lambda series: series.error)
+            if found.error < accuracy or 1.4 * count > most or found.error > 3 * best.error:
+                return best
+            if np.abs(found.coefficients[-max(count // 8, 2) :]).max() > 0.3 * found.error:
+                cutoff *= 1.5
             else:
-                ends = 1.4 * ends
+                ends = 1.5 * ends
 
     def _on_box(self, rows: np.ndarray, low: np.ndarray, high: np.ndarray, counts: np.ndarray) -> Series:
         lattice = [np.arange(-count * (axis < len(rows) - 1), count + 1) for axis, count in enumerate(counts)]
@@ -100,8 +110,10 @@ class Combinations:
         last = max(np.abs(coefficients[-2:]).max(), np.abs(coefficients[..., -2:]).max())
         if len(rows) == 2:
             last = max(last, np.abs(coefficients[:2]).max())
-        masses = Series(low, high, frequencies, coefficients, last).cells(64)[1]
-        near_faces = 1 - masses[(slice(2, -2),) * len(rows)].sum()
+        masses = Series(low, high, frequencies, coefficients, last).cells(
+            max(64, 4 * int(counts.max())) if len(rows) == 1 else 64
+        )[1]
+        near_faces = 1 - masses[(slice(len(masses) // 32, -(len(masses) // 32)),) * len(rows)].sum()
         return Series(low, high, frequencies, coefficients, max(last, near_faces))
 
     def _characteristic(self, frequencies: np.ndarray) -> np.ndarray:
@@ -113,7 +125,13 @@ class Combinations:
                 operators = dict(enumerate((below.pop(child) for child in site.children), 2))
                 if (d := site.variable) is not None:
                     angles, size = np.outer(frequencies[rows, d], self._centred[d]), site.array.shape[1]
-                    on_wire = np.cos(angles) @ self._products[d] + 1j * (np.sin(angles) @ self._products[d])
+                    # A wave too fast for the nodes, as in a stretched tail, integrates to nothing, but would alias.
+                    kept = np.exp(
+                        -(np.minimum(np.outer(np.abs(frequencies[rows, d]), self._spacings[d]) / 2, 1.4) ** 16)
+                    )
+                    on_wire = (kept * np.cos(angles)) @ self._products[d] + 1j * (
+                        (kept * np.sin(angles)) @ self._products[d]
+                    )
                     operators[1] = on_wire.reshape(-1, size, size)
                 below[site] = _lifted(site.array, operators)
             result[rows] = below[site][:, 0, 0]

@@ -44,12 +44,20 @@ def autograd_score(log_prob: Batched, x: torch.Tensor) -> torch.Tensor:
         gradient = None
         if values.requires_grad:
             (gradient,) = torch.autograd.grad(values.sum(), points, create_graph=differentiable, allow_unused=True)
+        elif _is_flat(log_prob, points.detach(), values):
+            gradient = torch.zeros_like(points)
     if gradient is None:
         raise TargetError(
             "torch cannot differentiate the log density, since its result does not depend on its argument "
             f"through torch operations; give score=, or {_NUMPY_HINT}"
         )
     return gradient
+
+
+def _is_flat(log_prob: Batched, x: torch.Tensor, values: torch.Tensor) -> bool:
+    """A constant, such as a uniform density within bounds, has no graph for autograd either."""
+    nearby = log_prob(x + 1e-4 * (x.abs() + 1e-3) * torch.linspace(0.5, 1, x.shape[1], dtype=torch.float64))
+    return bool(((nearby == values) | nearby.isinf()).all())
 
 
 def central_differences(log_prob: Batched, x: torch.Tensor, steps: torch.Tensor) -> torch.Tensor:

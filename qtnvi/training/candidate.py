@@ -1,12 +1,13 @@
 """What the stages of a fit hand to each other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import networkx as nx
+import numpy as np
 
 from qtnvi.density.state import State
 from qtnvi.targets.view import View
-from qtnvi.training.diagnostics import Quality
+from qtnvi.training.diagnostics import Quality, Reference, assess
 
 TOLERANCE_MET = "reached the tolerance"
 KL_PER_LOST_WEIGHT = 4.0
@@ -30,11 +31,17 @@ class Candidate:
     """Whether the state has the shape that the user asked for."""
     doubts: tuple[str, ...] = ()
     """Reasons not to trust it that draws from it cannot show."""
+    reference: Reference | None = None
+    """The projection, for the stages after it to be held against."""
 
     @property
     def error(self) -> float:
         """The estimated KL. Draws from the state seldom land where it lacks mass, so `lost` is a floor."""
         return float("inf") if self.quality is None else max(self.quality.error, KL_PER_LOST_WEIGHT * float(self.lost))
+
+    def assessed(self, state: State, rng: np.random.Generator, thorough: bool = False) -> "Candidate":
+        """Return this candidate with another state, or the same, judged on fresh draws."""
+        return replace(self, state=state, quality=assess(self.view, state, rng, thorough, self.reference))
 
 
 def missed(tolerance: float, limit: str) -> str:

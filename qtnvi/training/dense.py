@@ -58,6 +58,10 @@ def dense_start(
             monitor.record("project", describe(projection), **found.quality.figures())
             stalls = 0 if best is None or number <= _TURNING_ROUNDS or found.error < 0.7 * best.error else stalls + 1
             best = found if best is None or found.error < best.error else best
+            if options.bases is not None and projection.unresolved.sum() > projection.truncated:
+                limit = f"the basis is limited to {options.bases[projection.unresolved.argmax()].size} functions"
+            elif bond is not None and projection.capped > projection.unresolved.sum():
+                limit = f"the bond is limited to {bond}"
             affordable = crosser.grow(projection, found.error, tighten=number >= _TURNING_ROUNDS - 1)
             dear = crosser.cost() > _CHEAP_ROUND
             if monitor.stopped or best.error < options.tolerance * (0.5 if dear else _FAR_PAST) or stalls >= 3 - dear:
@@ -125,7 +129,7 @@ class _Crosser:
 
         view = self._axes.through(*frames.maps(self._bases)) if moves else self._axes
         mixed = "whitened" if not view.coordinates.separable else "each on a wire of its own"
-        topology = f"Chain: the graph is dense, so the variables are {mixed} and the chain is fitted on fibres"
+        topology = f"the variables are {mixed}, and the chain is fitted on fibres"
         quality = assess(view, projection.state, self._rng, thorough=True)
         lost = projection.unresolved.sum() + projection.truncated / 2
         return Candidate(

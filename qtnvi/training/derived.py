@@ -15,13 +15,14 @@ import numpy as np
 from scipy.special import ndtr
 
 from qtnvi.ansatz.chain import Chain
-from qtnvi.basis.maps import Affine, Coordinates, Whitening
+from qtnvi.basis.maps import Affine, Coordinates, Map, Whitening
+from qtnvi.basis.narrowed import Narrowed
 from qtnvi.density import separable
 from qtnvi.density.evaluate import log_density, log_density_and_score
 from qtnvi.density.fourier import Combinations, Series
 from qtnvi.density.state import State
 from qtnvi.errors import UnsupportedError
-from qtnvi.network.sites import Site, canonical, network_of
+from qtnvi.network.sites import Site, network_of
 from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
 from qtnvi.training.dense import dense_start
@@ -34,6 +35,7 @@ from qtnvi.variables import as_tensor
 
 _ACCURACY = {1: 1e-9, 2: 1e-7}
 _TAIL = 1e-8
+_WORST_LINE, _NEARLY_A_LINE = 0.01, 0.99
 _CONDITIONAL_TOLERANCE = 1e-3
 _MOST_PAIR_WIRES = 20_000
 WAY_OUT = 'use draws from sample(), or fit with standardize="diagonal", which keeps each variable on its own wire'
@@ -154,33 +156,45 @@ class Whitened:
     def _line(self, d: int) -> Derived:
         if d not in self._lines:
             self._lines[d] = self._projected([d])
-        return self._lines[d]
+        if not (line := self._lines[d]).error < _WORST_LINE:
+            raise UnsupportedError(f"the marginals of this whitened fit would be off by {line.error:.2g}; {WAY_OUT}")
+        return line
 
     def _projected(self, kept: Sequence[int]) -> Derived:
-        """Project the square root of a marginal's Fourier series on Hermite functions."""
+        """Project the square root of a marginal's Fourier series on Hermite functions.
+
+        A pair gets a wire for each variable, so that its own queries are exact, unless it is nearly a line.
+        """
         series, whitening = self._series(kept, _ACCURACY[len(kept)])
-        frames = Frames.around(_outline(series))
+        sd = np.linalg.norm(whitening.factor, axis=1)
+        correlation = float(whitening.factor[1, 0] / sd[1]) if len(kept) == 2 else 0.0
+        linear: Map = Affine(whitening.mean, sd)
+        if abs(correlation) > _NEARLY_A_LINE:
+            linear, correlation = whitening, 0.0
+        frames = Frames.around(_outline(series, correlation))
         for size in (48, 96, 192):
             bases = [hermite(size)] * len(kept)
             grids = grids_for(frames, bases, 1.0)
-            amplitude = np.sqrt(series.on_grid([grid.nodes for grid in grids]))
+            amplitude = np.sqrt(series.on_grid([grid.nodes for grid in grids], correlation))
             for grid in grids:
                 amplitude = np.tensordot(amplitude, grid.functions * np.exp(grid.log_weights / 2)[:, None], (0, 0))
             if (lost := abs(1 - np.vdot(amplitude, amplitude))) < max(1e-7, series.error):
                 break
+        coordinates, error = self._outer.select(kept).then(linear, *frames.maps(bases)), max(float(lost), series.error)
         if len(kept) == 1:
-            root, linear = Site(0, amplitude[None]), Affine(whitening.mean, whitening.factor[0])
-        else:
-            vectors = leading(amplitude, 1e-12, size)[0]
-            root, linear = Site(0, (amplitude @ vectors)[None], [Site(1, vectors.T)]), whitening  # type: ignore[assignment]
-        normalised = canonical(root)
-        assert normalised is not None
-        coordinates = self._outer.select(kept).then(linear, *frames.maps(bases))
-        return Derived(State.of(network_of(normalised), bases), coordinates, max(float(lost), series.error))
+            return Derived(
+                State.of(network_of(Site(0, amplitude[None] / np.linalg.norm(amplitude))), bases), coordinates, error
+            )
+        right = leading(amplitude, error / 100, size)[0]
+        left, core = np.linalg.qr(amplitude @ right)
+        root = Site(0, core[None] / np.linalg.norm(core), [Site(1, np.eye(len(core)))])
+        return Derived(
+            State.of(network_of(root), [Narrowed(bases[0], left), Narrowed(bases[1], right)]), coordinates, error
+        )
 
 
-def _outline(series: Series) -> Outline:
-    nodes, masses = series.cells(2048 if len(series.low) == 1 else 384)
+def _outline(series: Series, correlation: float) -> Outline:
+    nodes, masses = series.cells(4096 if len(series.low) == 1 else 768, correlation)
     tail = min(max(_TAIL, 3 * series.error), 1e-3)
     levels = [tail, ndtr(-1.0), 0.5, ndtr(1.0), 1 - tail]
     along = [masses] if masses.ndim == 1 else [masses.sum(1), masses.sum(0)]

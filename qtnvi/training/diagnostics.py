@@ -1,7 +1,7 @@
 """Judging a density on fresh draws from it, with no knowledge of how it was made."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,20 @@ _STRAYS = 2
 
 
 @dataclass(frozen=True)
+class Reference:
+    """An earlier state on the same wires, and its own KL. Its draws show mass that a later one has dropped."""
+
+    state: State
+    error: float
+
+    def least_kl(self, state: State, rng: np.random.Generator) -> float:
+        """Return about how far `state` must be from the target, given how far it is from this. Roots of KLs add."""
+        z = draw(self.state, _DRAWS, rng)
+        d = (log_density(self.state, z) - log_density(state, z)).clip(-1.0, 1e3)
+        return max(math.sqrt((d + np.expm1(-d)).mean()) - math.sqrt(self.error), 0.0) ** 2
+
+
+@dataclass(frozen=True)
 class Quality:
     """What fresh draws say. All that needs log p is None with a score alone."""
 
@@ -39,11 +53,13 @@ class Quality:
     """KL(p || q), by importance sampling."""
     reverse_kl: float = 0.0
     """KL(q || p), with no draw charged more than 10 nats."""
+    least_kl: float = 0.0
+    """What a `Reference` says, if there is one."""
 
     @property
     def error(self) -> float:
         """One figure to minimise: the KL where it is known, and else a Fisher divergence scaled to resemble it."""
-        return self.relative_fisher / 50 if self.kl is None else self.kl
+        return max(self.relative_fisher / 50 if self.kl is None else self.kl, self.least_kl)
 
     @property
     def distance(self) -> float:
@@ -59,6 +75,10 @@ class Quality:
         if self.kl is None or self.pareto_k is None:
             if self.relative_fisher < _POOR_RELATIVE_FISHER and kl < POOR_KL:
                 return []
+            if not kl < POOR_KL:
+                return [
+                    f"it is far from the target (about {kl:.2g} nats, with a Fisher divergence of {self.fisher:.3g})"
+                ]
             return [f"its score is far from the target's (Fisher divergence {self.fisher:.3g})"]
         if not kl < POOR_KL:
             return [f"it is far from the target (estimated KL {kl:.2g} nats, and the truth may be more)"]
@@ -68,8 +88,12 @@ class Quality:
         return []
 
 
-def assess(view: View, state: State, rng: np.random.Generator, thorough: bool = False) -> Quality:
+def assess(
+    view: View, state: State, rng: np.random.Generator, thorough: bool = False, reference: Reference | None = None
+) -> Quality:
     """Compare a state with the target, seen in the state's coordinates."""
+    if reference is not None and reference.state is not state:
+        return replace(assess(view, state, rng, thorough), least_kl=reference.least_kl(state, rng))
     draws = _THOROUGH_DRAWS if thorough or state.dim <= 25 else _DRAWS
     draws = min(draws, max(200_000 // state.dim, _DRAWS))  # each draw of a long chain holds many chances to err
     z = draw(state, draws, rng)

@@ -18,7 +18,7 @@ _EASY_BUDGET, _BUDGET = 2**19, 2**25
 
 
 def missed_modes(view: View, found: Candidate, known: Sequence[Sketch], rng: np.random.Generator) -> list[Sketch]:
-    """Return a sketch of each peak that the walkers find where `found` has next to no density."""
+    """Return a sketch of each peak that the walkers find that `found` lacks."""
     assert found.quality is not None
     cost = _MOST_STEPS * view.dim * (4 if view.has_cheap_score else 2 * view.dim)
     count = 8 * min(max(_EASY_BUDGET // (8 * cost), 1), _WALKERS // 8)
@@ -30,11 +30,19 @@ def missed_modes(view: View, found: Candidate, known: Sequence[Sketch], rng: np.
         z, log_det = coordinates.forward(as_tensor(points))
         return log_density(found.state, z.numpy().clip(-1e50, 1e50)) + log_det.numpy()
 
-    typical, home = coordinates.to_user(found.quality.points), known[0]
-    remote = log_q(typical).min() - 5
+    evidence, home = found.quality.log_evidence, known[0]
+    remote = log_q(coordinates.to_user(found.quality.points)).min() - 5
+
+    def missed(points: np.ndarray) -> np.ndarray:
+        """Where q is next to nothing, or far below p, as under a narrow spike."""
+        fitted = log_q(points)
+        return (fitted < remote) | (evidence is not None and view.log_prob(points) - evidence - fitted > 1.5)
+
     with np.errstate(all="ignore"):
-        points = _climb(view, _starts(home, count, rng), home.conditional_sd, lambda z: log_q(z) > remote)
-        points = points[log_q(points) < remote]
+        points = _climb(view, _starts(home, count, rng), home.conditional_sd, lambda z: ~missed(z))
+        near = np.vstack([home.centre, np.zeros((int(log_q(np.zeros((1, view.dim)))[0] > remote), view.dim))])
+        points = np.vstack([points, near])  # a spike in the midst of the mass is most often at zero
+        points = points[missed(points)]
         if view.has_log_prob and len(points):
             heights = view.log_prob(points)
             high_enough = heights > view.log_prob(home.centre[None])[0] - 10 - 3 * min(view.dim, 8)
@@ -44,19 +52,23 @@ def missed_modes(view: View, found: Candidate, known: Sequence[Sketch], rng: np.
             if not len(points := np.array([p for p in points if not any(_near(p, mode) for mode in modes)])):
                 break
             try:
-                mode, points = locate(view, rng, points[0], home.conditional_sd), points[1:]
+                mode, points = locate(view, rng, points[0], 0.01 * home.conditional_sd), points[1:]
             except TargetError:  # a walker in a region of overflow, which is no mode
                 points = points[1:]
                 continue
-            if log_q(mode.centre[None])[0] > remote:
+            if not missed(mode.centre[None])[0]:
                 break  # it was only slow to come home, as the lower ones will be
-            if not any(_near(mode.centre, other) for other in [*known, *modes]):
+            if not any(_near(mode.centre, other) and _as_wide(mode, other) for other in [*known, *modes]):
                 modes.append(mode)
     return modes
 
 
 def _near(point: np.ndarray, mode: Sketch) -> bool:
     return bool((np.abs(point - mode.centre) < 3 * mode.sd).all())
+
+
+def _as_wide(mode: Sketch, other: Sketch) -> bool:
+    return bool(np.log(other.conditional_sd / mode.conditional_sd).mean() < np.log(3))
 
 
 def _starts(home: Sketch, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -17,10 +17,10 @@ from qtnvi.network.isometry import randomized
 from qtnvi.targets.graph import dependency_graph
 from qtnvi.targets.view import View
 from qtnvi.training.candidate import TOLERANCE_MET, Candidate, missed
-from qtnvi.training.diagnostics import POOR_KL, Quality, assess
+from qtnvi.training.diagnostics import POOR_KL, Quality, Reference, assess
 from qtnvi.training.drift import drifted_kl
 from qtnvi.training.gaussian import bam, gaussian_fit, gsm
-from qtnvi.training.imitate import imitate
+from qtnvi.training.imitate import imitate, narrowed_for
 from qtnvi.training.locate import locate
 from qtnvi.training.monitor import Monitor
 from qtnvi.training.options import Options
@@ -66,8 +66,8 @@ def run(view: View, options: Options, rng: np.random.Generator, monitor: Monitor
 
 def _checked(result: Candidate, rng: np.random.Generator) -> Quality:
     """Assess a fit. If its weights hint at mass that the draws miss, walk out from them to look."""
-    quality = assess(result.view, result.state, rng, thorough=True)
-    if quality.kl is None or quality.pareto_k is None or quality.log_evidence is None or not quality.kl < POOR_KL:
+    quality = assess(result.view, result.state, rng, thorough=True, reference=result.reference)
+    if quality.kl is None or quality.pareto_k is None or quality.log_evidence is None or not quality.error < POOR_KL:
         return quality
     if replace(result, quality=quality).error < (0.003 if quality.pareto_k > 0.7 else 0.01):
         return quality
@@ -78,7 +78,7 @@ def _random_start(
     view: View, options: Options, rng: np.random.Generator, monitor: Monitor
 ) -> tuple[Candidate, Circuit]:
     """Return random gates, with boundary vectors absorbed, and the layout that has those back."""
-    view, graph, bases = _wires(view, options, rng, monitor)
+    view, graph, bases, reference = _wires(view, options, rng, monitor)
     ansatz, note = options.ansatz or Chain(), ""
     if options.paper and options.estimator == "uniform" and max(degree for _, degree in graph.degree) > 2:
         graph, note = (
@@ -87,23 +87,23 @@ def _random_start(
         )
     layout = build(ansatz, [basis.size for basis in bases], graph)
     state = State.of(randomized(absorbed(layout).network, rng, options.dtype), bases)
-    return Candidate(view, state, graph, f"{ansatz!r} from a random start{note}"), layout
+    return Candidate(view, state, graph, f"{ansatz!r} from a random start{note}", reference=reference), layout
 
 
 def _wires(
     view: View, options: Options, rng: np.random.Generator, monitor: Monitor
-) -> tuple[View, nx.Graph, tuple[Basis, ...]]:
+) -> tuple[View, nx.Graph, tuple[Basis, ...], Reference | None]:
     """Choose coordinates and bases for a random start. What the user left open is read off a projection."""
     if options.bases is None or options.standardize in (None, "diagonal"):
         model = projection_start(view, options, rng, monitor)
-        return model.view, model.graph, model.state.bases
+        return model.view, model.graph, model.state.bases, model.reference
     if options.standardize == "full":
         whitening, method = gaussian_fit(view, locate(view, rng), [gsm, bam], rng)
         view = view.through(whitening)
         monitor.record("whiten", f"by {method}")
     graph = dependency_graph(view, rng.standard_normal((4, view.dim)), np.ones(view.dim), rng)
     monitor.record("structure", f"{graph.number_of_edges()} edges")
-    return view, graph, options.bases
+    return view, graph, options.bases, None
 
 
 def _in_ansatz(
@@ -112,12 +112,15 @@ def _in_ansatz(
     """Carry a projection over to the user's ansatz, unless it was made in that shape already."""
     if options.ansatz is None or (isinstance(options.ansatz, Branching) and start.in_ansatz):
         return start, None
-    layout = build(options.ansatz, [basis.size for basis in start.state.bases], start.graph)
-    training = imitate(absorbed(layout), start.state, options.dtype, rng, monitor)
-    state = State.of(training.network, start.state.bases)
-    quality = assess(start.view, state, rng)
-    monitor.record("imitate", f"{len(training.losses)} steps", losses=tuple(training.losses), **quality.figures())
-    result = replace(start, state=state, quality=quality, topology=f"{options.ansatz!r}, as asked")
+    model = start.state if options.bases is not None else narrowed_for(options.ansatz, start.state, start.graph)
+    layout = build(options.ansatz, [basis.size for basis in model.bases], start.graph)
+    training = imitate(absorbed(layout), model, options.dtype, rng, monitor)
+    result = replace(start, topology=f"{options.ansatz!r}, as asked").assessed(
+        State.of(training.network, model.bases), rng
+    )
+    assert result.quality is not None
+    note = f"{len(training.losses)} steps, wires up to {max(basis.size for basis in model.bases)}"
+    monitor.record("imitate", note, losses=tuple(training.losses), **result.quality.figures())
     if start.error < options.tolerance <= result.error:
         result = replace(result, stop_reason=missed(options.tolerance, f"{options.ansatz!r} holds no more"))
     return result, layout

@@ -1,6 +1,7 @@
 """The grids of a target with a sparse graph: zoomed in on its mass, and grown where they are too coarse."""
 
 import math
+from collections import Counter
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -163,8 +164,11 @@ class Projector:
     def _differences(self, scopes: Collection[Scope], budget: int) -> bool:
         """Return whether to take these tables from log p itself."""
         view = self._view
-        cost = view.dim * sum(math.prod(len(self._grids[d].nodes) for d in scope) for scope in scopes)
-        return view.has_log_prob and (not view.has_cheap_score or view.dim < 20 or cost < budget)
+        sizes = [math.prod(len(self._grids[d].nodes) for d in scope) for scope in scopes]
+        # Tables that move one variable cannot share their points, and a score at two points a node costs about six.
+        passes = max(Counter(d for scope in scopes for d in scope).values(), default=0)
+        cheaper = sum(sizes) < max(budget / view.dim, 6 * passes * max(sizes, default=0))
+        return view.has_log_prob and (cheaper or not view.has_cheap_score)
 
     def _recovered(self, scopes: Collection[Scope], careful: bool) -> list[Table]:
         counts = {scope: count for scope, count in self._scopes.items() if scope in scopes}

@@ -10,7 +10,7 @@ from qtnvi.errors import InputError
 from qtnvi.network.isometry import with_arrays
 from qtnvi.network.labels import GATE
 from qtnvi.training.candidate import TOLERANCE_MET, Candidate
-from qtnvi.training.diagnostics import assess
+from qtnvi.training.diagnostics import Quality, assess
 from qtnvi.training.local import quadrature_objective, uniform_objective
 from qtnvi.training.monitor import STEP_LIMIT, Monitor
 from qtnvi.training.operators import quadrature_points
@@ -21,7 +21,7 @@ from qtnvi.training.whole import whole_objective
 _STEPS_FROM_RANDOM, _STEPS_FROM_PROJECTION = 2000, 100
 _LARGEST_GRID = 2**20
 _MOST_NEIGHBOURS = 8
-_MOST_PARAMETERS = {"quadrature": 2**18, "uniform": 2**18, "whole": 2**15}
+_MOST_PARAMETERS, _MOST_CHEAP_PARAMETERS = 2**15, 2**18
 """Refining a larger network takes minutes, so it is done only when the user asks for steps."""
 
 
@@ -45,14 +45,17 @@ def refine(start: Candidate, options: Options, rng: np.random.Generator, monitor
         return start
     estimator, seed = _estimator(start, options), int(rng.integers(2**62))
 
+    def judged(state: State) -> Quality:
+        return assess(start.view, state, np.random.default_rng(seed), reference=start.reference)
+
     def rate(network: TensorNetwork) -> float:
-        return assess(start.view, State.of(network, start.state.bases), np.random.default_rng(seed)).distance
+        return judged(State.of(network, start.state.bases)).distance
 
     objective = _objective(start, estimator, rng)
     judge = Judge(rate, every=100 if objective.noisy else 10)
     training = train(start.state.circuit, objective, options.steps or _STEPS_FROM_PROJECTION, monitor, judge)
     state, seed = State.of(training.network, start.state.bases), seed + 1
-    before, after = (assess(start.view, each, np.random.default_rng(seed)) for each in (start.state, state))
+    before, after = judged(start.state), judged(state)
     better = after.distance < 0.95 * before.distance and after.error < before.error
     note = f"{len(training.losses)} steps, {estimator} estimator, " + ("kept" if better else "no better than the start")
     monitor.record("train", note, losses=tuple(training.losses), **(after if better else before).figures())
@@ -80,7 +83,9 @@ def _reason_to_skip(start: Candidate, options: Options, monitor: Monitor) -> str
         return None
     if start.error < options.tolerance:
         return "the start meets the tolerance"
-    if sum(tensor.size for tensor in start.state.circuit.tensors) > _MOST_PARAMETERS[_estimator(start, options)]:
+    tensors = start.state.circuit.tensors
+    cheap = _estimator(start, options) != "whole" and all(tensor.ndim <= 3 for tensor in tensors)
+    if sum(tensor.size for tensor in tensors) > (_MOST_CHEAP_PARAMETERS if cheap else _MOST_PARAMETERS):
         return "the network is large; give steps= to train it all the same"
     return None
 

@@ -14,7 +14,7 @@ from qtnvi.density.evaluate import log_density
 from qtnvi.errors import ImproperError
 from qtnvi.targets.graph import dependency_graph
 from qtnvi.targets.view import View
-from qtnvi.training.candidate import Candidate
+from qtnvi.training.candidate import Candidate, missed
 from qtnvi.training.dense import dense_start
 from qtnvi.training.diagnostics import assess
 from qtnvi.training.gaussian import bam, gaussian_fit, gsm
@@ -64,7 +64,7 @@ class Router:
     def _routes(self, modes: Sequence[Sketch]) -> list[Callable[[], Candidate | None]]:
         """Return the routes worth trying, the likelier first."""
         sketch, dim = self._covering(modes), self.view.dim
-        grids, fibres = partial(self._on_grids, sketch), partial(self._on_fibres, modes)
+        grids, fibres = partial(self._on_grids, sketch), partial(self._on_fibres, modes, sketch.graph)
         if self.options.standardize == "full":
             return [fibres]
         if dim == 1 or (dim > _MOST_WHITENED and self._shape(sketch.graph) is not None):
@@ -83,7 +83,11 @@ class Router:
             covered = log_q > log_density(found.state, found.quality.points).min() - 15
         else:
             covered = log_q > found.view.log_prob(z) - found.quality.log_evidence - 2
-        return found if covered.all() else replace(found, lost=1.0, stop_reason="a separated mode could not be fitted")
+        return (
+            found
+            if covered.all()
+            else replace(found, lost=1.0, stop_reason=missed(self.options.tolerance, "a mode could not be fitted"))
+        )
 
     def _covering(self, modes: Sequence[Sketch]) -> Sketch:
         """Return one sketch for all the modes. Dependences that only show between them are probed there."""
@@ -118,7 +122,7 @@ class Router:
                 return scopes, ansatz
         return None
 
-    def _on_fibres(self, modes: Sequence[Sketch]) -> Candidate:
+    def _on_fibres(self, modes: Sequence[Sketch], graph: nx.Graph) -> Candidate:
         self.monitor.begin("whiten")
         gaussians, methods = zip(*(gaussian_fit(self.view, mode, [bam, gsm], self.rng) for mode in modes), strict=True)
         self.monitor.record("whiten", f"by {', '.join(dict.fromkeys(methods))}")
@@ -131,7 +135,12 @@ class Router:
         if not self.view.has_log_prob:
             view = self.view.through(*found.view.coordinates.maps)
             found = replace(found, view=view, lost=found.error / 4, quality=assess(view, found.state, self.rng))
-        return found if chain is None else replace(found, in_ansatz=True, topology=f"{chain!r}, as asked")
+        if chain is not None:
+            return replace(found, in_ansatz=True, topology=f"{chain!r}, as asked; {found.topology}")
+        dense = self._shape(graph) is None or graph.number_of_edges() > len(graph) * (len(graph) - 1) / 2.5
+        reason = "the graph is dense" if dense and len(graph) > 2 else "they are too tightly coupled for grids"
+        reason = 'standardize="full" was asked for' if self.options.standardize == "full" else reason
+        return replace(found, topology=f"Chain: {found.topology}, since {reason}")
 
     def _describe(self, scopes: dict[Node, tuple[int, ...]], graph: nx.Graph) -> str:
         """Say which topology the graph led to, and why."""

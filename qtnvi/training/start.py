@@ -11,7 +11,7 @@ from qtnvi.errors import TargetError
 from qtnvi.targets.agreement import require_agreement
 from qtnvi.targets.view import View
 from qtnvi.training.candidate import Candidate
-from qtnvi.training.diagnostics import assess
+from qtnvi.training.diagnostics import Reference
 from qtnvi.training.locate import Sketch, locate
 from qtnvi.training.mixed import split
 from qtnvi.training.modes import missed_modes
@@ -47,7 +47,8 @@ def projection_start(view: View, options: Options, rng: np.random.Generator, mon
         modes += more
         found = router.project(modes)
     if len(modes) > 1:
-        found = replace(found, topology=f"{found.topology}; it covers {len(modes)} separated modes")
+        found = replace(found, topology=f"{found.topology}; the search found {len(modes)} separated modes")
+    found = replace(found, reference=Reference(found.state, found.error))
     return _with_weights_checked(view, found, modes, options, rng)
 
 
@@ -78,8 +79,10 @@ def _with_weights_checked(
         found = replace(found, doubts=(*found.doubts, f"{doubt} does not fix their weights ({remedy})"))
     if rank == 1:
         return found
-    state = split(found.state, rank, by_mode, rng)
-    return replace(found, state=state, quality=assess(found.view, state, rng))
+    if by_mode is not None:  # equal weights are not the projection's
+        state = split(found.state, rank, by_mode, rng)
+        return replace(found, reference=Reference(state, found.error)).assessed(state, rng)
+    return found.assessed(split(found.state, rank, None, rng), rng)
 
 
 def _membership(coordinates: Coordinates, modes: list[Sketch], z: np.ndarray) -> np.ndarray:

@@ -125,3 +125,8 @@ def test_no_standardisation_leaves_the_wires_as_the_variables():
     q = qtnvi.fit(target, standardize="none", seed=0)
     assert not q._coordinates.maps
     assert kl(target, q, target.sample(10_000, seed=1)) < 0.01
+
+
+def test_a_flat_density_on_a_box():
+    q = qtnvi.fit(qtnvi.Target(lambda x: torch.zeros(len(x)), dim=2, bounds={0: (0, 1), 1: (-3, 3)}), seed=0)
+    np.testing.assert_allclose(q.covariance(), np.diag([1, 36]) / 12, rtol=5e-3, atol=1e-6)

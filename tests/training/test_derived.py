@@ -64,3 +64,9 @@ def test_a_wider_marginal_names_the_way_out():
     q = dense.random_density(qtnvi.Chain(2), [2] * 4, maps=[Whitening(np.zeros(4), np.eye(4) + 0.1)])
     with pytest.raises(qtnvi.QtnviError, match=r"one or two variables.*sample\(\)"):
         q.marginal([0, 1, 2])
+
+
+def test_quantiles_of_heavy_tails():
+    target = qtnvi.Target(lambda x: -3 * (1 + x**2 / 5).log().sum(-1), dim=2)
+    q = qtnvi.fit(target, standardize="full", seed=1)
+    np.testing.assert_allclose(q.quantile([0.05, 0.99]).T, [[-2.01505, 3.36493]] * 2, atol=5e-3)

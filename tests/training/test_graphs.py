@@ -104,3 +104,28 @@ def test_a_score_alone_warns_of_modes_and_rank_two_keeps_both():
         q = qtnvi.fit(target, ansatz=qtnvi.Chain(rank=2), seed=0)
     assert (q.sample(20_000, seed=0).sum(-1) > 0).mean() == pytest.approx(0.5, abs=0.02)
     assert q.report.fisher < 0.1
+
+
+@pytest.mark.parametrize("score_only", [False, True])
+def test_a_circuit_that_drops_a_known_mode_is_not_reliable(score_only):
+    target = qtnvi.Target(two_modes, dim=3)
+    target = qtnvi.Target(score=target.score, dim=3) if score_only else target
+    with pytest.warns(qtnvi.FitWarning, match="far from the target"):
+        qtnvi.fit(target, ansatz=qtnvi.Staircase(window=1), standardize="diagonal", steps=0, seed=0)
+
+
+@pytest.mark.filterwarnings("ignore::qtnvi.FitWarning")
+def test_training_on_a_score_alone_does_not_collapse():
+    target, draws = directed(lambda d, before=0.0: normal(2 * torch.sin(before + torch.zeros(()))), chain(4))
+    options = {"ansatz": qtnvi.Brickwall(1), "basis": qtnvi.Hermite(6), "seed": 0}
+    start, trained = (qtnvi.fit(qtnvi.Target(score=target.score, dim=4), steps=steps, **options) for steps in (0, 40))
+    assert kl(target, trained, draws) < kl(target, start, draws) + 0.02
+    assert not trained.report.reliable
+
+
+def test_a_spike_inside_a_slab_is_found():
+    def log_prob(x):
+        return torch.logaddexp(-(x**2).sum(-1) / 2, -((x / 0.1) ** 2).sum(-1) / 2 - 3 * np.log(0.1))
+
+    q = qtnvi.fit(qtnvi.Target(log_prob, dim=3), seed=0)
+    assert q.report.log_evidence == pytest.approx(np.log(2) + 1.5 * np.log(2 * np.pi), abs=0.03)
