@@ -59,7 +59,7 @@ def cycle(dim: int) -> Known:
 def planar_states(dim: int) -> Known:
     """A chain of pairs, each of whose two variables follows both of the pair before."""
     parents = [(-1, -1) if d < 2 else (d - 2, (d - 2) ^ 1) for d in range(dim)]
-    return directed(list(parents), lambda p: 0.5 * p[..., 0] + 0.9 * p[..., 1].sin())
+    return directed(list(parents), lambda p: 0.5 * p[..., 0] + 0.9 * (p[..., 1] + 0.5 * p[..., 0]).sin())
 
 
 def shared_parameter(dim: int) -> Known:

@@ -1,6 +1,7 @@
 """Looking for mass that a fit never saw, by climbing from many scattered starts."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from qtnvi.variables import as_tensor
 
 _WALKERS, _MOST_STEPS, _MOST_ATTEMPTS = 64, 80, 6
 _SPREADS = np.array([3.0, 6.0, 15.0, 50.0])
+_HALOS, _MOST_FOR_HALOS = (4.0, 8.0, 16.0, 32.0, 64.0, 128.0), 30
 _EASY_BUDGET, _BUDGET = 2**19, 2**25
 """Numbers that the climb may give to the target. Past the first it has fewer walkers, and past the second none."""
 
@@ -60,7 +62,25 @@ def missed_modes(view: View, found: Candidate, known: Sequence[Sketch], rng: np.
                 break  # it was only slow to come home, as the lower ones will be
             if not any(_near(mode.centre, other) and _as_wide(mode, other) for other in [*known, *modes]):
                 modes.append(mode)
+        if not modes and evidence is not None and view.dim <= _MOST_FOR_HALOS:
+            return _halo(view, home, evidence, missed, rng)
     return modes
+
+
+def _halo(
+    view: View, home: Sketch, log_evidence: float, missed: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator
+) -> list[Sketch]:
+    """Weigh what the fit lacks under wider Gaussians. A slab around a spike has no peak for a walker to find."""
+    noise = rng.standard_normal((128, view.dim))
+    masses = []
+    for width in _HALOS:
+        points = home.centre + width * home.sd * noise
+        log_weights = (
+            view.log_prob(points) + (noise**2).sum(-1) / 2 + np.log(np.sqrt(2 * np.pi) * width * home.sd).sum()
+        )
+        masses.append(np.exp(log_weights[missed(points) & np.isfinite(log_weights)] - log_evidence).sum() / len(noise))
+    width = _HALOS[int(np.argmax(masses))]
+    return [replace(home, sd=width * home.sd, conditional_sd=width * home.conditional_sd)] if max(masses) > 0.05 else []
 
 
 def _near(point: np.ndarray, mode: Sketch) -> bool:

@@ -29,6 +29,7 @@ _TIGHT = 12.0
 """A variable whose sd is this many conditional sds needs so large a basis that whitening is tried first."""
 _MOST_WHITENED = 400
 """Above this many variables, a sparse target is never whitened."""
+_MOST_NESTED = 30
 _WORTH_ANOTHER_ROUTE = 0.03
 
 
@@ -95,6 +96,9 @@ class Router:
             return modes[0]
         graph = nx.compose_all([mode.graph for mode in modes])
         for a, b in itertools.combinations(modes, 2):
+            nested = np.flatnonzero(np.abs(np.log(a.conditional_sd / b.conditional_sd)) > 1)
+            if len(nested) <= _MOST_NESTED:  # which of the two a point belongs to turns on all these together
+                graph.add_edges_from(itertools.combinations(nested.tolist(), 2))
             between = np.linspace(a.centre, b.centre, 7)[1:-1]
             graph.update(dependency_graph(self.view, between, np.abs(a.centre - b.centre) / 2 + a.sd, self.rng))
         low = np.min([mode.centre - 5 * mode.sd for mode in modes], axis=0)

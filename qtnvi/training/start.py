@@ -10,7 +10,7 @@ from qtnvi.basis.maps import Coordinates
 from qtnvi.errors import TargetError
 from qtnvi.targets.agreement import require_agreement
 from qtnvi.targets.view import View
-from qtnvi.training.candidate import Candidate
+from qtnvi.training.candidate import Candidate, missed
 from qtnvi.training.diagnostics import Reference
 from qtnvi.training.locate import Sketch, locate
 from qtnvi.training.mixed import split
@@ -41,7 +41,8 @@ def projection_start(view: View, options: Options, rng: np.random.Generator, mon
         more = [mode for mode in missed_modes(view, found, modes, rng) if _matters(view, mode, found, options, rng)]
         monitor.record("search", f"{len(more) or 'no'} further modes")
         if more and search == _MOST_SEARCHES:
-            found = replace(found, doubts=("each search found separated modes that the fit before had missed",))
+            doubt = "each search found mass that the fit before had missed"
+            found = replace(found, doubts=(doubt,), stop_reason=missed(options.tolerance, doubt))
         if not more or search == _MOST_SEARCHES:
             break
         modes += more

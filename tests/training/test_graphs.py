@@ -123,9 +123,10 @@ def test_training_on_a_score_alone_does_not_collapse():
     assert not trained.report.reliable
 
 
-def test_a_spike_inside_a_slab_is_found():
+@pytest.mark.parametrize(("dim", "sd"), [(2, 0.01), (5, 0.1)])
+def test_a_spike_and_its_slab_are_both_found(dim, sd):
     def log_prob(x):
-        return torch.logaddexp(-(x**2).sum(-1) / 2, -((x / 0.1) ** 2).sum(-1) / 2 - 3 * np.log(0.1))
+        return torch.logaddexp(-(x**2).sum(-1) / 2, -((x / sd) ** 2).sum(-1) / 2 - dim * np.log(sd))
 
-    q = qtnvi.fit(qtnvi.Target(log_prob, dim=3), seed=0)
-    assert q.report.log_evidence == pytest.approx(np.log(2) + 1.5 * np.log(2 * np.pi), abs=0.03)
+    q = qtnvi.fit(qtnvi.Target(log_prob, dim=dim), seed=0)
+    assert q.report.log_evidence == pytest.approx(np.log(2) + dim / 2 * np.log(2 * np.pi), abs=0.03)
