@@ -10,6 +10,7 @@ from qtnvi.errors import TargetError
 from qtnvi.targets.view import View
 from qtnvi.training.candidate import Candidate
 from qtnvi.training.locate import Sketch, locate
+from qtnvi.training.potential import heights_above
 from qtnvi.variables import as_tensor
 
 _WALKERS, _MOST_STEPS, _MOST_ATTEMPTS = 64, 80, 6
@@ -45,9 +46,9 @@ def missed_modes(view: View, found: Candidate, known: Sequence[Sketch], rng: np.
         near = np.vstack([home.centre, np.zeros((int(log_q(np.zeros((1, view.dim)))[0] > remote), view.dim))])
         points = np.vstack([points, near])  # a spike in the midst of the mass is most often at zero
         points = points[missed(points)]
-        if view.has_log_prob and len(points):
-            heights = view.log_prob(points)
-            high_enough = heights > view.log_prob(home.centre[None])[0] - 10 - 3 * min(view.dim, 8)
+        if len(points):
+            heights = heights_above(view, home.centre, points)
+            high_enough = heights > -10 - 3 * min(view.dim, 8)
             points = points[high_enough][np.argsort(-heights[high_enough])]
         modes: list[Sketch] = []
         for _ in range(_MOST_ATTEMPTS):

@@ -10,20 +10,27 @@ from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
 from qtnvi.variables import as_tensor
 
-_NODES, _CELLS_BETWEEN_MODES = 8, 256
+_NODES, _CELLS_BETWEEN_MODES = 8, 128
 
 
 def with_potential(view: View, gaussians: Sequence[Whitening]) -> View:
     """Return a view whose log density at a point is the integral of the score from the nearest Gaussian's mean."""
     means = np.array([gaussian.mean for gaussian in gaussians])
-    ways = (np.linspace(means[0], mean, _CELLS_BETWEEN_MODES + 1) for mean in means)
-    heights = np.array([_rise(view, way[:-1], way[1:]).sum() for way in ways])
+    heights = heights_above(view, means[0], means)
 
     def log_prob(z: np.ndarray) -> np.ndarray:
         nearest = np.argmin([gaussian.forward(as_tensor(z))[0].square().sum(-1).numpy() for gaussian in gaussians], 0)
         return heights[nearest] + _rise(view, means[nearest], z)
 
     return View.of(Target(log_prob, view.dim, score=view.score, names=view.variables.names, backend="numpy"))
+
+
+def heights_above(view: View, origin: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return log p at a few far points, less its value at `origin`: from log p if it is known, else from the score."""
+    if view.has_log_prob:
+        return view.log_prob(points) - view.log_prob(origin[None])
+    ways = (np.linspace(origin, point, _CELLS_BETWEEN_MODES + 1) for point in points)
+    return np.array([_rise(view, way[:-1], way[1:]).sum() for way in ways])
 
 
 def _rise(view: View, start: np.ndarray, end: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from qtnvi.training.mixed import split
 from qtnvi.training.modes import missed_modes
 from qtnvi.training.monitor import Monitor
 from qtnvi.training.options import Options
+from qtnvi.training.potential import heights_above
 from qtnvi.training.routes import Router
 
 _MOST_SEARCHES = 3
@@ -38,7 +39,11 @@ def projection_start(view: View, options: Options, rng: np.random.Generator, mon
         if monitor.stopped:
             break
         monitor.begin("search")
-        more = [mode for mode in missed_modes(view, found, modes, rng) if _matters(view, mode, found, options, rng)]
+        more = [
+            mode
+            for mode in missed_modes(view, found, modes, rng)
+            if _matters(view, mode, modes[0], found, options, rng)
+        ]
         monitor.record("search", f"{len(more) or 'no'} further modes")
         if more and search == _MOST_SEARCHES:
             doubt = "each search found mass that the fit before had missed"
@@ -53,11 +58,14 @@ def projection_start(view: View, options: Options, rng: np.random.Generator, mon
     return _with_weights_checked(view, found, modes, options, rng)
 
 
-def _matters(view: View, mode: Sketch, found: Candidate, options: Options, rng: np.random.Generator) -> bool:
+def _matters(
+    view: View, mode: Sketch, home: Sketch, found: Candidate, options: Options, rng: np.random.Generator
+) -> bool:
     """Return whether a mode may hold a share of the mass that the tolerance would notice. The guess errs high."""
     assert found.quality is not None
     if found.quality.log_evidence is None:
-        return True
+        height = heights_above(view, home.centre, mode.centre[None])[0]
+        return bool(height + np.log(mode.conditional_sd / home.conditional_sd).sum() > np.log(options.tolerance / 100))
     noise = rng.standard_normal((256, view.dim))
     heights = np.nan_to_num(view.log_prob(mode.centre + mode.conditional_sd * noise), nan=-np.inf)
     mass = logsumexp(heights + (noise**2).sum(-1) / 2) - np.log(256) + np.log(np.sqrt(2 * np.pi) * mode.sd).sum()
