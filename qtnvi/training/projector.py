@@ -201,7 +201,9 @@ class Projector:
     def _risk(self, table: Table) -> float:
         """Return the share of the squared amplitude that a table's errors would misplace."""
         assert table.errors is not None
-        return float(np.vdot(self._masses(table), np.fmin(table.errors, 2.0) ** 2)) / 4
+        # The estimate is low at a cusp. With log p the check on fresh draws catches that, and without it nothing would.
+        errors = table.errors * (1 if self._view.has_log_prob else 8)
+        return float(np.vdot(self._masses(table), np.fmin(errors, 2.0) ** 2)) / 4
 
     def _refuse_holes_in_the_mass(self, table: Table) -> None:
         """A NaN far in the tails is an overflow, and counts as no mass. One beside the mass is the user's to mend."""

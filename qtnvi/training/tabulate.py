@@ -10,6 +10,7 @@ densities, or the integral of the score from a_v to x_v.
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -25,7 +26,7 @@ from qtnvi.variables import as_tensor
 
 _DROWNED, _DROWNED_INTEGRAL = 1e12, 1e6
 """A summand this large must cancel against another, and what is left of the two is its own error."""
-_MOST_PIECES = 24
+_MOST_PIECES, _CHEAP_NUMBERS = 24, 2**21
 _gauss = functools.cache(roots_legendre)
 Scope = tuple[int, ...]
 
@@ -99,7 +100,10 @@ def from_score(
     takes four, on pieces no longer than `scale`: far out in a stretched tail, nodes are many scales apart.
     """
     breaks = {v: np.sort(np.append(grids[v].nodes, anchor[v])) for v, *_ in counts}
-    rules = {v: _rule(ends, scale[v] if careful else np.inf, 4 if careful else 2) for v, ends in breaks.items()}
+    # A cusp is not resolved by any scale, so a careful rule has as many pieces as are cheap.
+    largest = max((math.prod(len(grids[d].nodes) for d in scope) for scope in counts), default=1)
+    fewest = min(max(_CHEAP_NUMBERS // (4 * largest * view.dim), 1), _MOST_PIECES)
+    rules = {v: _rule(ends, *((scale[v], fewest, 4) if careful else (np.inf, 1, 2))) for v, ends in breaks.items()}
     slices = [Slice(scope, (rules[scope[0]][0], *(grids[d].nodes for d in scope[1:]))) for scope in counts]
     scores = score_tables(view, graph, anchor, slices, scale)[::-1]
     tables = []
@@ -118,10 +122,10 @@ def from_score(
     return tables
 
 
-def _rule(ends: np.ndarray, longest: float, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _rule(ends: np.ndarray, longest: float, fewest: int, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return nodes and weights for the cells between `ends`, and where each cell's begin."""
     places, weights = _gauss(order)
-    pieces = np.clip(np.ceil(np.diff(ends) / longest), 1, _MOST_PIECES).astype(int)
+    pieces = np.clip(np.ceil(np.diff(ends) / longest), fewest, _MOST_PIECES).astype(int)
     widths = (np.diff(ends) / pieces).repeat(pieces)[:, None]
     nodes = ends[0] + widths.cumsum(0) + widths * (places - 1) / 2
     return nodes.ravel(), (widths * weights / 2).ravel(), order * (pieces.cumsum() - pieces)
@@ -136,12 +140,13 @@ def _two_point_errors(nodes: np.ndarray, score: np.ndarray, widths: np.ndarray, 
     """The rule errs by h^5 / 4320 times the fourth derivative, which is 24 times a divided difference.
 
     Across a cell of several scales the score could do anything unseen, so that counts as a whole nat.
+    Cells add by their squares, since around a cusp the signs would cancel though the errors do not.
     """
     for gap in range(1, 5):
         score = (score[1:] - score[:-1]) / (nodes[gap:] - nodes[:-gap])[:, None]
     centred = score[::2] + score[1::2]
     errors = np.concatenate([centred[:1], centred, centred[-1:]]) * (widths[:, None] ** 5 / 360)
-    return np.abs(_outwards(errors, below)) + np.abs(_outwards(1.0 * (widths > 4 * scale), below))[:, None]
+    return np.sqrt(np.abs(_outwards(errors**2 + (widths > 4 * scale)[:, None], below)))
 
 
 def from_factors(view: View, order: Sequence[int], grids: Sequence[Grid]) -> list[Table]:

@@ -133,6 +133,11 @@ def test_far_dips_of_a_long_chain_are_not_taken_for_modes():
     assert kl(truth, q, truth.sample(10_000, seed=1)) < 0.01
 
 
+def test_the_score_is_integrated_across_a_cusp():
+    truth = qtnvi.targets.synthetic("ring", 3)
+    assert kl(truth, qtnvi.fit(qtnvi.Target(score=truth.score, dim=3), seed=1), truth.sample(10_000, seed=1)) < 0.003
+
+
 def test_a_flat_density_on_a_box():
     q = qtnvi.fit(qtnvi.Target(lambda x: torch.zeros(len(x)), dim=2, bounds={0: (0, 1), 1: (-3, 3)}), seed=0)
     np.testing.assert_allclose(q.covariance(), np.diag([1, 36]) / 12, rtol=5e-3, atol=1e-6)
