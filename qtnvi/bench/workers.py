@@ -12,7 +12,7 @@ from qtnvi.errors import import_extra
 
 def cases(quick: bool) -> Cases:
     """The target integrates a damped pendulum in plain Python, one point at a time, so it is bound by the CPU."""
-    return {"pendulum on two workers": partial(_compare, 100 if quick else 2500)}
+    return {"pendulum on two workers": partial(_compare, 100 if quick else 15_000)}
 
 
 def _swing(stiffness: float, friction: float, steps: int) -> float:

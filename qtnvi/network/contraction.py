@@ -177,9 +177,13 @@ def _pairs(order: Iterable[Sequence[int]], count: int) -> list[tuple[int, int]]:
 
 
 def _pair(equation: str, left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
-    if left.dtype != right.dtype:
-        left, right = left.to(torch.complex128), right.to(torch.complex128)
-    return torch.einsum(equation, left, right)
+    if left.dtype == right.dtype:
+        return torch.einsum(equation, left, right)
+    # A real array meets the two parts of a complex one as one more index, at half the work of a complex product.
+    terms, output = equation.split("->")
+    arrays = [torch.view_as_real(a.resolve_conj()) if a.is_complex() else a for a in (left, right)]
+    inputs = [term + "Z" * a.is_complex() for term, a in zip(terms.split(","), (left, right), strict=True)]
+    return torch.view_as_complex(torch.einsum(f"{','.join(inputs)}->{output}Z", *arrays).contiguous())
 
 
 def _largest(values: torch.Tensor, batched: bool) -> torch.Tensor:

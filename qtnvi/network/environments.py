@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import torch
@@ -136,15 +137,16 @@ class Expectation:
 
     def update(self, terms: Sequence[Term]) -> None:
         """Take new operators, of the same shapes as before."""
-        self._operators: dict[Hashable, torch.Tensor] = {
-            (number, part): as_tensor(tensor.data)
-            for number, term in enumerate(terms)
-            for part, tensor in enumerate(term.operator)
-        }
+        self._operators: dict[Hashable, torch.Tensor] = {}
+        for jobs, _ in self._stacks:
+            numbers = [cast(int, job.slot) for job in jobs]
+            for part in range(len(terms[numbers[0]].operator)):
+                key = tuple((number, part) for number in numbers)
+                self._operators[key] = as_tensor(np.stack([terms[number].operator[part].data for number in numbers]))
 
     def __call__(self, arrays: Sequence[torch.Tensor]) -> torch.Tensor:
-        slots = self._environments(arrays) | self._operators
-        return torch.cat([_run(jobs, path, slots).real for jobs, path in self._stacks]).sum()
+        slots, stacked = self._environments(arrays), self._operators.copy()
+        return torch.cat([_run(jobs, path, slots, stacked).real for jobs, path in self._stacks]).sum()
 
 
 class InputDensities:
@@ -185,8 +187,10 @@ def _stacks(jobs: Iterable[_Job]) -> list[tuple[list[_Job], Path]]:
     return stacks
 
 
-def _run(jobs: Sequence[_Job], path: Path, slots: dict[Hashable, torch.Tensor]) -> torch.Tensor:
-    stacked: dict[Hashable, torch.Tensor] = {}
+def _run(
+    jobs: Sequence[_Job], path: Path, slots: dict[Hashable, torch.Tensor], stacked: dict[Hashable, torch.Tensor]
+) -> torch.Tensor:
+    """Contract jobs as one. `stacked` keeps the stacks made so far, under the tuple of their slots."""
     arrays = []
     for column in zip(*(job.operands for job in jobs), strict=True):
         if (key := tuple(operand.slot for operand in column)) not in stacked:

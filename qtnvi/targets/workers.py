@@ -13,7 +13,7 @@ from qtnvi.errors import InputError
 from qtnvi.targets.target import Target
 from qtnvi.variables import as_tensor
 
-_PIECES, _FEWEST_ROWS = 16, 32
+_PIECES, _FEWEST_ROWS = 16, 8
 
 
 class Workers:

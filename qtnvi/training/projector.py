@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Collection, Sequence
 
+import networkx as nx
 import numpy as np
 import scipy.ndimage
 
@@ -174,7 +175,14 @@ class Projector:
         counts = {scope: count for scope, count in self._scopes.items() if scope in scopes}
         if self._differences(scopes, self._careful_budget if careful else _CHEAP):
             return tabulate.from_log_prob(self._view, counts, self._grids, self._anchor)
-        return tabulate.from_score(self._view, self.graph, counts, self._grids, self._anchor, self._scale, careful)
+        # Shared points move many variables at once, where a dependence that the graph lacks can spoil them all.
+        numbers = self._view.dim * sum(math.prod(len(self._grids[d].nodes) for d in scope) for scope in scopes)
+        graph = (
+            nx.complete_graph(self._view.dim)
+            if scopes and self._view.dim <= 64 and numbers < _CHEAP / 64
+            else self.graph
+        )
+        return tabulate.from_score(self._view, graph, counts, self._grids, self._anchor, self._scale, careful)
 
     def _tabulate(self) -> None:
         """Build the grid model, well enough to zoom by."""

@@ -55,7 +55,7 @@ class Router:
                 continue
             found.append(candidate if len(modes) == 1 else self._with_modes_counted(candidate, modes))
             good = found[-1].error < max(self.options.tolerance, _WORTH_ANOTHER_ROUTE)
-            pinned = self.options.ansatz is not None or self.options.bases is not None
+            pinned = getattr(self.options.ansatz, "bond", None) or self.options.bases is not None
             if good or pinned or candidate.doubts or self.monitor.stopped:
                 break
         if refusal is not None and not (found and not found[0].doubts):
