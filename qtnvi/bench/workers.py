@@ -1,5 +1,6 @@
 """A slow target on two Dask workers, against the same fit in one process."""
 
+import time
 from functools import partial
 
 import numpy as np
@@ -11,8 +12,11 @@ from qtnvi.errors import import_extra
 
 
 def cases(quick: bool) -> Cases:
-    """The target integrates a damped pendulum in plain Python, one point at a time, so it is bound by the CPU."""
-    return {"pendulum on two workers": partial(_compare, 100 if quick else 15_000)}
+    """The target integrates a damped pendulum. It is slow by computing, or by waiting as for an outside solver."""
+    return {
+        "waiting": partial(_compare, 100, 2e-4 if quick else 2e-3),
+        "computing": partial(_compare, 1500 if quick else 15_000, 0.0),
+    }
 
 
 def _swing(stiffness: float, friction: float, steps: int) -> float:
@@ -23,8 +27,9 @@ def _swing(stiffness: float, friction: float, steps: int) -> float:
     return angle
 
 
-def _compare(steps: int) -> Row:
+def _compare(steps: int, wait: float) -> Row:
     def log_prob(batch: np.ndarray) -> np.ndarray:
+        time.sleep(wait * len(batch))
         angles = np.array([_swing(stiffness, friction, steps) for stiffness, friction in batch.tolist()])
         return -(((angles - 0.5) / 0.1) ** 2) / 2 - ((batch - 1) ** 2).sum(-1) / (2 * 0.4**2)
 

@@ -13,7 +13,7 @@ from qtnvi.errors import InputError
 from qtnvi.targets.target import Target
 from qtnvi.variables import as_tensor
 
-_PIECES, _FEWEST_ROWS = 16, 8
+_MOST_PIECES = 16
 
 
 class Workers:
@@ -27,7 +27,9 @@ class Workers:
     def batch(self, what: str, x: torch.Tensor) -> torch.Tensor:
         """Return the "log_prob" or the "score" of a batch in the user's coordinates."""
         points = x.detach().numpy()
-        count = 1 if self._executor is None else min(max(len(points) // _FEWEST_ROWS, 1), _PIECES)
+        # Each piece costs the executor some milliseconds, so small batches get few. A power of two divides evenly.
+        wanted = 2 ** max(len(points).bit_length() // 2 - 2, 1)
+        count = 1 if self._executor is None else max(min(wanted, _MOST_PIECES, len(points) // 2), 1)
         pieces = self._run(_evaluate, [(what, piece) for piece in np.array_split(points, count)])
         return torch.from_numpy(pieces[0] if count == 1 else np.concatenate(pieces))
 
