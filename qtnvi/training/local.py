@@ -18,12 +18,12 @@ def quadrature_objective(view: View, graph: nx.Graph, state: State) -> Objective
     return Objective(Expectation(state.circuit, quadrature_terms(view, graph, state.bases)))
 
 
-def uniform_objective(view: View, graph: nx.Graph, state: State, rng: np.random.Generator) -> Objective:
+def uniform_objective(view: View, graph: nx.Graph, state: State, points: int, rng: np.random.Generator) -> Objective:
     """Return the loss with its operators estimated from fresh points at every call, as in the paper."""
-    expectation = Expectation(state.circuit, uniform_terms(view, graph, state.bases, rng))
+    expectation = Expectation(state.circuit, uniform_terms(view, graph, state.bases, points, rng))
 
     def loss(arrays: Sequence[torch.Tensor]) -> torch.Tensor:
-        expectation.update(uniform_terms(view, graph, state.bases, rng))
+        expectation.update(uniform_terms(view, graph, state.bases, points, rng))
         return expectation(arrays)
 
     return Objective(loss, noisy=True)

@@ -18,27 +18,28 @@ from qtnvi.resources import require_memory
 from qtnvi.targets.tables import Slice, score_tables
 from qtnvi.targets.view import View
 
-POINTS_PER_TERM = 500
 _LARGEST_DENSE = 256
 _FINENESS = 2.0
 _SMALL_GRID = 5000
 """Small bases have coarse grids, which a score can outrun, and are cheap to refine."""
 
 
-def uniform_terms(view: View, graph: nx.Graph, bases: Sequence[Basis], rng: np.random.Generator) -> list[Term]:
-    """The paper's estimate: 500 uniform points on [-5, 5], weighted by the volume of the term's own wires.
+def uniform_terms(
+    view: View, graph: nx.Graph, bases: Sequence[Basis], points: int, rng: np.random.Generator
+) -> list[Term]:
+    """The paper's estimate: uniform points on [-5, 5], weighted by the volume of the term's own wires.
 
     The box is the basis's reach, which is wider past six Hermite functions: mass could hide outside it.
     """
     low, high = np.array([basis.reach for basis in bases]).T
-    z = rng.uniform(low, high, (POINTS_PER_TERM, view.dim))
+    z = rng.uniform(low, high, (points, view.dim))
     score = view.finite_score(z)
     values, own = [], []
     for d, basis in enumerate(bases):
         (phi, slope), log_scale = basis.scaled_tables(z[:, d], derivatives=True)
         weight = np.exp(log_scale) * math.sqrt(high[d] - low[d])
         values.append(phi.T * weight)
-        own.append((2 * slope.T - score[:, d] * phi.T) * (weight / math.sqrt(POINTS_PER_TERM)))
+        own.append((2 * slope.T - score[:, d] * phi.T) * (weight / math.sqrt(points)))
     terms = []
     for d in range(view.dim):
         wires = tuple(sorted([d, *graph[d]]))

@@ -36,6 +36,8 @@ class Options:
     steps: int | None = None
     dtype: type = float
     paper: bool = False
+    points: int = 500
+    """The uniform estimator's points for each term: the paper's B / D. Only the benchmarks change it."""
 
     @classmethod
     def of(cls, dim: int, preset: str | None, **given: Any) -> "Options":

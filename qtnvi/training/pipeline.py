@@ -16,9 +16,8 @@ from qtnvi.network.circuit import Circuit
 from qtnvi.network.isometry import randomized
 from qtnvi.targets.graph import dependency_graph
 from qtnvi.targets.view import View
-from qtnvi.training.candidate import TOLERANCE_MET, Candidate, missed
-from qtnvi.training.diagnostics import POOR_KL, Quality, Reference, assess
-from qtnvi.training.drift import drifted_kl
+from qtnvi.training.candidate import Candidate, missed
+from qtnvi.training.diagnostics import Reference
 from qtnvi.training.gaussian import bam, gaussian_fit, gsm
 from qtnvi.training.imitate import imitate, narrowed_for
 from qtnvi.training.locate import locate
@@ -26,6 +25,7 @@ from qtnvi.training.monitor import Monitor
 from qtnvi.training.options import Options
 from qtnvi.training.refine import refine, train_from_random, with_dtype
 from qtnvi.training.start import projection_start
+from qtnvi.training.verdict import verdict
 
 
 def run(view: View, options: Options, rng: np.random.Generator, monitor: Monitor) -> tuple[Candidate, Report]:
@@ -39,39 +39,7 @@ def run(view: View, options: Options, rng: np.random.Generator, monitor: Monitor
         result = refine(with_dtype(result, options.dtype), options, rng, monitor)
     if layout is not None:
         result = replace(result, state=State.of(restored(layout, result.state.circuit), result.state.bases))
-    monitor.begin("check")
-    quality = _checked(result, rng)
-    monitor.record("check", **quality.figures())
-    result = replace(result, quality=quality)
-    if result.stop_reason == TOLERANCE_MET and result.error > options.tolerance:
-        result = replace(
-            result, stop_reason=missed(options.tolerance, "the last check found more error than the fit had")
-        )
-    problems = (*result.doubts, *quality.problems(result.error))
-    report = Report(
-        reliable=not problems,
-        stop_reason=monitor.stopped or result.stop_reason,
-        fisher=quality.fisher,
-        elbo=quality.elbo,
-        log_evidence=quality.log_evidence,
-        pareto_k=quality.pareto_k,
-        kl=None if quality.kl is None else result.error,
-        problems=problems,
-        topology=result.topology,
-        evaluations=view.evaluations.total(),
-        stages=tuple(monitor.stages),
-    )
-    return result, report
-
-
-def _checked(result: Candidate, rng: np.random.Generator) -> Quality:
-    """Assess a fit. If its weights hint at mass that the draws miss, walk out from them to look."""
-    quality = assess(result.view, result.state, rng, thorough=True, reference=result.reference)
-    if quality.kl is None or quality.pareto_k is None or quality.log_evidence is None or not quality.error < POOR_KL:
-        return quality
-    if replace(result, quality=quality).error < (0.003 if quality.pareto_k > 0.7 else 0.01):
-        return quality
-    return replace(quality, kl=max(quality.kl, 1.5 * drifted_kl(result.view, result.state, quality.log_evidence, rng)))
+    return result, verdict(result, options.tolerance, rng, monitor)
 
 
 def _random_start(

@@ -29,7 +29,7 @@ def train_from_random(start: Candidate, options: Options, rng: np.random.Generat
     """Minimise the loss, with no second opinion."""
     steps = _STEPS_FROM_RANDOM if options.steps is None else options.steps
     estimator = _estimator(start, options)
-    training = train(start.state.circuit, _objective(start, estimator, rng), steps, monitor)
+    training = train(start.state.circuit, _objective(start, estimator, options.points, rng), steps, monitor)
     monitor.record("train", f"{len(training.losses)} steps, {estimator} estimator", losses=tuple(training.losses))
     return replace(start, state=State.of(training.network, start.state.bases), stop_reason=training.stop_reason)
 
@@ -51,7 +51,7 @@ def refine(start: Candidate, options: Options, rng: np.random.Generator, monitor
     def rate(network: TensorNetwork) -> float:
         return judged(State.of(network, start.state.bases)).distance
 
-    objective = _objective(start, estimator, rng)
+    objective = _objective(start, estimator, options.points, rng)
     judge = Judge(rate, every=100 if objective.noisy else 10)
     training = train(start.state.circuit, objective, options.steps or _STEPS_FROM_PROJECTION, monitor, judge)
     state, seed = State.of(training.network, start.state.bases), seed + 1
@@ -104,9 +104,9 @@ def _estimator(start: Candidate, options: Options) -> str:
     return options.estimator
 
 
-def _objective(start: Candidate, estimator: str, rng: np.random.Generator) -> Objective:
+def _objective(start: Candidate, estimator: str, points: int, rng: np.random.Generator) -> Objective:
     if estimator == "whole":
         return whole_objective(start.view, start.state, rng)
     if estimator == "quadrature":
         return quadrature_objective(start.view, start.graph, start.state)
-    return uniform_objective(start.view, start.graph, start.state, rng)
+    return uniform_objective(start.view, start.graph, start.state, points, rng)

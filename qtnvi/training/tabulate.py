@@ -97,7 +97,7 @@ def from_score(
     """Integrate the score from node to node. Distant tables share their points.
 
     The quick rule is Gauss's on two points, and comes with an estimate of its error. The careful one
-    takes four, on pieces no longer than `scale`: far out in a stretched tail, nodes are many scales apart.
+    takes four, on pieces of length `scale` at most: far out in a stretched tail, nodes are many scales apart.
     """
     breaks = {v: np.sort(np.append(grids[v].nodes, anchor[v])) for v, *_ in counts}
     # A cusp is not resolved by any scale, so a careful rule has as many pieces as are cheap.
