@@ -26,7 +26,7 @@ from qtnvi.network.isometry import matrix_shape, randomized
 from qtnvi.network.labels import wire
 from qtnvi.network.sandwich import expectation_network
 from qtnvi.targets.view import View
-from qtnvi.training.operators import uniform_terms
+from qtnvi.training.uniform import UniformTerms
 from qtnvi.variables import as_tensor
 
 Loss = Callable[[Sequence[torch.Tensor]], torch.Tensor]
@@ -49,7 +49,7 @@ def _loss_and_gradient(dim: int) -> Row:
     rng, graph = np.random.default_rng(0), nx.path_graph(dim)
     layout = Circuit.of(qtnvi.Staircase(window=2).layout([5] * dim, graph))
     circuit = Circuit.of(randomized(absorbed(layout).network, rng, complex))
-    terms = uniform_terms(View.of(qtnvi.targets.synthetic("xshape", dim)), graph, [qtnvi.Hermite(5)] * dim, rng)
+    terms = UniformTerms(View.of(qtnvi.targets.synthetic("xshape", dim)), graph, [qtnvi.Hermite(5)] * dim, 500)(rng)
     (value, gradient, seconds), (whole_value, whole_gradient, whole_seconds) = (
         _differentiated(loss, circuit) for loss in (Expectation(circuit, terms), _term_by_term(circuit, terms))
     )

@@ -9,8 +9,9 @@ import torch
 from qtnvi.density.state import State
 from qtnvi.network.environments import Expectation
 from qtnvi.targets.view import View
-from qtnvi.training.operators import quadrature_terms, uniform_terms
+from qtnvi.training.operators import quadrature_terms
 from qtnvi.training.trainer import Objective
+from qtnvi.training.uniform import UniformTerms
 
 
 def quadrature_objective(view: View, graph: nx.Graph, state: State) -> Objective:
@@ -20,10 +21,11 @@ def quadrature_objective(view: View, graph: nx.Graph, state: State) -> Objective
 
 def uniform_objective(view: View, graph: nx.Graph, state: State, points: int, rng: np.random.Generator) -> Objective:
     """Return the loss with its operators estimated from fresh points at every call, as in the paper."""
-    expectation = Expectation(state.circuit, uniform_terms(view, graph, state.bases, points, rng))
+    terms = UniformTerms(view, graph, state.bases, points)
+    expectation = Expectation(state.circuit, terms(rng))
 
     def loss(arrays: Sequence[torch.Tensor]) -> torch.Tensor:
-        expectation.update(uniform_terms(view, graph, state.bases, points, rng))
+        expectation.update(terms(rng))
         return expectation(arrays)
 
     return Objective(loss, noisy=True)

@@ -18,46 +18,9 @@ from qtnvi.resources import require_memory
 from qtnvi.targets.tables import Slice, score_tables
 from qtnvi.targets.view import View
 
-_LARGEST_DENSE = 256
 _FINENESS = 2.0
 _SMALL_GRID = 5000
 """Small bases have coarse grids, which a score can outrun, and are cheap to refine."""
-
-
-def uniform_terms(
-    view: View, graph: nx.Graph, bases: Sequence[Basis], points: int, rng: np.random.Generator
-) -> list[Term]:
-    """The paper's estimate: uniform points on [-5, 5], weighted by the volume of the term's own wires.
-
-    The box is the basis's reach, which is wider past six Hermite functions: mass could hide outside it.
-    """
-    low, high = np.array([basis.reach for basis in bases]).T
-    z = rng.uniform(low, high, (points, view.dim))
-    score = view.finite_score(z)
-    values, own = [], []
-    for d, basis in enumerate(bases):
-        (phi, slope), log_scale = basis.scaled_tables(z[:, d], derivatives=True)
-        weight = np.exp(log_scale) * math.sqrt(high[d] - low[d])
-        values.append(phi.T * weight)
-        own.append((2 * slope.T - score[:, d] * phi.T) * (weight / math.sqrt(points)))
-    terms = []
-    for d in range(view.dim):
-        wires = tuple(sorted([d, *graph[d]]))
-        terms.append(_sum_of_products(d, wires, [own[d] if w == d else values[w] for w in wires]))
-    return terms
-
-
-def _sum_of_products(d: int, wires: tuple[int, ...], tables: Sequence[np.ndarray]) -> Term:
-    """Return sum_b f_b f_b^T, where f_b is the product of column b of a table for each wire."""
-    sizes = [len(table) for table in tables]
-    if math.prod(sizes) > _LARGEST_DENSE:
-        sides = ((w, side, table) for w, table in zip(wires, tables, strict=True) for side in (wire(w), bra(wire(w))))
-        return Term(wires, tuple(Tensor(table, (side, f"g{d}"), _tags(d)) for _, side, table in sides))
-    product = tables[0]
-    for table in tables[1:]:
-        product = (product[:, None] * table).reshape(-1, table.shape[1])
-    kets = [wire(w) for w in wires]
-    return Term(wires, (Tensor((product @ product.T).reshape(sizes * 2), (*kets, *map(bra, kets)), _tags(d)),))
 
 
 def quadrature_points(graph: nx.Graph, bases: Sequence[Basis]) -> int:

@@ -10,16 +10,17 @@ from qtnvi.network.boundaries import absorbed
 from qtnvi.network.environments import Expectation
 from qtnvi.network.isometry import isometry_defect
 from qtnvi.targets.view import View
-from qtnvi.training.operators import uniform_terms
+from qtnvi.training import uniform
 from tests import dense
 
 pytestmark = pytest.mark.filterwarnings("ignore::qtnvi.FitWarning")
 
 
-@pytest.mark.parametrize("size", [3, 7], ids=["dense terms", "factored terms"])
-def test_the_uniform_estimator_is_the_weighted_sum_over_its_points(size):
+@pytest.mark.parametrize(("size", "core"), [(3, 2**18), (7, 2**18), (3, 0)], ids=["K=3", "K=7", "no core"])
+def test_the_uniform_estimator_is_the_weighted_sum_over_its_points(size, core, monkeypatch):
+    monkeypatch.setattr(uniform, "_LARGEST_CORE", core)
     target, state = qtnvi.targets.synthetic("gmm3", 4), dense.random_state(qtnvi.Staircase(2, 1), [size] * 4)
-    terms = uniform_terms(View.of(target), nx.path_graph(4), state.bases, np.random.default_rng(5))
+    terms = uniform.UniformTerms(View.of(target), nx.path_graph(4), state.bases, 500)(np.random.default_rng(5))
     circuit, edge = absorbed(state.circuit), state.bases[0].reach[1]
     z, psi = np.random.default_rng(5).uniform(-edge, edge, (500, 4)), dense.amplitudes(circuit.network, 4)
     wanted = 0.0
