@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from qtnvi.basis.base import Basis
     from qtnvi.basis.hermite import Hermite
     from qtnvi.facade.density import Density, load
+    from qtnvi.facade.eigenvi import eigenvi
     from qtnvi.facade.fit import fit
     from qtnvi.facade.networks import cost, draw
     from qtnvi.targets.target import Target
@@ -40,6 +41,7 @@ __all__ = [
     "Tree",
     "cost",
     "draw",
+    "eigenvi",
     "fit",
     "interop",
     "load",
@@ -59,6 +61,7 @@ _HOMES = {
     "Tree": "ansatz.tree",
     "cost": "facade.networks",
     "draw": "facade.networks",
+    "eigenvi": "facade.eigenvi",
     "fit": "facade.fit",
     "load": "facade.density",
 }

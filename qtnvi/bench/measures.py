@@ -1,5 +1,6 @@
 """How the benchmarks score a density, against draws that the fit never saw."""
 
+import functools
 import importlib
 import sys
 import time
@@ -10,7 +11,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 import qtnvi
+from qtnvi.bench.baselines import Approximation
+from qtnvi.bench.methods import Method
 from qtnvi.bench.runner import Row
+from qtnvi.resources import single_threaded_blas
+from qtnvi.targets.view import View
 
 Result = TypeVar("Result")
 
@@ -31,7 +36,7 @@ def forward_kl(log_p: np.ndarray, log_q: np.ndarray) -> float:
     return float(np.mean(d + np.expm1(-d)) if d.mean() < 0.02 else d.mean())
 
 
-def forward_fisher(target: qtnvi.Target, q: qtnvi.Density, draws: np.ndarray) -> float:
+def forward_fisher(target: qtnvi.Target, q: Approximation, draws: np.ndarray) -> float:
     """Return the mean over reference draws of the squared difference of the scores."""
     return float(((target.score(draws) - q.score(draws)) ** 2).sum(-1).mean())
 
@@ -48,6 +53,31 @@ def scored_fit(target: qtnvi.Target, draws: np.ndarray, log_p: np.ndarray, **opt
     }
 
 
+def measured(method: Method, target: qtnvi.Target, seed: int) -> tuple[Approximation, Row]:
+    """Fit a target, and return what that cost. On a busy machine the CPU's seconds are the steadier figure."""
+    warm_up()
+    view, start = View.of(target), time.process_time()
+    with single_threaded_blas():
+        q, seconds = timed(lambda: method(view, np.random.default_rng(seed)))
+    row = {"seconds": seconds, "cpu_seconds": time.process_time() - start, "evaluations": view.evaluations.total()}
+    return q, row | ({"reliable": q.report.reliable} if isinstance(q, qtnvi.Density) else {})
+
+
+def kl_row(target: qtnvi.Target, q: Approximation, draws: np.ndarray) -> Row:
+    """Score a fit of a normalised target. Beyond 1000 nats it counts as diverged."""
+    with np.errstate(all="ignore"):
+        kl = forward_kl(target.log_prob(draws), q.log_prob(draws))
+    return {"kl": kl, "status": "ok" if kl < 1000 else "diverged"}
+
+
+def fisher_row(target: qtnvi.Target, q: Approximation, draws: np.ndarray) -> Row:
+    """Score a fit on reference draws. With ten times the error of a score of zero it counts as diverged."""
+    with np.errstate(all="ignore"):
+        fisher = forward_fisher(target, q, draws)
+    return {"fisher": fisher, "status": "ok" if fisher < 10 * (target.score(draws) ** 2).sum(-1).mean() else "diverged"}
+
+
+@functools.cache
 def warm_up() -> None:
     """Import and compile everything, so that no timing includes it."""
     q = qtnvi.fit(qtnvi.targets.synthetic("gaussian", 3), seed=0, progress=False)

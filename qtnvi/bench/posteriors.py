@@ -1,33 +1,69 @@
-"""The default fit on five of posteriordb's posteriors. Their reference draws are used for scoring alone."""
+"""Every method on posteriordb's posteriors, by the forward Fisher divergence. Reference draws only score."""
 
+import functools
+from collections.abc import Collection
 from functools import partial
 
 import numpy as np
 
 import qtnvi
-from qtnvi.bench.measures import forward_fisher, peak_gb, timed, warm_up
-from qtnvi.bench.runner import Cases, Row
-from qtnvi.targets.posteriors import MODELS
+from qtnvi.bench.baselines import Approximation
+from qtnvi.bench.baselines.gaussians import Gaussian
+from qtnvi.bench.measures import fisher_row, measured
+from qtnvi.bench.methods import METHODS, for_posterior
+from qtnvi.bench.runner import Cases, Row, Run
+from qtnvi.errors import FormatError
+from qtnvi.interop.stan import from_posteriordb
+from qtnvi.interop.stan_program import Program
+from qtnvi.interop.stan_target import StanTarget, labelled
+from qtnvi.targets.database import Database
+
+PAPERS = ("gp_regr", "hmm_example", "hmm_drive_0")
+PICTURED = "hmm_drive_0"
 
 
-def cases(quick: bool) -> Cases:
-    """Four seeds of each. The clone is named by the variable POSTERIORDB."""
-    return {
-        f"{name} seed={seed}": partial(_posterior, name, seed) for name in MODELS for seed in range(1 if quick else 4)
-    }
+def cases(quick: bool, targets: Collection[str] = ()) -> Cases:
+    """The paper's three, or any that are named. The clone is the one in the variable POSTERIORDB."""
+    names = targets or (PAPERS[:1] if quick else PAPERS)
+    seeds = range(1 if quick else 4)
+    runs = (Run(m, name, posterior(name)[0].dim, seed) for seed in seeds for name in names for m in METHODS)
+    return {run: partial(_case, run) for run in runs}
 
 
-def _posterior(name: str, seed: int) -> Row:
-    target = qtnvi.targets.posteriordb(name)
-    warm_up()
-    q, seconds = timed(lambda: qtnvi.fit(target, seed=seed, progress=False))
-    draws = target.reference_draws()
-    return {
-        "fisher": forward_fisher(target, q, draws),
-        "mean_error": float(np.abs((q.mean() - draws.mean(0)) / draws.std(0)).max()),
-        "sd_error": float(np.abs(q.sd() / draws.std(0) - 1).max()),
-        "seconds": seconds,
-        "evaluations": q.report.evaluations,
-        "reliable": q.report.reliable,
-        "peak_gb": peak_gb(),
-    }
+@functools.cache
+def posterior(name: str) -> tuple[qtnvi.Target, np.ndarray]:
+    """Return a posterior and its unconstrained reference draws. One that qtnvi lacks in torch goes through Stan."""
+    database = Database.at(None)
+    if database.is_built_in(name):
+        built_in = qtnvi.targets.posteriordb(name)
+        return built_in, built_in.reference_draws()
+    draws, target = database.draws(database.full_name(name)), from_posteriordb(name)
+    assert isinstance(target, StanTarget) and isinstance(program := target._engine, Program)
+    keys = [labelled(flat) for flat in program.parameter_names]
+    if missing := [key for key in keys if key not in draws]:
+        raise FormatError(f"the reference draws of {name} lack the parameter {missing[0]}, so they cannot score a fit")
+    return target, program.unconstrain(np.column_stack([draws[key] for key in keys]))
+
+
+def _case(run: Run) -> Row:
+    target, draws = posterior(run.target)
+    q, cost = _fitted(run.method, run.target, run.seed)
+    row = fisher_row(target, q, draws) | cost
+    if run.method == "qtnvi" and isinstance(q, qtnvi.Density):
+        row["mean_error"] = float(np.abs((q.mean() - draws.mean(0)) / draws.std(0)).max())
+        row["sd_error"] = float(np.abs(q.sd() / draws.std(0) - 1).max())
+    if run.seed == 0 and run.target == PICTURED and isinstance(q, qtnvi.Density):
+        row["draws"] = q.sample(3000, seed=0)
+    return row
+
+
+@functools.lru_cache(maxsize=len(METHODS))
+def _fitted(method: str, name: str, seed: int) -> tuple[Approximation, Row]:
+    """The Gaussian that a method begins from is shared, and is not counted in its cost."""
+
+    def earlier(other: str) -> Gaussian:
+        gaussian = _fitted(other, name, seed)[0]
+        assert isinstance(gaussian, Gaussian)
+        return gaussian
+
+    return measured(for_posterior(method, name, earlier), posterior(name)[0], seed)

@@ -1,63 +1,90 @@
-"""Running a benchmark's cases, and keeping their results so that a killed run can go on."""
+"""Running a benchmark's cases, here or on Dask workers, so that a killed run can go on."""
 
-import csv
-import io
 import warnings
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import asdict, dataclass
 from typing import Any
 
-from qtnvi.density.archive import replacing
-from qtnvi.errors import FitWarning, InputError, MissingExtraError, PathError, QtnviError
+from tqdm import tqdm
 
-Row = dict[str, Any]
-Cases = Mapping[str, Callable[[], Row]]
-"""Each benchmark module has a function `cases(quick)` that returns these, by name."""
+from qtnvi.bench.baselines import DivergedError
+from qtnvi.bench.results import Results
+from qtnvi.bench.results import Row as Row
+from qtnvi.errors import FitWarning, InputError, MissingExtraError, PathError, QtnviError, TooLargeError, import_extra
 
-
-def run_cases(benchmark: str, cases: Cases, out: str | None, only: str | None) -> None:
-    """Print a line for each case. With `out`, rows go to results.csv there, and finished ones are not run again."""
-    if not (chosen := [name for name in cases if (only or "") in name]):
-        raise InputError(f"no case's name holds {only!r}; the cases are {', '.join(cases)}")
-    file = None if out is None else Path(out) / "results.csv"
-    rows = {} if file is None else _read(file)
-    for name in chosen:
-        if rows.get((benchmark, name), {}).get("status") != "ok":
-            rows[benchmark, name] = {"benchmark": benchmark, "case": name, **_run(cases[name])}
-            if file is not None:
-                _write(file, list(rows.values()))
-        shown = {key: value for key, value in rows[benchmark, name].items() if value not in ("", "ok", name, benchmark)}
-        print(f"{name}: " + ", ".join(f"{key} {value}" for key, value in shown.items()), flush=True)
+_FINISHED = ("ok", "diverged", "too large")
+_STATUSES = {DivergedError: "diverged", TooLargeError: "too large", MissingExtraError: "skipped", PathError: "skipped"}
 
 
-def _run(case: Callable[[], Row]) -> Row:
+@dataclass(frozen=True)
+class Run:
+    """One cell of a comparison. Its fields are columns of the results."""
+
+    method: str
+    target: str
+    dim: int
+    seed: int
+    setting: str = ""
+
+    def __str__(self) -> str:
+        return " ".join(filter(None, [self.method, self.setting, self.target, f"D={self.dim}", f"seed={self.seed}"]))
+
+
+Cases = Mapping[Any, Callable[[], Row]]
+"""Each benchmark module has a function `cases(quick)` that returns these, by a name or by a `Run`.
+
+A row's entry "draws" is kept beside the results. A module may also have `publish(results)`, for tables and plots.
+"""
+
+
+def select(cases: Cases, only: str | None = None, **wanted: Collection[Any] | None) -> Cases:
+    """Keep the cases whose name holds `only`, and whose fields have the values wanted."""
+    for name, values in wanted.items():
+        present = dict.fromkeys(getattr(case, name) for case in cases if isinstance(case, Run))
+        if absent := [value for value in values or () if value not in present]:
+            others = f"choose from {', '.join(map(str, present))}" if present else "use --only"
+            raise InputError(f"no case here has the {name} {absent[0]!r}; {others}")
+        cases = {case: job for case, job in cases.items() if not values or getattr(case, name) in values}
+    if not (chosen := {case: job for case, job in cases.items() if (only or "") in str(case)}):
+        raise InputError(f"no case's name holds {only!r}; the first are: {', '.join(map(str, list(cases)[:30]))}")
+    return chosen
+
+
+def run_cases(benchmark: str, cases: Cases, results: Results, workers: int | None = None) -> None:
+    """Run the cases that `results` has not finished, and print a line for each."""
+    finished = {row["case"] for row in results.rows(benchmark) if row["status"] in _FINISHED}
+    waiting = {case: job for case, job in cases.items() if str(case) not in finished}
+    done = len(cases) - len(waiting)
+    if done:
+        print(f"{done} of {len(cases)} cases are in {results.folder} already", flush=True)
+    with tqdm(total=len(cases), initial=done, desc=benchmark, unit="run", disable=None, leave=False) as bar:
+        for number, (case, row) in enumerate(_outcomes(waiting, workers), done + 1):
+            draws = row.pop("draws", None)
+            row = {key: f"{value:.5g}" if isinstance(value, float) else value for key, value in row.items()}
+            labels = asdict(case) if isinstance(case, Run) else {}
+            results.add({"benchmark": benchmark, "case": str(case), **labels, **row}, draws)
+            shown = ", ".join(f"{key} {value}" for key, value in row.items() if value != "ok")
+            with bar.external_write_mode():
+                print(f"[{number}/{len(cases)}] {case}: {shown}", flush=True)
+            bar.update()
+
+
+def _outcomes(cases: Cases, workers: int | None) -> Iterator[tuple[Any, Row]]:
+    if workers is None or not cases:
+        yield from ((case, _run(job)) for case, job in cases.items())
+        return
+    dask = import_extra("distributed", "dask")
+    with dask.Client(n_workers=workers, threads_per_worker=1, memory_limit=0, dashboard_address=None) as client:
+        futures = {
+            client.submit(_run, job, pure=False, priority=-n): case for n, (case, job) in enumerate(cases.items())
+        }
+        yield from ((futures[future], future.result()) for future in dask.as_completed(list(futures)))
+
+
+def _run(job: Callable[[], Row]) -> Row:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # rows record `reliable`
-            row = case()
-    except QtnviError as error:
-        return {"status": f"{'skipped' if isinstance(error, MissingExtraError | PathError) else 'failed'}: {error}"}
-    return {
-        "status": "ok",
-        **{key: f"{value:.4g}" if isinstance(value, float) else value for key, value in row.items()},
-    }
-
-
-def _read(file: Path) -> dict[tuple[str, str], Row]:
-    file.parent.mkdir(parents=True, exist_ok=True)
-    if not file.exists():
-        return {}
-    with file.open(encoding="utf-8-sig", newline="") as text:
-        reader = csv.DictReader(text)
-        if not {"benchmark", "case"} <= set(reader.fieldnames or ()):
-            raise InputError(f"{file} does not hold qtnvi's results; choose another folder")
-        return {(row["benchmark"], row["case"]): row for row in reader}
-
-
-def _write(file: Path, rows: list[Row]) -> None:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    with replacing(file) as binary:
-        binary.write(text.getvalue().encode())
+            return {"status": "ok", **job()}
+    except (QtnviError, DivergedError) as error:
+        return {"status": _STATUSES.get(type(error), "failed"), "note": str(error)}

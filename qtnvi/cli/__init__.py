@@ -6,12 +6,12 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from qtnvi import __version__
 from qtnvi.errors import QtnviError
 
-BENCHMARKS = ("speed", "scaling", "paper", "chains", "posteriors", "dense", "graphs", "workers")
+BENCHMARKS = ("synthetic", "posteriors", "ablations", "speed", "scaling", "chains", "dense", "graphs", "workers")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -84,7 +84,14 @@ def _parser() -> argparse.ArgumentParser:
 
     bench = command("bench", "measure accuracy and speed")
     bench.add_argument("name", choices=BENCHMARKS)
-    bench.add_argument("--out", metavar="DIR", help="keep results.csv here, and resume from it")
+    bench.add_argument("--out", metavar="DIR", help="keep results.csv, tables and plots here, and resume from it")
     bench.add_argument("--quick", action="store_true", help="a small version")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    bench.add_argument("--method", metavar="NAME", help="run only these methods", **several)
+    bench.add_argument("--target", metavar="NAME", help="only these targets; for posteriors, any in the clone", **several)
+    bench.add_argument("--dim", type=int, metavar="D", help="only these numbers of variables", **several)
+    bench.add_argument("--seeds", type=int, metavar="N", help="only the first N seeds")
+    bench.add_argument("--workers", type=int, metavar="N", help="run the cases on N local Dask workers")
+    bench.add_argument("--posteriordb", metavar="DIR", help="a clone of posteriordb (default: $POSTERIORDB)")
     bench.add_argument("--only", metavar="TEXT", help="run the cases whose name holds this")
     return parser

@@ -2,7 +2,6 @@
 
 import csv
 import dataclasses
-import importlib
 import io
 import runpy
 import sys
@@ -13,7 +12,6 @@ from typing import IO, Any
 import numpy as np
 
 import qtnvi
-from qtnvi.bench.runner import run_cases
 from qtnvi.cli import stan
 from qtnvi.density.archive import replacing
 from qtnvi.density.storage import load_stan, save_parts
@@ -83,8 +81,9 @@ def draw(arguments: Namespace) -> None:
 
 def bench(arguments: Namespace) -> None:
     """Run a benchmark."""
-    cases = importlib.import_module(f"qtnvi.bench.{arguments.name}").cases(arguments.quick)
-    run_cases(arguments.name, cases, arguments.out, arguments.only)
+    from qtnvi.cli.bench import run_benchmark
+
+    run_benchmark(arguments)
 
 
 def _target(arguments: Namespace) -> qtnvi.Target:

@@ -73,10 +73,10 @@ QTNVI_EXPORT int qtnvi_open(const char* data, qtnvi::Model** model) {
 
 QTNVI_EXPORT void qtnvi_close(qtnvi::Model* model) { delete model; }
 
-QTNVI_EXPORT int qtnvi_names(const qtnvi::Model* model, int constrained) {
+QTNVI_EXPORT int qtnvi_names(const qtnvi::Model* model, int constrained, int derived) {
   return qtnvi::guarded([&] {
     std::vector<std::string> names;
-    if (constrained) model->constrained_param_names(names, true, true);
+    if (constrained) model->constrained_param_names(names, derived, derived);
     else model->unconstrained_param_names(names, false, false);
     for (const auto& name : names) qtnvi::text += name + " ";
   });
@@ -118,6 +118,19 @@ QTNVI_EXPORT int qtnvi_constrain(const qtnvi::Model* model, size_t width, size_t
       qtnvi::accepted([&] { model->write_array(rng, point, values, true, true, nullptr); });
       if (static_cast<size_t>(values.size()) != width) throw std::length_error("the values do not match their names");
       qtnvi::Row(out + n * width, width) = values;
+    }
+  });
+}
+
+// Each row of `values` holds the `width` constrained parameters, without what is derived from them.
+QTNVI_EXPORT int qtnvi_unconstrain(const qtnvi::Model* model, size_t width, size_t count, const double* values,
+                                   double* out) {
+  return qtnvi::guarded([&] {
+    const size_t dim = model->num_params_r();
+    for (size_t n = 0; n < count; ++n) {
+      Eigen::VectorXd given = qtnvi::Point(values + n * width, width), point(dim);
+      model->unconstrain_array(given, point, nullptr);
+      qtnvi::Row(out + n * dim, dim) = point;
     }
   });
 }

@@ -28,7 +28,8 @@ class Program:
             hint = f"; the data lack {', '.join(missing)}" if missing else ""
             raise InputError(f"the data do not suit the Stan program: {self.message()}{hint}")
         weakref.finalize(self, self._library.qtnvi_close, self._model).atexit = False  # a thread may still be in it
-        self.unconstrained_names, self.constrained_names = self._names(False), self._names(True)
+        self.unconstrained_names, self.constrained_names = self._names(False, False), self._names(True, True)
+        self.parameter_names = self._names(True, False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Program, (self.code, self.data)
@@ -46,20 +47,25 @@ class Program:
         width = len(self.constrained_names)
         return self._over(self._library.qtnvi_constrain, width, x, width)
 
+    def unconstrain(self, values: np.ndarray) -> np.ndarray:
+        """Return the points whose constrained values these are, given a column for each of `parameter_names`."""
+        given = len(self.parameter_names)
+        return self._over(self._library.qtnvi_unconstrain, given, values, len(self.unconstrained_names), given)
+
     def message(self) -> str:
         """Return what Stan last objected to, in this thread's latest call."""
         text = self._library.qtnvi_text().decode(errors="replace")
         return re.sub(r"^(Exception: )+|in 'program.stan', ", "", text).strip()
 
-    def _names(self, constrained: bool) -> list[str]:
-        if not self._library.qtnvi_names(self._model, constrained):
+    def _names(self, constrained: bool, derived: bool) -> list[str]:
+        if not self._library.qtnvi_names(self._model, constrained, derived):
             raise QtnviError(f"Stan cannot name the parameters: {self.message()}")
         return self.message().split()
 
-    def _over(self, function: Any, option: int, x: np.ndarray, width: int) -> np.ndarray:
-        points = np.ascontiguousarray(x, dtype=np.float64)
-        if points.shape[1:] != (len(self.unconstrained_names),):
-            raise InputError(f"points must have shape (n, {len(self.unconstrained_names)}), found {points.shape}")
+    def _over(self, function: Any, option: int, x: np.ndarray, width: int, given: int | None = None) -> np.ndarray:
+        points, given = np.ascontiguousarray(x, dtype=np.float64), given or len(self.unconstrained_names)
+        if points.shape[1:] != (given,):
+            raise InputError(f"points must have shape (n, {given}), found {points.shape}")
         out = np.empty((len(points), width))
         for start in range(0, len(points), _ROWS):
             rows = points[start : start + _ROWS]
@@ -78,7 +84,7 @@ def _load(path: Path) -> ctypes.CDLL:
     library.qtnvi_text.restype = ctypes.c_char_p
     library.qtnvi_open.argtypes = [ctypes.c_char_p, address]
     library.qtnvi_close.argtypes, library.qtnvi_close.restype = [address], None
-    library.qtnvi_names.argtypes = [address, flag]
+    library.qtnvi_names.argtypes = [address, flag, flag]
     library.qtnvi_evaluate.argtypes = [address, flag, size, address, address]
-    library.qtnvi_constrain.argtypes = [address, size, size, address, address]
+    library.qtnvi_constrain.argtypes = library.qtnvi_unconstrain.argtypes = [address, size, size, address, address]
     return library

@@ -29,7 +29,7 @@ class StanTarget(ModelTarget):
     """A Stan model's posterior. Constrained values include transformed parameters and generated quantities."""
 
     def __init__(self, engine: Engine) -> None:
-        if not (names := [label(*_split(name)) for name in engine.unconstrained_names]):
+        if not (names := [labelled(name) for name in engine.unconstrained_names]):
             raise InputError("with these data the Stan program has no parameters, so there is nothing to fit")
         self._engine = engine
         parameters = Parameters(_Shaper(engine))
@@ -66,6 +66,11 @@ class _Shaper:
             reason = self._engine.message() or "it rejected them, or left the values unset"
             warnings.warn(f"Stan gives NaN for {', '.join(broken)} in {share}: {reason}", stacklevel=3)
         return shaped
+
+
+def labelled(flat: str) -> str:
+    """Turn "level.2.1" into "level[2,1]"."""
+    return label(*_split(flat))
 
 
 def _split(flat: str) -> tuple[str, tuple[int, ...]]:

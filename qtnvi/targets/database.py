@@ -32,18 +32,16 @@ class Posterior(Target):
             self._model = MODELS[entry["model_name"]](data)
         except (LookupError, TypeError, ValueError) as error:
             raise FormatError(f"the data {entry['data_name']} do not suit {entry['model_name']}: {error!r}") from error
-        self._database, self._reference = database, entry.get("reference_posterior_name")
+        self._database, self._name = database, name
         super().__init__(self._in_pieces, len(self._model.names), names=self._model.names)
 
     def reference_draws(self) -> np.ndarray:
         """Return the database's draws, in this target's coordinates. They are for scoring a fit: (n, dim)."""
-        if self._reference is None:
-            raise InputError("the database has no reference draws for this posterior")
-        chains = self._database.read("reference_posteriors/draws/draws", self._reference)
+        draws = self._database.draws(self._name)
         try:
-            return self._model.unconstrain({key: np.concatenate([chain[key] for chain in chains]) for key in chains[0]})
+            return self._model.unconstrain(draws)
         except (LookupError, TypeError, ValueError) as error:
-            raise FormatError(f"the reference draws {self._reference} are not as expected: {error!r}") from error
+            raise FormatError(f"the reference draws of {self._name} are not as expected: {error!r}") from error
 
     def _in_pieces(self, z: torch.Tensor) -> torch.Tensor:
         """The models build arrays of points by data, which are several times faster if they stay in cache."""
@@ -92,6 +90,16 @@ class Database:
     def is_built_in(self, name: str) -> bool:
         """Whether qtnvi has this posterior's model in torch."""
         return self.entry(self.full_name(name))["model_name"] in MODELS
+
+    def draws(self, name: str) -> dict[str, np.ndarray]:
+        """Return a posterior's constrained reference draws, by names such as "theta[1]", with the chains joined."""
+        if (reference := self.entry(name).get("reference_posterior_name")) is None:
+            raise InputError("the database has no reference draws for this posterior")
+        chains = self.read("reference_posteriors/draws/draws", reference)
+        try:
+            return {key: np.concatenate([chain[key] for chain in chains]) for key in chains[0]}
+        except (LookupError, TypeError, ValueError) as error:
+            raise FormatError(f"the reference draws {reference} are not as expected: {error!r}") from error
 
     def read(self, folder: str, name: str) -> Any:
         """Return a JSON file, zipped or not, in any Unicode encoding."""

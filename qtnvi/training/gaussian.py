@@ -22,9 +22,8 @@ def gsm_update(z: np.ndarray, score: np.ndarray, step: int) -> tuple[np.ndarray,
     return shifts.mean(0), np.eye(z.shape[1]) + (z.T @ z - (shifts - z).T @ (shifts - z)) / len(z)
 
 
-def bam_update(z: np.ndarray, score: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
-    """Minimise the batch's score divergence, plus a KL to the present Gaussian that weighs more each step."""
-    trust = 100 / (1 + step) ** 1.5
+def bam_update(z: np.ndarray, score: np.ndarray, trust: float) -> tuple[np.ndarray, np.ndarray]:
+    """Minimise the batch's score divergence times `trust`, plus a KL to the present Gaussian."""
     share, identity = trust / (1 + trust), np.eye(z.shape[1])
     centre, pull = z.mean(0), score.mean(0)
     u = trust * (score - pull).T @ (score - pull) / len(z) + share * np.outer(pull, pull)
@@ -42,8 +41,9 @@ def gsm(view: View, start: Whitening, rng: np.random.Generator) -> Whitening:
 
 
 def bam(view: View, start: Whitening, rng: np.random.Generator) -> Whitening:
-    """Run BaM."""
-    return _iterate(view, start, bam_update, 30, max(64, 4 * view.dim), rng)
+    """Run BaM, which trusts each batch less than the one before."""
+    batch = max(64, 4 * view.dim)
+    return _iterate(view, start, lambda z, score, step: bam_update(z, score, 100 / (1 + step) ** 1.5), 30, batch, rng)
 
 
 Method = Callable[[View, Whitening, np.random.Generator], Whitening]

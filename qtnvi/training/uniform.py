@@ -29,7 +29,7 @@ class UniformTerms:
     def __init__(self, view: View, graph: nx.Graph, bases: Sequence[Basis], points: int) -> None:
         self._view, self._graph, self._bases, self._points = view, graph, bases, points
         self._low, self._high = np.array([basis.reach for basis in bases]).T
-        self._spans = [_span(basis) for basis in bases]
+        self._spans = [pair_span(basis) for basis in bases]
 
     def __call__(self, rng: np.random.Generator) -> list[Term]:
         z = rng.uniform(self._low, self._high, (self._points, self._view.dim))
@@ -40,7 +40,7 @@ class UniformTerms:
             weight = np.exp(log_scale) * math.sqrt(self._high[d] - self._low[d])
             values.append(phi.T * weight)
             errors.append((2 * slope.T - score[:, d] * phi.T) * (weight / math.sqrt(self._points)))
-        shares = [span @ _outer(phi, phi) for span, phi in zip(self._spans, values, strict=True)]
+        shares = [span @ row_products(phi, phi) for span, phi in zip(self._spans, values, strict=True)]
         return [self._term(d, errors[d], values, shares) for d in range(self._view.dim)]
 
     def _term(self, d: int, error: np.ndarray, values: Sequence[np.ndarray], shares: Sequence[np.ndarray]) -> Term:
@@ -52,8 +52,8 @@ class UniformTerms:
             return Term(wires, tuple(Tensor(table, (side, f"g{d}"), tags) for table, side in sides))
         product = np.ones((1, self._points))
         for w in near:
-            product = _outer(product, shares[w])
-        core = (product @ _outer(error, error).T).reshape(*ranks, len(error), len(error))
+            product = row_products(product, shares[w])
+        core = (product @ row_products(error, error).T).reshape(*ranks, len(error), len(error))
         spans = (
             Tensor(self._spans[w].reshape(-1, len(values[w]), len(values[w])), (f"g{d}.{w}", *_sides(w)), tags)
             for w in near
@@ -61,14 +61,15 @@ class UniformTerms:
         return Term(wires, (Tensor(core, (*(f"g{d}.{w}" for w in near), *_sides(d)), tags), *spans))
 
 
-def _span(basis: Basis) -> np.ndarray:
+def pair_span(basis: Basis) -> np.ndarray:
     """Return orthonormal rows that span phi(z) phi(z)^T for every z."""
     phi = basis.table(basis.quadrature(4.0)[0]).T
-    _, weights, rows = np.linalg.svd(_outer(phi, phi).T, full_matrices=False)
+    _, weights, rows = np.linalg.svd(row_products(phi, phi).T, full_matrices=False)
     return rows[weights > 1e-13 * weights[0]]
 
 
-def _outer(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def row_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return each row of `a` times each row of `b`."""
     return (a[:, None] * b).reshape(-1, a.shape[1])
 
 

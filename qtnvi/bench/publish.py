@@ -1,0 +1,2 @@
+def publish(name, results, plots):
+    return ""

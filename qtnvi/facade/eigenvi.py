@@ -1,0 +1,70 @@
+"""The direct solver for a few variables."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qtnvi.basis.base import Basis
+from qtnvi.basis.hermite import Hermite
+from qtnvi.basis.maps import Affine
+from qtnvi.errors import FitWarning, InputError, check_integer, reject_options
+from qtnvi.facade.density import Density
+from qtnvi.targets.target import Target
+from qtnvi.targets.view import View
+from qtnvi.training.eigen import require_room, solve
+from qtnvi.training.gaussian import bam, gaussian_fit, gsm
+from qtnvi.training.locate import locate
+from qtnvi.training.monitor import Monitor
+from qtnvi.training.options import Options
+from qtnvi.training.verdict import verdict
+from qtnvi.variables import Seed, generator
+
+_USUAL_ROWS, _USUAL_SIZE = 2000, 24
+
+
+def eigenvi(
+    target: Target,
+    *,
+    basis: Basis | Sequence[Basis] | None = None,
+    rank: int = 1,
+    standardize: str = "full",
+    points: int | None = None,
+    seed: Seed = None,
+    **unknown: Any,
+) -> Density:
+    """Minimise the Fisher divergence over all K^D products of basis functions, by one eigenproblem.
+
+    This is EigenVI (Cai et al., 2024). Memory grows as K^(2 D), so it is for about six variables at most.
+    The `losses` of the report's stage "solve" are the lowest `rank` eigenvalues.
+
+    Args:
+        target: What to approximate. The solution uses its score alone.
+        basis: One basis for all wires, or a list. By default, Hermite functions with K^D up to 2000.
+        rank: The result is the maximally mixed state on this many of the lowest eigenvectors.
+        standardize: "full" whitening by a Gaussian fit, "diagonal" for its means and scales alone, or "none".
+        points: Estimate the matrix from this many uniform points, as published. By default it is by quadrature.
+        seed: An integer or a NumPy generator.
+
+    Warns:
+        FitWarning: If the result is not to be trusted. `report.reliable` is then false.
+    """
+    reject_options(unknown, eigenvi)
+    if not isinstance(target, Target):
+        raise InputError(f"eigenvi takes a Target, such as qtnvi.Target(log_prob, dim=3), not {target!r}")
+    options = Options.of(target.dim, None, basis=basis, standardize=standardize)
+    bases = options.bases or (Hermite(int(np.clip(_USUAL_ROWS ** (1 / target.dim), 2, _USUAL_SIZE))),) * target.dim
+    require_room(bases, check_integer("rank", rank, 1))
+    points = None if points is None else check_integer("points", points, 1)
+    view, rng, monitor = View.of(target), generator(seed), Monitor()
+    if standardize != "none":
+        gaussian, method = gaussian_fit(view, locate(view, rng), [gsm, bam], rng)
+        scales = np.linalg.norm(gaussian.factor, axis=1)
+        view = view.through(Affine(gaussian.mean, scales) if standardize == "diagonal" else gaussian)
+        monitor.record("whiten", f"by {method}")
+    result = solve(view, bases, rank, points, rng, monitor)
+    report = verdict(result, options.tolerance, rng, monitor)
+    if not report.reliable:
+        warnings.warn(f"this fit is not reliable: {'; '.join(report.problems)}", FitWarning, stacklevel=2)
+    return Density(result.state, view.coordinates, view.variables, report)
