@@ -39,7 +39,7 @@ def for_synthetic(method: str, target: str, dim: int) -> Method:
     methods: dict[str, Method] = {
         "gsm": partial(gsm, steps=2000, batch=2),
         "bam": partial(bam, steps=2000, batch=dim - 1),
-        "advi": partial(advi, steps=2000, batch=dim - 1, rate=1e-2),
+        "advi": partial(advi, steps=2000, batch=dim - 1, rate=1e-3),
         "eigenvi": partial(eigenvi, size=4 if dim <= 5 else 2, points=min(max(2000 * dim, 10_000), 200_000)),
         "mog": mixture,
         "nf": partial(nf, steps=2000, batch=min(max(256 * dim, 512), 8192)),

@@ -38,7 +38,8 @@ def posterior(name: str) -> tuple[qtnvi.Target, np.ndarray]:
         built_in = qtnvi.targets.posteriordb(name)
         return built_in, built_in.reference_draws()
     draws, target = database.draws(database.full_name(name)), from_posteriordb(name)
-    assert isinstance(target, StanTarget) and isinstance(program := target._engine, Program)
+    assert isinstance(target, StanTarget) and isinstance(target._engine, Program)
+    program = target._engine
     keys = [labelled(flat) for flat in program.parameter_names]
     if missing := [key for key in keys if key not in draws]:
         raise FormatError(f"the reference draws of {name} lack the parameter {missing[0]}, so they cannot score a fit")

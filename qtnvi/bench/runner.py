@@ -33,7 +33,7 @@ class Run:
 Cases = Mapping[Any, Callable[[], Row]]
 """Each benchmark module has a function `cases(quick)` that returns these, by a name or by a `Run`.
 
-A row's entry "draws" is kept beside the results. A module may also have `publish(results)`, for tables and plots.
+A row's entry "draws" is kept beside the results.
 """
 
 

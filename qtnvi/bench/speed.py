@@ -1,80 +1,84 @@
-"""qtnvi beside its peers, timed one after the other in one process. A ratio above 1 is in qtnvi's favour."""
+"""Seconds to fit, to draw and to evaluate: qtnvi beside the baselines and its peers, one after the other."""
 
-from collections.abc import Callable
 from functools import partial
+from typing import Any
 
+import numpy as np
 import torch
 
 import qtnvi
-from qtnvi.bench import jax_targets, peers
-from qtnvi.bench.measures import forward_fisher, forward_kl, timed, warm_up
-from qtnvi.bench.runner import Cases, Row
+from qtnvi.bench import jax_targets, peers, posteriors
+from qtnvi.bench.measures import fisher_row, kl_row, measured, timed
+from qtnvi.bench.methods import METHODS, Method, default, for_synthetic
+from qtnvi.bench.runner import Cases, Row, Run
+from qtnvi.targets.view import View
 
-EFFECTIVE_DRAWS = 1000
+DRAWS, EFFECTIVE_DRAWS = 10_000, 1000
 
 
 def cases(quick: bool) -> Cases:
-    """X-shape against a tensor train and against NUTS, and a real posterior against NUTS."""
-    dim, count = (10, 1000) if quick else (100, 10_000)
-    return {
-        f"deep-tensor-py xshape D={dim}": partial(_against_deep_tensor, dim, count),
-        f"NUTS xshape D={dim}": partial(_xshape_against_nuts, dim),
-        "NUTS gp_regr": _gp_regr_against_nuts,
+    """All on X-shape as a black box, and the race with NUTS on a real posterior too."""
+    small, large = (5, 10) if quick else (10, 100)
+    fits = {Run(m, "xshape", small, 0, "race=baselines"): for_synthetic(m, "xshape", small) for m in METHODS}
+    fits[Run("qtnvi", "xshape", large, 0, "race=tensor train")] = partial(default, tolerance=1e-3)
+    found = {run: partial(_three_jobs, fit, run) for run, fit in fits.items()}
+    run = Run("deep-tensor-py", "xshape", large, 0, "race=tensor train")
+    found[run] = partial(_deep_tensor, run)
+    for target, dim in (("xshape", large), ("gp_regr", 3)):
+        for method, job in (("qtnvi", _our_draws), ("nuts", _nuts_draws)):
+            run = Run(method, target, dim, 0, "race=draws")
+            found[run] = partial(job, run)
+    return found
+
+
+def _three_jobs(fit: Method, run: Run) -> Row:
+    """Time a fit, 10,000 draws and 10,000 log densities."""
+    known = qtnvi.targets.synthetic(run.target, run.dim)
+    (q, cost), points = measured(fit, known, run.seed), known.sample(DRAWS, seed=1)
+    queries = {
+        "sample_seconds": timed(lambda: q.sample(DRAWS))[1],
+        "log_prob_seconds": timed(lambda: q.log_prob(points))[1],
     }
+    return kl_row(known, q, points) | cost | queries
 
 
-def _against_deep_tensor(dim: int, count: int) -> Row:
-    """Time a fit, `count` draws and `count` log densities. The peer is told where the mass lies; qtnvi is not."""
+def _deep_tensor(run: Run) -> Row:
+    """The peer is told where the mass lies; qtnvi is not."""
+
+    def fit(view: View, rng: np.random.Generator) -> Any:
+        return peers.DeepTensor(qtnvi.Target(view.log_prob, dim=view.dim, backend="numpy"))
+
     peers.import_deep_tensor()
-    torch.manual_seed(0)
-    peers.DeepTensor(qtnvi.targets.synthetic("gaussian", 3)).sample(2)
-    warm_up()
-    known = qtnvi.targets.synthetic("xshape", dim)
-    target, points = qtnvi.Target(known.log_prob, dim=dim), known.sample(count, seed=1)
-    fits: dict[str, Callable[[], qtnvi.Density | peers.DeepTensor]] = {
-        "": lambda: qtnvi.fit(target, tolerance=1e-3, seed=0, progress=False),
-        "peer_": lambda: peers.DeepTensor(target),
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(run.seed)
+        peers.DeepTensor(qtnvi.targets.synthetic("gaussian", 3)).sample(2)
+        return _three_jobs(fit, run)
+
+
+def _our_draws(run: Run) -> Row:
+    """Time the default fit and 1000 draws."""
+    target, exact = _target(run)
+    q, cost = measured(default, target, run.seed)
+    cost["seconds"] += timed(lambda: q.sample(EFFECTIVE_DRAWS, seed=0))[1]
+    return (kl_row if run.target == "xshape" else fisher_row)(target, q, exact) | cost
+
+
+def _nuts_draws(run: Run) -> Row:
+    """Time NUTS on the same density, written in JAX, until it has 1000 effective draws."""
+    target, exact = _target(run)
+    twin = jax_targets.xshape(run.dim) if run.target == "xshape" else jax_targets.gp_regr()
+    peers.require_same_density(twin, target)
+    chain = peers.nuts(twin, run.dim, EFFECTIVE_DRAWS, run.seed)
+    return {
+        "seconds": chain.seconds,
+        "evaluations": chain.gradients,
+        "compile_seconds": chain.compile_seconds,
+        "mean_error": float(abs((chain.draws.mean(0) - exact.mean(0)) / exact.std(0)).max()),
     }
-    row: Row = {}
-    for side, fit in fits.items():
-        q, row[f"{side}fit_seconds"] = timed(fit)
-        row[f"{side}sample_seconds"] = timed(partial(q.sample, count))[1]
-        log_q, row[f"{side}log_prob_seconds"] = timed(partial(q.log_prob, points))
-        row[f"{side}kl"] = forward_kl(known.log_prob(points), log_q)
-    jobs = "fit", "sample", "log_prob"
-    return row | {f"{job}_ratio": row[f"peer_{job}_seconds"] / row[f"{job}_seconds"] for job in jobs}
 
 
-def _xshape_against_nuts(dim: int) -> Row:
-    known = qtnvi.targets.synthetic("xshape", dim)
-    q, row = against_nuts(qtnvi.Target(known.log_prob, dim=dim), jax_targets.xshape(dim))
-    points = known.sample(10_000, seed=1)
-    return {"kl": forward_kl(known.log_prob(points), q.log_prob(points)), **row}
-
-
-def _gp_regr_against_nuts() -> Row:
-    target = qtnvi.targets.posteriordb("gp_regr")
-    q, row = against_nuts(target, jax_targets.gp_regr())
-    return {"fisher": forward_fisher(target, q, target.reference_draws()), **row}
-
-
-def against_nuts(target: qtnvi.Target, log_prob: peers.JaxLogProb) -> tuple[qtnvi.Density, Row]:
-    """Time the default fit and 1000 draws, and NUTS on the same density until it has 1000 effective draws."""
-    peers.require_same_density(log_prob, target)
-    warm_up()
-    q, fit_seconds = timed(lambda: qtnvi.fit(target, seed=0, progress=False))
-    draws, sample_seconds = timed(lambda: q.sample(EFFECTIVE_DRAWS, seed=0))
-    seconds = fit_seconds + sample_seconds
-    run = peers.nuts(log_prob, target.dim, EFFECTIVE_DRAWS)
-    return q, {
-        "seconds": seconds,
-        "reliable": q.report.reliable,
-        "peer_seconds": run.seconds,
-        "peer_warm_up_seconds": run.warm_up_seconds,
-        "peer_compile_seconds": run.compile_seconds,
-        "peer_draws": len(run.draws),
-        "peer_effective_draws": run.effective,
-        "peer_gradients": run.gradients,
-        "mean_gap_in_sd": float(abs((run.draws.mean(0) - draws.mean(0)) / draws.std(0)).max()),
-        "ratio": run.seconds / seconds,
-    }
+def _target(run: Run) -> tuple[qtnvi.Target, np.ndarray]:
+    if run.target != "xshape":
+        return posteriors.posterior(run.target)
+    known = qtnvi.targets.synthetic(run.target, run.dim)
+    return known, known.sample(DRAWS, seed=1)

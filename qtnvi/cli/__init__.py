@@ -88,10 +88,13 @@ def _parser() -> argparse.ArgumentParser:
     bench.add_argument("--quick", action="store_true", help="a small version")
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
     bench.add_argument("--method", metavar="NAME", help="run only these methods", **several)
-    bench.add_argument("--target", metavar="NAME", help="only these targets; for posteriors, any in the clone", **several)
+    bench.add_argument(
+        "--target", metavar="NAME", help="only these targets; for posteriors, any in the clone", **several
+    )
     bench.add_argument("--dim", type=int, metavar="D", help="only these numbers of variables", **several)
     bench.add_argument("--seeds", type=int, metavar="N", help="only the first N seeds")
     bench.add_argument("--workers", type=int, metavar="N", help="run the cases on N local Dask workers")
     bench.add_argument("--posteriordb", metavar="DIR", help="a clone of posteriordb (default: $POSTERIORDB)")
+    bench.add_argument("--report", action="store_true", help="run nothing, and make the tables and plots from --out")
     bench.add_argument("--only", metavar="TEXT", help="run the cases whose name holds this")
     return parser

@@ -6,25 +6,33 @@ import os
 import tempfile
 from argparse import Namespace
 
-from qtnvi.bench.publish import publish
+from qtnvi.bench.publish import write_plots, write_tables
 from qtnvi.bench.results import Results
-from qtnvi.bench.runner import run_cases, select
-from qtnvi.errors import check_integer
+from qtnvi.bench.runner import Cases, run_cases, select
+from qtnvi.errors import InputError, check_integer
 
 
 def run_benchmark(arguments: Namespace) -> None:
     """Run the chosen cases, and make the tables and plots from all that the folder holds."""
+    if arguments.report and not arguments.out:
+        raise InputError("--report needs --out, the folder that holds results.csv")
     if arguments.posteriordb:
         os.environ["POSTERIORDB"] = arguments.posteriordb  # workers inherit it
     workers = None if arguments.workers is None else check_integer("--workers", arguments.workers, 1)
-    module = importlib.import_module(f"qtnvi.bench.{arguments.name}")
-    named = (arguments.target or (),) if arguments.name == "posteriors" else ()
-    cases = module.cases(arguments.quick, *named)
-    cases = select(cases, arguments.only, method=arguments.method, target=arguments.target, dim=arguments.dim)
-    if arguments.seeds is not None:
-        seeds = check_integer("--seeds", arguments.seeds, 1)
-        cases = {case: job for case, job in cases.items() if getattr(case, "seed", 0) < seeds}
+    cases = {} if arguments.report else _cases(arguments)
     with contextlib.nullcontext(arguments.out) if arguments.out else tempfile.TemporaryDirectory() as folder:
         results = Results(folder)
         run_cases(arguments.name, cases, results, workers)
-        print(publish(arguments.name, results, plots=bool(arguments.out)), end="")
+        print(f"\n{write_tables(arguments.name, results)}", end="")
+        if arguments.out:
+            write_plots(arguments.name, results)
+
+
+def _cases(arguments: Namespace) -> Cases:
+    named = (arguments.target or (),) if arguments.name == "posteriors" else ()
+    cases = importlib.import_module(f"qtnvi.bench.{arguments.name}").cases(arguments.quick, *named)
+    cases = select(cases, arguments.only, method=arguments.method, target=arguments.target, dim=arguments.dim)
+    if arguments.seeds is None:
+        return cases
+    seeds = check_integer("--seeds", arguments.seeds, 1)
+    return {case: job for case, job in cases.items() if getattr(case, "seed", 0) < seeds}

@@ -1,0 +1,83 @@
+"""What each part is worth: the paper's four studies of QuanVI, and ours of the default fit.
+
+A setting is "study=value". Ours compare the projected start with the same start after Stiefel training.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import qtnvi
+from qtnvi.bench import posteriors, synthetic
+from qtnvi.bench.baselines.expansions import quanvi
+from qtnvi.bench.measures import fisher_row, measured
+from qtnvi.bench.methods import Method, default
+from qtnvi.bench.runner import Cases, Row, Run
+from qtnvi.targets.toys import NAMES
+from qtnvi.targets.view import View
+
+_CHAINS = {"xshape": 10, "ring": 10, "funnel": 10}
+_DENSE = {"gp_regr": 3, "hmm_example": 4, "eight_schools_noncentered": 10}
+_TRAINING_STEPS = 300
+
+
+def cases(quick: bool) -> Cases:
+    """The quick version has each study at its first two values, on one target, with 200 steps from a random start."""
+    found = {}
+    for seed in range(1 if quick else 5):
+        for method, target, dim, setting, fit in (*_papers(quick), *_ours(quick)):
+            run = Run(method, target, dim, seed, setting)
+            found[run] = partial(synthetic.scored if target in NAMES else _on_posterior, fit, run)
+    return found
+
+
+def _papers(quick: bool) -> Iterator[tuple[str, str, int, str, Method]]:
+    fit = partial(quanvi, steps=200 if quick else 2000)
+    most = 2 if quick else None
+    for dim in (5,) if quick else (5, 10, 20):
+        for target in NAMES[1:2] if quick else NAMES[1:]:
+            for window in range(1, 6 if dim < 20 else 5)[:most]:
+                yield "quanvi", target, dim, f"window={window}", partial(fit, ansatz=qtnvi.Staircase(window))
+    for count in range(6)[:most]:
+        starved = partial(quanvi, ansatz=qtnvi.Staircase(ancillas=count), steps=500, batch=100)
+        yield "quanvi", "xshape", 10, f"ancillas={count}", starved
+    for size in (3, 5, 7, 9, 11)[:most]:
+        yield "quanvi", "ring", 5, f"size={size}", partial(fit, basis=qtnvi.Hermite(size))
+    for dtype in ("real", "complex"):
+        yield "quanvi", "funnel", 5, f"dtype={dtype}", partial(fit, dtype=dtype, batch=5000)
+
+
+def _ours(quick: bool) -> Iterator[tuple[str, str, int, str, Method]]:
+    targets = {"xshape": 5, "gp_regr": 3} if quick else _CHAINS | _DENSE
+    from_random, trained = (200, 30) if quick else (2000, _TRAINING_STEPS)
+    for target, dim in targets.items():
+        paper: dict[str, Any] = {"preset": "paper", "standardize": "full" if target in _DENSE else "none"}
+        fits: dict[str, Method] = {
+            "parts=paper": partial(default, **paper, steps=from_random),
+            "parts=basis": partial(default, start="random", steps=from_random),
+            "parts=start": partial(default, steps=0),
+            "parts=training": partial(default, steps=trained),
+        }
+        limited: dict[str, Callable[..., qtnvi.Density]] = {
+            "small bond": partial(default, ansatz=qtnvi.Chain(bond=2)),
+            "small basis": partial(default, basis=qtnvi.Hermite(6)),
+            "score alone": _from_score,
+        }
+        for study, fit in limited.items():
+            fits |= {f"{study}=start": partial(fit, steps=0), f"{study}=training": partial(fit, steps=trained)}
+        yield from (("qtnvi", target, dim, setting, fit) for setting, fit in fits.items())
+
+
+def _from_score(view: View, rng: np.random.Generator, steps: int = 0) -> qtnvi.Density:
+    blind = View.of(qtnvi.Target(score=view.target.score, dim=view.dim))
+    q = default(blind, rng, steps=steps)
+    view.evaluations.update(blind.evaluations)
+    return q
+
+
+def _on_posterior(method: Method, run: Run) -> Row:
+    target, draws = posteriors.posterior(run.target)
+    q, cost = measured(method, target, run.seed)
+    return fisher_row(target, q, draws) | cost

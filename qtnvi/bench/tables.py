@@ -1,0 +1,134 @@
+"""Markdown tables, made from the rows of results.csv alone."""
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from qtnvi.bench.methods import METHODS
+from qtnvi.bench.published import PUBLISHED
+from qtnvi.bench.results import Row
+from qtnvi.targets.toys import NAMES
+
+Tables = dict[str, str]
+"""By title."""
+
+
+def tables(benchmark: str, rows: Sequence[Row]) -> Tables:
+    """Return a benchmark's tables. In a cell, the paper's figure follows ours in square brackets."""
+    if benchmark in ("synthetic", "posteriors"):
+        measure = "Forward KL" if benchmark == "synthetic" else "Forward Fisher divergence"
+        return {
+            measure: _pivot(rows, "method", _beside_the_paper),
+            "CPU seconds of a fit": _costs(rows, lambda runs: _median(runs, "cpu_seconds")),
+            "Evaluations of the target": _costs(rows, lambda runs: _median(runs, "evaluations")),
+            "Seeds in each cell": _costs(rows, _seeds),
+        }
+    if benchmark == "ablations":
+        return {name: _pivot(runs, "setting", _with_seconds) for name, runs in grouped(rows, study).items()}
+    if benchmark == "speed":
+        columns = "method", "target", "dim", "kl", "fisher", "seconds", "sample_seconds", "log_prob_seconds", "status"
+        races = grouped(rows, lambda row: row["setting"].partition("=")[2])
+        return {race: _plain(runs, columns) for race, runs in races.items()}
+    return {benchmark: _plain(rows, [key for key in rows[0] if key != "benchmark"])}
+
+
+def grouped(rows: Iterable[Row], key: Callable[[Row], Any]) -> dict[Any, list[Row]]:
+    """Return the rows with each value of `key`, in the order in which those first appear."""
+    groups = defaultdict(list)
+    for row in rows:
+        groups[key(row)].append(row)
+    return dict(groups)
+
+
+def study(row: Row) -> str:
+    """Return what an ablation's run varies."""
+    return row["setting"].partition("=")[0]
+
+
+def divergence(row: Row) -> float:
+    """Return a run's KL or Fisher divergence. A run with neither, or with a NaN, is infinitely bad."""
+    value = float(row.get("kl") or row.get("fisher") or math.inf)
+    return math.inf if math.isnan(value) else value
+
+
+def _pivot(rows: Sequence[Row], column: str, cell: Callable[[list[Row]], str]) -> str:
+    heads = list(grouped(rows, lambda row: row[column]))
+    heads = [method for method in METHODS if method in heads] if column == "method" else heads
+    lines = []
+    for (target, dim), runs in _by_target(rows).items():
+        cells = grouped(runs, lambda row: row[column])
+        lines.append([target, dim, *(cell(cells[head]) if head in cells else "" for head in heads)])
+    return _markdown(["target", "D", *(head.rpartition("=")[2] for head in heads)], lines)
+
+
+def _by_target(rows: Sequence[Row]) -> dict[tuple[str, str], list[Row]]:
+    def place(row: Row) -> tuple[bool, int, int]:
+        synthetic = row["target"] in NAMES
+        return not synthetic, int(row["dim"]), NAMES.index(row["target"]) if synthetic else 0
+
+    return grouped(sorted(rows, key=place), lambda row: (row["target"], row["dim"]))
+
+
+def _costs(rows: Sequence[Row], cell: Callable[[list[Row]], str]) -> str:
+    """The synthetic targets of one size cost much the same, so they share a line."""
+    return _pivot([row | {"target": "all"} if row["target"] in NAMES else row for row in rows], "method", cell)
+
+
+def _beside_the_paper(runs: list[Row]) -> str:
+    first = runs[0]
+    published = PUBLISHED.get((first["target"], int(first["dim"]), first["setting"] or first["method"]))
+    return _summary(runs) + (f" [{published}]" if published else "")
+
+
+def _with_seconds(runs: list[Row]) -> str:
+    seconds = _median(runs, "cpu_seconds")
+    return _beside_the_paper(runs) + (f", {seconds} s" if seconds else "")
+
+
+def _summary(runs: list[Row]) -> str:
+    """The mean and sd over seeds. As in the paper, a flow gets its median and its share of divergent runs."""
+    if not (ran := [run for run in runs if run["status"] in ("ok", "diverged")]):
+        return runs[0]["status"]
+    good = [divergence(run) for run in ran if run["status"] == "ok"]
+    lost = f" ({len(ran) - len(good)}/{len(ran)})"
+    failed = f", {len(runs) - len(ran)} not run to the end" if len(ran) < len(runs) else ""
+    if not good:
+        return f"diverged{lost}{failed}"
+    if runs[0]["method"] == "nf":
+        return _number(statistics.median(map(divergence, ran))) + lost + failed
+    spread = f" ±{_number(statistics.stdev(good), 1)}" if len(good) > 1 and statistics.mean(good) > 0.01 else ""
+    return _number(statistics.mean(good)) + spread + (lost if len(good) < len(ran) else "") + failed
+
+
+def _seeds(runs: list[Row]) -> str:
+    counts = sorted({len(each) for each in grouped(runs, lambda row: row["case"].rpartition(" seed=")[0]).values()})
+    return str(counts[0]) if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
+
+
+def _median(runs: list[Row], column: str) -> str:
+    values = [float(run[column]) for run in runs if run.get(column)]
+    return _number(statistics.median(values), 2) if values else ""
+
+
+def _number(value: float, digits: int = 3) -> str:
+    if abs(value) < 1e-9:
+        return "0"
+    rounded = float(f"{value:.{min(digits, 2) if abs(value) < 0.01 else digits}g}")
+    return f"{rounded:,.0f}" if 1000 <= abs(rounded) < 1e9 else f"{rounded:g}"
+
+
+def _plain(rows: Sequence[Row], columns: Sequence[str]) -> str:
+    def shown(text: str) -> str:
+        return _number(float(text)) if "." in text and text.strip("0123456789.e+-") == "" else text
+
+    filled = [column for column in columns if any(row.get(column) not in (None, "", "ok") for row in rows)]
+    return _markdown([c.replace("_", " ") for c in filled], [[shown(row[c]) for c in filled] for row in rows])
+
+
+def _markdown(heads: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
+    cells = (
+        [" ".join(cell.replace("|", "\\|").split()) for cell in line] for line in (heads, ["---"] * len(heads), *lines)
+    )
+    return "".join(f"| {' | '.join(line)} |\n" for line in cells)
