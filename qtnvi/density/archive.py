@@ -1,6 +1,7 @@
 """The container of a saved fit: an .npz of a JSON header and one flat array, written atomically."""
 
 import contextlib
+import glob
 import json
 import math
 import os
@@ -21,7 +22,7 @@ FilePath = str | os.PathLike[str]
 @contextlib.contextmanager
 def replacing(path: FilePath) -> Iterator[IO[bytes]]:
     """Give a file that takes the place of `path` once it is whole. Until then the earlier file stays."""
-    final = _as_path(path).resolve()
+    final = as_path(path).resolve()
     temporary = final.parent / f".{final.name[:100]}.{secrets.token_hex(4)}.tmp"
     try:
         with temporary.open("xb") as file:
@@ -34,6 +35,14 @@ def replacing(path: FilePath) -> Iterator[IO[bytes]]:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def discard_leftovers(path: FilePath) -> None:
+    """Delete the temporary files of writes to `path` that were killed. Nothing else may be writing to it."""
+    final = as_path(path).resolve()
+    for leftover in final.parent.glob(f".{glob.escape(final.name[:100])}.{'[0-9a-f]' * 8}.tmp"):
+        with contextlib.suppress(OSError):
+            leftover.unlink()
 
 
 def write(path: FilePath, content: dict[str, Any]) -> None:
@@ -56,7 +65,7 @@ def write(path: FilePath, content: dict[str, Any]) -> None:
 def read(path: FilePath) -> dict[str, Any]:
     """Load what `write` saved. No size that the file merely claims is ever allocated."""
     try:
-        with _as_path(path).open("rb") as file:
+        with as_path(path).open("rb") as file:
             return _unpack(file, path)
     except OSError as error:
         raise PathError(f"cannot read {path}: {error.strerror or error}") from error
@@ -104,7 +113,8 @@ def _array(item: dict[str, Any], numbers: np.ndarray) -> np.ndarray:
     return (flat.view(complex) if item["complex"] else flat).reshape(item["shape"])
 
 
-def _as_path(path: FilePath) -> Path:
+def as_path(path: FilePath) -> Path:
+    """Check the user's path."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"a path must be a string or a Path, not {path!r}")
     return Path(path)

@@ -23,8 +23,10 @@ Parts = tuple[State, Coordinates, Variables, Report]
 _MAPS: dict[str, type[Map]] = {"bounds": Bounds, "affine": Affine, "stretch": Stretch, "whitening": Whitening}
 
 
-def save_parts(path: archive.FilePath, parts: Parts, stan: tuple[str, str] | None = None) -> None:
-    """Write a density, with the text of the Stan program and data that it was fitted to, if they are given."""
+def save_parts(
+    path: archive.FilePath, parts: Parts, stan: tuple[str, str] | None = None, checkpoint: dict[str, Any] | None = None
+) -> None:
+    """Write a density, with the text of its Stan program and data, or what a fit resumes from, if they are given."""
     state, coordinates, variables, report = parts
     kinds = {kind: name for name, kind in _MAPS.items()}
     tensors = [
@@ -35,7 +37,8 @@ def save_parts(path: archive.FilePath, parts: Parts, stan: tuple[str, str] | Non
     maps = [{"kind": kinds[type(m)], **{f.name: getattr(m, f.name) for f in fields(m)}} for m in coordinates.maps]
     content = {"names": variables.names, "tensors": tensors, "bases": bases, "wires": wires, "maps": maps}
     source = {} if stan is None else {"stan": {"code": stan[0], "data": stan[1]}}
-    archive.write(path, {**content, "report": asdict(report), **source})
+    resume = {} if checkpoint is None else {"checkpoint": checkpoint}
+    archive.write(path, {**content, "report": asdict(report), **source, **resume})
 
 
 def load_parts(path: archive.FilePath) -> Parts:
