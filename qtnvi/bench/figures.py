@@ -22,7 +22,7 @@ _FLOOR = 1e-6
 def figures(benchmark: str, results: Results) -> Iterator[tuple[str, Figure]]:
     """Yield a benchmark's figures, each with a name for its file. Runs that did not end well are in the tables only."""
     rows = [row for row in results.rows(benchmark) if row["status"] == "ok" and divergence(row) < math.inf]
-    if not rows or not rows[0].get("method"):
+    if not rows or benchmark not in ("synthetic", "posteriors", "ablations", "speed"):
         return
     if benchmark == "ablations":
         yield benchmark, _by_setting(rows)

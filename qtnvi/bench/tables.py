@@ -31,6 +31,8 @@ def tables(benchmark: str, rows: Sequence[Row]) -> Tables:
         columns = "method", "target", "dim", "kl", "fisher", "seconds", "sample_seconds", "log_prob_seconds", "status"
         races = grouped(rows, lambda row: row["setting"].partition("=")[2])
         return {race: _plain(runs, columns) for race, runs in races.items()}
+    if benchmark == "reliability":
+        return {"Verdicts by the true KL": _verdicts(rows)}
     return {benchmark: _plain(rows, [key for key in rows[0] if key != "benchmark"])}
 
 
@@ -61,6 +63,24 @@ def _pivot(rows: Sequence[Row], column: str, cell: Callable[[list[Row]], str]) -
         cells = grouped(runs, lambda row: row[column])
         lines.append([target, dim, *(cell(cells[head]) if head in cells else "" for head in heads)])
     return _markdown(["target", "D", *(head.rpartition("=")[2] for head in heads)], lines)
+
+
+def _verdicts(rows: Sequence[Row]) -> str:
+    """Count the wrong verdicts. A fit that ended in an error is among the poor ones, and is not marked reliable."""
+
+    def share(runs: Sequence[Row], low: float, high: float, reliable: bool) -> str:
+        within = [run for run in runs if low < divergence(run) <= high]
+        return f"{sum((run.get('reliable') == 'True') == reliable for run in within)} of {len(within)}"
+
+    groups = grouped(rows, lambda row: row["target"].replace("_", " ")) | {"all": list(rows)}
+    groups["of those, by the score alone"] = [row for row in rows if row["setting"]]
+    bands = (0.5, math.inf, True), (0.05, 0.5, False), (-math.inf, 0.05, False)
+    heads = "family", "KL above 0.5, marked reliable", "0.05 to 0.5, unreliable", "under 0.05, unreliable", "errors"
+    lines = (
+        [name, *(share(runs, *band) for band in bands), str(sum(run["status"] != "ok" for run in runs))]
+        for name, runs in groups.items()
+    )
+    return _markdown(heads, lines)
 
 
 def _by_target(rows: Sequence[Row]) -> dict[tuple[str, str], list[Row]]:

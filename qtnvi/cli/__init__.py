@@ -11,7 +11,18 @@ from typing import Any, NoReturn
 from qtnvi import __version__
 from qtnvi.errors import QtnviError
 
-BENCHMARKS = ("synthetic", "posteriors", "ablations", "speed", "scaling", "chains", "dense", "graphs", "workers")
+BENCHMARKS = (
+    "synthetic",
+    "posteriors",
+    "ablations",
+    "speed",
+    "reliability",
+    "scaling",
+    "chains",
+    "dense",
+    "graphs",
+    "workers",
+)
 
 
 class _Parser(argparse.ArgumentParser):

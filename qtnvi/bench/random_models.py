@@ -1,0 +1,132 @@
+"""Families of random, normalised targets with exact draws. Many are too hard to fit, on purpose."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.stats
+import torch
+
+import qtnvi
+from qtnvi.bench.graph_models import Known
+
+_DRAWS = 20_000
+Elementwise = Callable[[torch.Tensor], torch.Tensor]
+_SHAPES: tuple[Elementwise, ...] = (
+    torch.sin,
+    torch.tanh,
+    lambda x: 0.45 * x,
+    lambda x: torch.cos(1.5 * x),
+    lambda x: torch.log1p(x**2) / 2,
+    lambda x: 2 * x / (1 + x**2),
+)
+
+
+@dataclass(frozen=True)
+class _Noise:
+    log_prob: Elementwise
+    law: scipy.stats.rv_continuous
+
+
+_NORMAL = _Noise(lambda e: -(e**2 + math.log(2 * math.pi)) / 2, scipy.stats.norm)
+_LIGHT = (
+    _NORMAL,
+    _Noise(lambda e: -e - torch.exp(-e), scipy.stats.gumbel_r),
+    _Noise(lambda e: -e - 2 * torch.nn.functional.softplus(-e), scipy.stats.logistic),
+)
+
+
+def chains(dim: int, rng: np.random.Generator) -> Known:
+    """Each variable follows the one before."""
+    return _disguised(_directed(np.eye(dim, k=-1), _LIGHT[rng.integers(3)], rng), rng)
+
+
+def trees(dim: int, rng: np.random.Generator) -> Known:
+    """Each variable follows a random earlier one."""
+    weights = np.zeros((dim, dim))
+    weights[range(1, dim), rng.integers(np.arange(1, dim))] = 1.0
+    return _disguised(_directed(weights, _LIGHT[rng.integers(3)], rng), rng)
+
+
+def dense(dim: int, rng: np.random.Generator) -> Known:
+    """Each variable follows a mix of all before it. Half are also rotated."""
+    weights = np.tril(rng.standard_normal((dim, dim)), -1) / np.sqrt(np.arange(1, dim + 1))[:, None]
+    return _disguised(_directed(weights, _LIGHT[rng.integers(3)], rng), rng, rotated=rng.random() < 0.5)
+
+
+def heavy_tails(dim: int, rng: np.random.Generator) -> Known:
+    """A chain with Student-t noise, or a multivariate t, with 1 to 10 degrees of freedom."""
+    freedom = 10 ** rng.random()
+    if rng.random() < 0.5:
+        noise = _Noise(lambda e: _student(e**2, freedom, 1), scipy.stats.t(freedom))
+        return _disguised(_directed(np.eye(dim, k=-1), noise, rng), rng)
+    draws = rng.standard_normal((_DRAWS, dim)) / np.sqrt(rng.chisquare(freedom, (_DRAWS, 1)) / freedom)
+    target = qtnvi.Target(lambda x: _student((x**2).sum(-1), freedom, dim), dim=dim)
+    return _disguised(Known(target, draws), rng, rotated=True)
+
+
+def funnels(dim: int, rng: np.random.Generator) -> Known:
+    """A standard normal v sets the others' sd to exp(c v), for c from 0.15 to 1.5. A third are rotated."""
+    depth = rng.uniform(0.15, 1.5)
+    draws = rng.standard_normal((_DRAWS, dim))
+    draws[:, 1:] *= np.exp(depth * draws[:, :1])
+
+    def log_prob(x: torch.Tensor) -> torch.Tensor:
+        log_sd = depth * x[:, :1]
+        return _NORMAL.log_prob(x[:, 0]) + (_NORMAL.log_prob(x[:, 1:] * torch.exp(-log_sd)) - log_sd).sum(-1)
+
+    return _disguised(Known(qtnvi.Target(log_prob, dim=dim), draws), rng, rotated=rng.random() < 1 / 3)
+
+
+def modes(dim: int, rng: np.random.Generator) -> Known:
+    """Two to five Gaussians with sds from 0.3 to 1.5, typically 2 to 15 apart."""
+    count = rng.integers(2, 6)
+    means = rng.standard_normal((count, dim)) * rng.uniform(2, 15) / math.sqrt(2 * dim)
+    sds, weights = rng.uniform(0.4, 1.2, (count, 1)) * rng.uniform(0.75, 1.25, (count, dim)), rng.dirichlet([2] * count)
+    centres, widths, log_weights = (torch.from_numpy(each) for each in (means, sds, np.log(weights)))
+
+    def log_prob(x: torch.Tensor) -> torch.Tensor:
+        return (log_weights + (_NORMAL.log_prob((x[:, None] - centres) / widths) - widths.log()).sum(-1)).logsumexp(-1)
+
+    chosen = rng.choice(count, _DRAWS, p=weights)
+    return _disguised(Known(qtnvi.Target(log_prob, dim=dim), rng.normal(means[chosen], sds[chosen])), rng)
+
+
+FAMILIES = {chains: 30, trees: 20, dense: 12, heavy_tails: 12, funnels: 12, modes: 10}
+"""Each family, and its largest D."""
+
+
+def _directed(weights: np.ndarray, noise: _Noise, rng: np.random.Generator) -> Known:
+    """x_d = gain_d shape(u_d) + sd_d exp(swell tanh u_d) noise, where u = weights x holds only earlier variables."""
+    dim, shape, swell = len(weights), _SHAPES[rng.integers(len(_SHAPES))], rng.choice([0.0, 0.3, 0.6])
+    mixing, gains, log_sds = map(torch.from_numpy, (weights.T, rng.uniform(-2, 2, dim), rng.uniform(-1, 0.2, dim)))
+
+    def law(x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        return gains * shape(x @ mixing), log_sds + swell * torch.tanh(x @ mixing)
+
+    def log_prob(x: torch.Tensor) -> torch.Tensor:
+        mean, log_sd = law(x)
+        return (noise.log_prob((x - mean) * torch.exp(-log_sd)) - log_sd).sum(-1)
+
+    x = torch.from_numpy(noise.law.rvs(size=(_DRAWS, dim), random_state=rng))
+    for d in range(dim):
+        mean, log_sd = law(x)
+        x[:, d] = mean[:, d] + log_sd[:, d].exp() * x[:, d]
+    return Known(qtnvi.Target(log_prob, dim=dim), x.numpy())
+
+
+def _student(squares: torch.Tensor, freedom: float, dim: int) -> torch.Tensor:
+    constant = math.lgamma((freedom + dim) / 2) - math.lgamma(freedom / 2) - dim * math.log(freedom * math.pi) / 2
+    return constant - (freedom + dim) * torch.log1p(squares / freedom) / 2
+
+
+def _disguised(known: Known, rng: np.random.Generator, rotated: bool = False) -> Known:
+    """Shuffle or rotate the variables, scale them by 0.1 to 10, and move them a few scales from zero."""
+    dim = known.target.dim
+    turn = np.linalg.qr(rng.standard_normal((dim, dim)))[0] if rotated else np.eye(dim)[rng.permutation(dim)]
+    scales = 10 ** rng.uniform(-1, 1, dim)
+    centre = 3 * scales * rng.standard_normal(dim)
+    back, shift, log_det = torch.from_numpy(turn / scales[:, None]), torch.from_numpy(centre), np.log(scales).sum()
+    target = qtnvi.Target(lambda x: known.target.log_prob((x - shift) @ back) - log_det, dim=dim)
+    return Known(target, centre + scales * (known.draws @ turn.T))

@@ -1,0 +1,36 @@
+"""Is `report.reliable` honest? The default fit on random targets, whose true KL is known from exact draws."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+import qtnvi
+from qtnvi.bench.graph_models import Known
+from qtnvi.bench.measures import forward_kl, measured
+from qtnvi.bench.methods import default
+from qtnvi.bench.random_models import FAMILIES
+from qtnvi.bench.runner import Cases, Row, Run
+
+_ROUND = 0
+
+
+def cases(quick: bool) -> Cases:
+    """35 targets of each of six families, with D from 2 up, evenly in log D. Every fifth is given by its score alone."""
+    found = {}
+    for seed in range(2 if quick else 35):
+        for number, (family, largest) in enumerate(FAMILIES.items()):
+            key = _ROUND, number, seed
+            dim = int(math.exp(np.random.default_rng([0, *key]).uniform(math.log(2), math.log(largest + 1))))
+            run = Run("qtnvi", family.__name__, dim, seed, "score alone" if seed % 5 == 4 else "")
+            found[run] = partial(_case, family, key, run)
+    return found
+
+
+def _case(family: Callable[[int, np.random.Generator], Known], key: tuple[int, ...], run: Run) -> Row:
+    known = family(run.dim, np.random.default_rng(key))
+    q, cost = measured(default, qtnvi.Target(score=known.target.score, dim=run.dim) if run.setting else known.target, 0)
+    assert isinstance(q, qtnvi.Density)
+    kl = forward_kl(known.target.log_prob(known.draws), q.log_prob(known.draws))
+    return {"kl": kl, **cost, "reported_kl": q.report.kl, "pareto_k": q.report.pareto_k}
