@@ -1,11 +1,28 @@
-"""HTML for notebooks. All text is escaped here, since names come from users and from files."""
+"""Text for terminals and HTML for notebooks. All is escaped here, since names come from users and from files."""
 
 import html
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 MOST_ROWS = 12
 
 _CELL = 'style="text-align: left; padding: 0.15em 0.8em 0.15em 0"'
+
+
+def printable(text: str) -> str:
+    """Spell out line breaks and control characters. Wide spaces stay, as do the joiners that Persian and emoji need."""
+    return "".join(
+        letter
+        if letter.isprintable() or letter in "\u200c\u200d" or unicodedata.category(letter) == "Zs"
+        else ascii(letter)[1:-1]
+        for letter in text
+    )
+
+
+def terminal_width(text: str) -> int:
+    """Return the columns that printable text takes: two for a wide letter, and none for an accent or a joiner."""
+    spacing = (letter for letter in text if unicodedata.category(letter) not in ("Mn", "Me", "Cf"))
+    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in spacing)
 
 
 def escaped(text: object) -> str:
@@ -18,7 +35,8 @@ def table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
 
     def line(cells: Sequence[object], labels: int) -> str:
         tags = ["th"] * labels + ["td"] * (len(cells) - labels)
-        return "".join(f"<{tag} {_CELL}>{escaped(cell)}</{tag}>" for tag, cell in zip(tags, cells, strict=True))
+        texts = (escaped(printable(str(cell))) for cell in cells)
+        return "".join(f"<{tag} {_CELL}>{text}</{tag}>" for tag, text in zip(tags, texts, strict=True))
 
     lines = [line(header, len(header))] * bool(header) + [line(row, int(not header)) for row in rows]
     return f"<table>{''.join(f'<tr>{each}</tr>' for each in lines)}</table>"

@@ -1,12 +1,16 @@
 """What the library raises and warns. Only `QtnviError` and `FitWarning` are public."""
 
 import difflib
+import functools
 import importlib
 import inspect
 import math
 import numbers
 from collections.abc import Callable, Collection
 from types import ModuleType
+from typing import Any, TypeVar, cast
+
+Called = TypeVar("Called", bound=Callable[..., Any])
 
 
 class QtnviError(Exception):
@@ -82,6 +86,23 @@ def reject_options(unknown: Collection[str], function: Callable[..., object]) ->
     parameters = inspect.signature(function).parameters
     for keyword in unknown:
         check_choice("option", keyword, [name for name in parameters if name not in ("self", "unknown")])
+
+
+def known_options(function: Called) -> Called:
+    """Make a public function, or a class's constructor, answer an unknown keyword as `reject_options` does."""
+    if isinstance(function, type):
+        kind: Any = function
+        kind.__init__ = known_options(kind.__init__)
+        return kind
+    known = inspect.signature(function).parameters.keys()
+
+    @functools.wraps(function)
+    def checked(*arguments: Any, **keywords: Any) -> Any:
+        if unknown := [keyword for keyword in keywords if keyword not in known]:
+            reject_options(unknown, function)
+        return function(*arguments, **keywords)
+
+    return cast(Called, checked)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

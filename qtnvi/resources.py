@@ -16,17 +16,42 @@ CHUNK_ELEMENTS = 2**21
 """How many numbers one piece of a batched job holds: 16 MB, of which a dozen copies may be alive."""
 
 _ALWAYS_FITS = 2**26
+_CGROUP_V1 = "sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
+_CGROUP_V2 = "sys/fs/cgroup", "memory.max", "memory.current", ""
 
 
 def available_memory() -> int:
-    """Return the bytes that this process can still take, under any container or address-space limit."""
-    limits = [psutil.virtual_memory().available]
-    process = psutil.Process()
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - process.memory_info().rss)
-    if hasattr(process, "rlimit") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
-        limits.append(cap - process.memory_info().vms)
+    """Return the bytes that this process can still take, under any control group's limit or its own."""
+    limits = [psutil.virtual_memory().available, *cgroup_headroom(Path("/"))]
+    if hasattr(process := psutil.Process(), "rlimit"):
+        taken = process.memory_info()
+        for kind, used in ((psutil.RLIMIT_AS, taken.vms), (psutil.RLIMIT_DATA, taken.data)):
+            if (cap := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                limits.append(cap - used)
     return max(min(limits), 0)
+
+
+def cgroup_headroom(root: Path) -> list[int]:
+    """Return the bytes left in this process's control group and in each above it, on the file system at `root`.
+
+    Cached files count as free, since the kernel drops them before it kills anything.
+    """
+    try:
+        memberships = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return []
+    left = []
+    for _, controllers, group in memberships:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, limit, usage, prefix = _CGROUP_V1 if controllers else _CGROUP_V2
+        for level in (own := Path(group.lstrip("/")), *own.parents):  # a container may see only the top one
+            folder = root / mount / level
+            with contextlib.suppress(OSError, ValueError):  # no limit is a missing file, or the word "max"
+                left.append(int((folder / limit).read_text()) - int((folder / usage).read_text()))
+                counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+                left[-1] += sum(int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+    return left
 
 
 def require_memory(size: float, job: str, remedy: str) -> None:

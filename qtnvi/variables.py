@@ -1,8 +1,11 @@
 """Named variables, and the points that users pass for them."""
 
+import contextlib
+import itertools
+import math
 import numbers
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +13,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from qtnvi.display import printable
 from qtnvi.errors import InputError, check_choice, check_integer
+from qtnvi.resources import chunks, require_memory
 
 Key = int | str
 """A variable, by position or by name."""
@@ -33,6 +38,18 @@ def as_tensor(array: Any) -> torch.Tensor:
     return torch.from_numpy(array if shareable else array.copy())
 
 
+def labelled(values: Any) -> list[tuple[Any, Any]] | None:
+    """Return the keys and values of a dict, a pandas Series or a data frame of one row. None for anything else."""
+    if hasattr(values, "columns"):
+        return [(key, np.asarray(values[key])[0]) for key in values.columns] if len(values) == 1 else None
+    return list(values.items()) if isinstance(values, Mapping) or _is_series(values) else None
+
+
+def has_names(x: Any) -> bool:
+    """Return whether `x` is a data frame or a Series whose entries go by name."""
+    return any(isinstance(label, str) for label in _labels(x))
+
+
 @dataclass(frozen=True)
 class Variables:
     """The ordered, distinct names of a target's or a density's variables."""
@@ -43,14 +60,17 @@ class Variables:
     def of(cls, dim: int, names: Iterable[str] | None = None) -> "Variables":
         """Check the user's `names`, or number the variables x0, x1, ..."""
         if names is None:
+            require_memory(200 * dim, f"naming {dim} variables", "lower dim")
             return cls(tuple(f"x{d}" for d in range(dim)))
-        listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else None
+        listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str | set | frozenset) else None
         if listed is None or not all(isinstance(name, str) for name in listed):
             raise InputError(f"names must be a list of strings, not {names!r}")
         if len(listed) != dim:
             raise InputError(f"{dim} variables need {dim} names, found {len(listed)}")
         if repeated := [name for name, count in Counter(listed).items() if count > 1]:
             raise InputError(f"the name {repeated[0]!r} is repeated; give each variable its own")
+        if broken := [name for name in listed if name.encode(errors="replace").decode() != name]:
+            raise InputError(f"the name {broken[0]!r} is not valid Unicode, so no file could hold it")
         return cls(tuple(map(str, listed)))
 
     def __len__(self) -> int:
@@ -58,8 +78,8 @@ class Variables:
 
     def __str__(self) -> str:
         if len(self) <= 6:
-            return ", ".join(self.names)
-        return f"{len(self)} variables ({', '.join(self.names[:3])}, ..., {self.names[-1]})"
+            return printable(", ".join(self.names))
+        return printable(f"{len(self)} variables ({', '.join(self.names[:3])}, ..., {self.names[-1]})")
 
     @cached_property
     def _positions(self) -> dict[str, int]:
@@ -77,51 +97,101 @@ class Variables:
 
     def indices(self, keys: Key | Iterable[Key]) -> list[int]:
         """Return the positions of distinct variables, in the order given."""
-        listed: Iterable[Any] = [keys] if isinstance(keys, str) or not isinstance(keys, Iterable) else keys
+        if isinstance(keys, set | frozenset):
+            raise InputError(f"the set {keys!r} has no order; give the variables as a list")
+        plain: Any = keys.tolist() if isinstance(keys, np.ndarray | torch.Tensor) else keys
+        listed = [plain] if isinstance(plain, str) or not isinstance(plain, Iterable) else plain
         positions = [self.index(key) for key in listed]
         if repeated := [d for d, count in Counter(positions).items() if count > 1]:
             raise InputError(f"the variable {self.names[repeated[0]]!r} is repeated")
         return positions
 
+    def values(self, given: Any, what: str) -> dict[int, float]:
+        """Return a number for each of some variables, by position, from what is `labelled`. `what` starts the refusal."""
+        if (pairs := labelled(given)) is None:
+            raise InputError(f"{what} a dict such as {{0: 0.5}}, a Series or one row of a frame, not {given!r}")
+        found = {}
+        for d, (_, value) in zip(self.indices([key for key, _ in pairs]), pairs, strict=True):
+            found[d] = math.nan
+            with contextlib.suppress(TypeError, ValueError, OverflowError):
+                found[d] = float(value.item() if hasattr(value, "item") else value)
+            if math.isnan(found[d]):
+                raise InputError(f"the value of {self.names[d]!r} must be one number, not {value!r}")
+        return found
+
     def describe(self, point: Any, focus: Iterable[int] = ()) -> str:
         """Write a point for a message. A long one is cut to the variables in `focus` and the first few."""
         shown = sorted(list(dict.fromkeys([*focus, *range(len(self))]))[:8])
-        text = ", ".join(f"{self.names[d]} = {float(point[d]):.6g}" for d in shown)
+        text = ", ".join(f"{printable(self.names[d])} = {float(point[d]):.6g}" for d in shown)
         return f"({text}{', ...' if len(shown) < len(self) else ''})"
 
     def apply(self, function: Callable[[torch.Tensor], torch.Tensor], x: Any) -> Any:
-        """Call a function of float64 batches on the user's points, and answer in their kind.
+        """Call a function of float64 batches on the user's points, a piece at a time, and answer in their kind.
 
         Torch gives torch, and anything else NumPy. Leading axes are kept, so a single point gives a
         single value. With one variable, a flat array is a batch.
         """
-        points = self._points(x)
-        flat = len(self) == 1 and (points.ndim == 0 or (points.ndim == 1 and len(points) != 1))
-        if not flat and points.shape[-1:] != (len(self),):
-            raise InputError(f"points must have shape (n, {len(self)}), found {tuple(points.shape)}")
-        leading = points.shape if flat else points.shape[:-1]
-        points = points.reshape(-1, len(self))
-        if points.isnan().any():
-            row, d = points.isnan().nonzero()[0].tolist()
-            raise InputError(f"point {row} has NaN for the variable {self.names[d]!r}")
-        result = function(points)
+        points, leading = self._rows(x)
+        pieces = ((rows, function(self._batch(points[rows], rows.start))) for rows in chunks(len(points), len(self)))
+        rows, result = next(pieces)
+        if rows.stop < len(points):
+            size = 8 * len(points) * math.prod(result.shape[1:])
+            require_memory(size, f"the answer for {len(points)} points", "pass fewer at a time")
+            first, result = result, result.new_empty((len(points), *result.shape[1:]))
+            for rows, piece in itertools.chain([(slice(len(first)), first)], pieces):
+                result[rows] = piece if isinstance(x, torch.Tensor) else piece.detach()
         result = result.reshape((*leading, *result.shape[1:]))
         return result if isinstance(x, torch.Tensor) else result.detach().numpy()[()]
 
-    def _points(self, x: Any) -> torch.Tensor:
-        if hasattr(x, "columns") and any(isinstance(column, str) for column in x.columns):
-            if missing := [name for name in self.names if name not in x.columns]:
-                raise InputError(f"the table has no column for the variable {missing[0]!r}")
-            x = x[list(self.names)]
-        try:
-            points = as_tensor(x if isinstance(x, torch.Tensor) else _numeric(x))
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise InputError(f"points must be numbers in shape (n, {len(self)}): {error}") from error
-        if points.is_complex():
+    def ordered(self, x: Any) -> Any:
+        """Return the variables' entries of a data frame or a Series that goes by name, and anything else as it is."""
+        if not has_names(x):
+            return x
+        counts = Counter(_labels(x))
+        if _is_series(x) and len(self) == 1 and not counts[self.names[0]]:
+            return x  # a column, whose labels are those of its rows
+        if wrong := [name for name in self.names if counts[name] != 1]:
+            kind = "the Series has {} entry" if _is_series(x) else "the table has {} column"
+            raise InputError(
+                f"{kind.format('more than one' if counts[wrong[0]] else 'no')} for the variable {wrong[0]!r}"
+            )
+        return x[list(self.names)]
+
+    def _rows(self, x: Any) -> tuple[Any, tuple[int, ...]]:
+        """Return the points as (n, dim), not yet converted, and the shape of their leading axes."""
+        points = self.ordered(x)
+        if not isinstance(points, torch.Tensor):
+            with self._as_numbers():
+                points = points.astype(float).filled(np.nan) if np.ma.is_masked(points) else np.asarray(points)
+                points = points if points.ndim or np.iscomplexobj(points) else points.astype(float)
+        shape = tuple(points.shape)
+        flat = len(self) == 1 and (not shape or (len(shape) == 1 and shape != (1,)))
+        if not flat and shape[-1:] != (len(self),):
+            raise InputError(f"points must have shape (n, {len(self)}), found {shape}")
+        return points.reshape(-1, len(self)), shape if flat else shape[:-1]
+
+    def _batch(self, points: Any, first: int) -> torch.Tensor:
+        """Return some rows in float64. `first` is the number of the first among all the points."""
+        if points.is_complex() if isinstance(points, torch.Tensor) else np.iscomplexobj(points):
             raise InputError("points must be real, found complex numbers")
-        return points.to(device="cpu", dtype=torch.float64)
+        with self._as_numbers():
+            batch = as_tensor(points if isinstance(points, torch.Tensor) else points.astype(np.float64, copy=False))
+        if (batch := batch.to(device="cpu", dtype=torch.float64)).isnan().any():
+            row, d = batch.isnan().nonzero()[0].tolist()
+            raise InputError(f"point {first + row} has NaN for the variable {self.names[d]!r}")
+        return batch
+
+    @contextlib.contextmanager
+    def _as_numbers(self) -> Iterator[None]:
+        try:
+            yield
+        except (TypeError, ValueError, OverflowError, RuntimeError) as error:
+            raise InputError(f"points must be numbers in shape (n, {len(self)}): {error}") from error
 
 
-def _numeric(x: Any) -> np.ndarray:
-    array = np.asarray(x)
-    return array if np.iscomplexobj(array) else array.astype(np.float64, copy=False)
+def _is_series(x: Any) -> bool:
+    return hasattr(x, "iloc") and x.ndim == 1
+
+
+def _labels(x: Any) -> Iterable[Any]:
+    return x.index if _is_series(x) else getattr(x, "columns", ())

@@ -7,12 +7,13 @@ import networkx as nx
 from quimb.tensor import TensorNetwork
 
 from qtnvi.ansatz.base import Ansatz
-from qtnvi.ansatz.lines import unitary_circuit
+from qtnvi.ansatz.lines import require_gates, unitary_circuit
 from qtnvi.ansatz.skeleton import line_order
-from qtnvi.errors import check_integer
+from qtnvi.errors import check_integer, known_options
 from qtnvi.network.labels import wire
 
 
+@known_options
 @dataclass(frozen=True)
 class Brickwall(Ansatz):
     """`depth` layers of unitary gates, on even and odd pairs of lines in turn.
@@ -34,6 +35,7 @@ class Brickwall(Ansatz):
         check_integer("rank", self.rank, 1)
 
     def layout(self, sizes: Sequence[int], graph: nx.Graph) -> TensorNetwork:
+        require_gates(self.depth * len(sizes) // 2, "lower the depth")
         lines = [(wire(d), sizes[d]) for d in line_order(graph)]
         bricks = [(layer, start) for layer in range(self.depth) for start in range(layer % 2, len(lines) - 1, 2)]
         # Along diagonals, so that few lines are open at any moment of a sweep.

@@ -11,7 +11,8 @@ from qtnvi.ansatz.base import Ansatz
 from qtnvi.errors import InputError, check_integer
 from qtnvi.network.circuit import Circuit
 from qtnvi.network.isometry import inputs_of, isometry, isometry_defect, matrix_shape, mixer
-from qtnvi.network.labels import BATCH, BOUNDARY, GATE, ISOMETRIC, ancilla, bra
+from qtnvi.network.labels import BOUNDARY, GATE, ISOMETRIC, ancilla, is_reserved
+from qtnvi.resources import require_memory
 
 
 def build(ansatz: Ansatz, sizes: Sequence[int], graph: nx.Graph) -> Circuit:
@@ -28,7 +29,7 @@ def checked(network: TensorNetwork) -> Circuit:
     """
     if not isinstance(network, TensorNetwork) or not network.num_tensors:
         raise InputError(f"a layout must be a quimb TensorNetwork of isometries, not {network!r}")
-    if reserved := [index for index in network.ind_map if index == BATCH or str(index).endswith(bra(""))]:
+    if reserved := [index for index in network.ind_map if is_reserved(str(index))]:
         raise InputError(f"the index name {reserved[0]!r} is reserved; rename it")
     dtype = complex if any(np.iscomplexobj(tensor.data) for tensor in network) else float
     tensors = [_checked_tensor(number, tensor, GATE in network.tag_map, dtype) for number, tensor in enumerate(network)]
@@ -68,7 +69,9 @@ def _with_rank(circuit: Circuit, rank: int) -> Circuit:
         room, tensors = math.prod(fed.values()), [tensor for tensor in tensors if tensor.inds[0] not in fed]
     else:
         fed, room = {"mixed": rank}, matrix_shape(first)[0]
-        tensors[0] = isometry(np.eye(room, rank).reshape(*first.shape, rank), first.left_inds, fed, first.tags)
     if room < rank:
         raise InputError(f"rank={rank} is more than the {room} amplitudes that this circuit can hold; lower it")
+    require_memory(64 * rank * room, f"a state of rank {rank}", "lower the rank")
+    if BOUNDARY not in first.tags:
+        tensors[0] = isometry(np.eye(room, rank).reshape(*first.shape, rank), first.left_inds, fed, first.tags)
     return Circuit.of(TensorNetwork([mixer(rank, traced, fed), *tensors], virtual=True, check_collisions=False))

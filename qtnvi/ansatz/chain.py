@@ -6,8 +6,10 @@ import networkx as nx
 
 from qtnvi.ansatz.branching import Branching
 from qtnvi.ansatz.skeleton import Node, line, line_order
+from qtnvi.errors import known_options
 
 
+@known_options
 @dataclass(frozen=True)
 class Chain(Branching):
     """One isometry for each variable, in an order that keeps neighbours close.

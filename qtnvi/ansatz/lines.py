@@ -10,6 +10,13 @@ from qtnvi.network.isometry import boundary, isometry
 from qtnvi.network.labels import gate
 from qtnvi.resources import require_memory
 
+_BYTES_A_GATE = 4000
+
+
+def require_gates(count: int, remedy: str) -> None:
+    """Refuse so many gates that they would not fit, however small each is."""
+    require_memory(_BYTES_A_GATE * count, f"laying out {count} gates", remedy)
+
 
 def unitary_circuit(lines: Sequence[tuple[str, int]], spans: Sequence[Sequence[int]]) -> TensorNetwork:
     """Return identity gates on `spans` of lines, in that order, with each line fed by a boundary vector.

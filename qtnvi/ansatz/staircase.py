@@ -7,12 +7,13 @@ import networkx as nx
 from quimb.tensor import TensorNetwork
 
 from qtnvi.ansatz.base import Ansatz
-from qtnvi.ansatz.lines import unitary_circuit
+from qtnvi.ansatz.lines import require_gates, unitary_circuit
 from qtnvi.ansatz.skeleton import line_order
-from qtnvi.errors import InputError, check_integer
+from qtnvi.errors import InputError, check_integer, known_options
 from qtnvi.network.labels import ancilla, wire
 
 
+@known_options
 @dataclass(frozen=True)
 class Staircase(Ansatz):
     """D + E - L + 1 unitary gates, each on L neighbouring lines, one step down from the last.
@@ -39,6 +40,7 @@ class Staircase(Ansatz):
         check_integer("rank", self.rank, 1)
 
     def layout(self, sizes: Sequence[int], graph: nx.Graph) -> TensorNetwork:
+        require_gates(len(sizes) + self.ancillas, "lower the number of ancillas")
         lines = [(wire(d), sizes[d]) for d in line_order(graph)]
         lines += [(ancilla(e), lines[-1][1]) for e in range(self.ancillas)]
         if self.window > len(lines):

@@ -7,9 +7,10 @@ import networkx as nx
 
 from qtnvi.ansatz.branching import Branching
 from qtnvi.ansatz.skeleton import Node, tree
-from qtnvi.errors import InputError, check_integer
+from qtnvi.errors import InputError, check_integer, known_options
 
 
+@known_options
 @dataclass(frozen=True)
 class Tree(Branching):
     """One isometry for each variable, branching as the target's dependency graph does, or as `graph` does.

@@ -9,13 +9,14 @@ import numpy as np
 import torch
 
 from qtnvi.basis.base import Basis
-from qtnvi.errors import check_integer
+from qtnvi.errors import check_integer, known_options
 
 LOG_PEAK = -math.log(2 * math.pi) / 4
 """log phi_0(0)."""
 _NEAR = 14.0
 
 
+@known_options
 @dataclass(frozen=True)
 class Hermite(Basis):
     """The first K Hermite functions, scaled so that phi_0^2 is the standard normal density.

@@ -31,6 +31,10 @@ class Map(ABC):
     def inverse(self, z: torch.Tensor) -> Mapped:
         """Map towards the user."""
 
+    @abstractmethod
+    def is_invertible(self) -> bool:
+        """Return whether the fields, which may come from a file, make a map at all."""
+
     def select(self, columns: Sequence[int]) -> Self:
         """Return a separable map for some of its variables."""
         return replace(self, **{f.name: getattr(self, f.name)[list(columns)] for f in fields(self)})
@@ -62,6 +66,9 @@ class Bounds(Map):
         x = torch.where(from_lower, lower + gap, torch.where(has_upper, upper - gap, z))
         return x, (above + below - log_width).sum(-1)
 
+    def is_invertible(self) -> bool:
+        return bool((self.lower < self.upper).all())
+
     def _ends(self) -> tuple[Mapped, Mapped, torch.Tensor]:
         lower, upper = as_tensor(self.lower), as_tensor(self.upper)
         log_width = (upper - lower).log().nan_to_num(posinf=0.0)
@@ -87,6 +94,9 @@ class Affine(Map):
         scale = as_tensor(self.scale)
         return as_tensor(self.location) + scale * z, scale.log().sum().expand(len(z))
 
+    def is_invertible(self) -> bool:
+        return bool(np.isfinite([self.location, np.log(self.scale)]).all())
+
 
 @dataclass(frozen=True, eq=False)
 class Stretch(Map):
@@ -102,6 +112,9 @@ class Stretch(Map):
         width = as_tensor(self.width)
         return width * z.sinh(), (width * z.cosh()).log().sum(-1)
 
+    def is_invertible(self) -> bool:
+        return bool(np.isfinite(np.log(self.width)).all())
+
 
 @dataclass(frozen=True, eq=False)
 class Whitening(Map):
@@ -116,6 +129,11 @@ class Whitening(Map):
 
     def inverse(self, z: torch.Tensor) -> Mapped:
         return as_tensor(self.mean) + z @ as_tensor(self.factor).T, self._log_det.expand(len(z))
+
+    def is_invertible(self) -> bool:
+        if not (np.isfinite(self.mean).all() and np.isfinite(self.factor).all() and self._log_det.isfinite()):
+            return False
+        return bool(self._inverse.isfinite().all())
 
     @cached_property
     def _inverse(self) -> torch.Tensor:

@@ -2,15 +2,17 @@
 
 import weakref
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
 from scipy.special import roots_legendre
 
 from qtnvi.basis.base import Basis
+from qtnvi.basis.hermite import Hermite
 from qtnvi.basis.narrowed import Narrowed
 from qtnvi.errors import InputError
+from qtnvi.resources import require_memory
 
 ORDER = 10
 """Nodes in a cell, and so coefficients of a polynomial."""
@@ -86,10 +88,23 @@ def piecewise(basis: Basis) -> Piecewise:
         wide = piecewise(basis.base)
         table = wide.at_nodes.reshape(-1, wide.size) @ basis.combinations
         return Piecewise(wide.edges, table.reshape(-1, ORDER, basis.size))
+    if type(basis) is Hermite:
+        return _hermite_table(basis.size)
     if id(basis) not in _TABLES:  # by identity, since a user's basis need not be hashable
         _TABLES[id(basis)] = _tabulate(basis)
         weakref.finalize(basis, _TABLES.pop, id(basis), None)
     return _TABLES[id(basis)]
+
+
+def gram_defect(table: Piecewise) -> float:
+    """Return the largest entry of |∫ phi_j phi_k - delta_jk|."""
+    flat = table.weighted.reshape(-1, table.size)
+    return float(np.abs(flat.T @ flat - np.eye(table.size)).max())
+
+
+@lru_cache(maxsize=64)
+def _hermite_table(size: int) -> Piecewise:
+    return _tabulate(Hermite(size))
 
 
 def _tabulate(basis: Basis) -> Piecewise:
@@ -98,6 +113,8 @@ def _tabulate(basis: Basis) -> Piecewise:
         raise InputError(f"the interval of {basis!r} must be finite and not empty, found {(low, high)}")
     cells = basis.size + 8
     while True:
+        numbers = max(cells, 2 * basis.size) * ORDER * basis.size
+        require_memory(64 * numbers, f"a table of {basis.size} basis functions", "lower the basis size")
         nodes = _nodes((low, high), cells, NODES)
         at_nodes = basis.table(nodes)
         if at_nodes.shape != (*nodes.shape, basis.size):
@@ -109,8 +126,7 @@ def _tabulate(basis: Basis) -> Piecewise:
         if error < _ACCURACY * np.abs(at_nodes).max() or cells > _MOST_CELLS:
             break
         cells += cells // 4
-    flat = result.weighted.reshape(-1, basis.size)
-    if not (defect := np.abs(flat.T @ flat - np.eye(basis.size)).max()) < 1e-6:
+    if not (defect := gram_defect(result)) < 1e-6:
         raise InputError(f"{basis!r} is not orthonormal on its interval: the Gram matrix is off by {defect:.2g}")
     return result
 

@@ -15,6 +15,7 @@ import qtnvi
 from qtnvi.cli import stan
 from qtnvi.density.archive import replacing
 from qtnvi.density.storage import load_stan, save_parts
+from qtnvi.display import printable, terminal_width
 from qtnvi.errors import InputError, PathError, check_integer
 from qtnvi.interop.stan import from_posteriordb, from_stan
 from qtnvi.resources import chunks
@@ -58,13 +59,14 @@ def sample(arguments: Namespace) -> None:
     names, convert = (q.names, np.asarray) if source is None else stan.constrained_columns(source, q.names)
 
     def write(file: IO[str]) -> None:
+        file.write(",".join(map(_csv_label, names)) + "\n")
         writer = csv.writer(file, lineterminator="\n")
-        # A spreadsheet would run a name that starts like a formula.
-        writer.writerow(f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name for name in names)
         for rows in chunks(count, max(q.dim, len(names))):
             writer.writerows(convert(q.sample(rows.stop - rows.start, rng)).tolist())
 
     if arguments.output is None:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # the same bytes as in a file, whatever the locale
+            sys.stdout.reconfigure(encoding="utf-8", newline="")
         write(sys.stdout)
         return
     with replacing(arguments.output) as binary:
@@ -124,12 +126,20 @@ def _ansatz(arguments: Namespace) -> Any:
     return kind(**given)
 
 
+def _csv_label(name: str) -> str:
+    """Return a name that no spreadsheet runs as a formula, or splits, whichever separator it expects."""
+    if name.startswith(("\t", "\r")) or name.lstrip().startswith(("=", "+", "-", "@")):
+        name = f"'{name}"
+    plain = name and name.isprintable() and name == name.strip() and not set(name) & set(',;"')
+    return name if plain else '"{}"'.format(name.replace('"', '""'))
+
+
 def _print_marginals(q: qtnvi.Density, most: int, unconstrained: bool) -> None:
-    names = q.names[:most]
-    width = max(8, *map(len, names))
+    names = [printable(name) for name in q.names[:most]]
+    width = max(8, *map(terminal_width, names))
     print(f"\n{'variable':<{width}}" + "".join(f"{label:>12}" for label in ("mean", "sd", "5%", "50%", "95%")))
     for name, row in zip(names, np.vstack([q.mean(), q.sd(), q.quantile([0.05, 0.5, 0.95])]).T, strict=False):
-        print(f"{name:<{width}}" + "".join(f"{value:>12.5g}" for value in row))
+        print(name + " " * (width - terminal_width(name)) + "".join(f"{value:>12.5g}" for value in row))
     if q.dim > most:
         print(f"... and {q.dim - most} more; qtnvi summary lists them all")
     if unconstrained:

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from quimb.tensor import Tensor
 
+from qtnvi.basis.narrowed import Narrowed
 from qtnvi.density.state import State
 from qtnvi.density.sweep import sweep
 from qtnvi.network.contraction import path_of
@@ -38,10 +39,20 @@ def contracted_log_density(state: State, z: torch.Tensor) -> torch.Tensor:
     return torch.cat([_contract(state, z[rows]) for rows in _pieces(state, z)])
 
 
+def graph_bytes(state: State) -> int:
+    """Return about how much autograd holds for each point of `contracted_log_density`, with its backward pass."""
+    return 32 * _width(state)
+
+
 def _pieces(state: State, z: torch.Tensor) -> list[slice]:
-    tensors, output, _ = _network(state, z[:1].detach())
-    width = path_of(tensors, output).footprint + sum(basis.size for basis in state.bases)
-    return list(chunks(len(z), width, 8 * CHUNK_ELEMENTS))
+    return list(chunks(len(z), _width(state), 8 * CHUNK_ELEMENTS))
+
+
+def _width(state: State) -> int:
+    """Return the numbers that a contraction makes for each point."""
+    tensors, output, _ = _network(state, torch.zeros((1, state.dim), dtype=torch.float64))
+    functions = sum(basis.size + (basis.base.size if isinstance(basis, Narrowed) else 0) for basis in state.bases)
+    return path_of(tensors, output).footprint + functions + 4 * state.dim
 
 
 def _contract(state: State, z: torch.Tensor) -> torch.Tensor:

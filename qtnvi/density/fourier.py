@@ -15,7 +15,7 @@ from qtnvi.basis.piecewise import ORDER, piecewise
 from qtnvi.density.separable import wire_distributions
 from qtnvi.density.state import State
 from qtnvi.network.sites import Site
-from qtnvi.resources import chunks
+from qtnvi.resources import chunks, require_memory
 
 _FREQUENCIES = {1: (40, 2048), 2: (500, 4000)}
 """The fewest and the most that a series of one or two variables may be limited to."""
@@ -65,6 +65,9 @@ class Combinations:
         self._state = state
         self._centred = [y - masses @ y for y, masses in wire_distributions(state, coordinates)]
         self._spacings = [np.interp(y, y[::ORDER], np.gradient(y[::ORDER])) / ORDER for y in self._centred]
+        numbers = sum(len(y) * basis.size**2 for y, basis in zip(self._centred, state.bases, strict=True))
+        remedy = 'use draws from sample(), or fit with a smaller basis or standardize="diagonal"'
+        require_memory(8 * numbers, "a marginal of this whitened fit", remedy)
         tables = (piecewise(basis).weighted.reshape(-1, basis.size) for basis in state.bases)
         self._products = [(table[:, :, None] * table[:, None]).reshape(len(table), -1) for table in tables]
         each = sum(site.array.size * sum(site.array.shape) for site in state.sites) + sum(

@@ -7,6 +7,7 @@ import numpy as np
 
 from qtnvi.basis.base import Basis
 from qtnvi.basis.piecewise import ORDER, piecewise
+from qtnvi.resources import chunks, require_memory
 
 _TERMS = 2 * ORDER - 1
 _FAST = {"reassoc", "contract", "arcp", "nsz"}
@@ -26,10 +27,14 @@ class Inverter:
     @classmethod
     def of(cls, basis: Basis) -> "Inverter":
         table = piecewise(basis)
-        rows, columns = np.tril_indices(table.size)
-        grams = (table.weighted.transpose(0, 2, 1) @ table.weighted)[:, rows, columns]
-        cumulative = np.zeros((len(grams) + 1, len(rows)))
-        np.cumsum(grams * np.where(rows == columns, 1.0, 2.0), axis=0, out=cumulative[1:])
+        cells, size = len(table.at_nodes), table.size
+        require_memory(4 * (cells + 16) * size**2, f"drawing from {size} basis functions", "lower the basis size")
+        rows, columns = np.tril_indices(size)
+        cumulative = np.zeros((cells + 1, len(rows)))
+        for part in chunks(cells, size**2):
+            grams = (table.weighted[part].transpose(0, 2, 1) @ table.weighted[part])[:, rows, columns]
+            cumulative[1:][part] = grams * np.where(rows == columns, 1.0, 2.0)
+        np.cumsum(cumulative, axis=0, out=cumulative)
         return cls(table.interval[0], table.width, table.powers, cumulative)
 
 
@@ -40,13 +45,13 @@ def quantiles(basis: Basis, density_matrix: np.ndarray, probabilities: np.ndarra
     below = np.concatenate([[0.0], masses.cumsum()])
     wanted = probabilities * below[-1]
     cells = np.searchsorted(below[1:-1], wanted)
-    products = table.powers[cells] @ density_matrix @ table.powers[cells].transpose(0, 2, 1)
+    held, place = np.unique(cells, return_inverse=True)
+    products = table.powers[held] @ density_matrix @ table.powers[held].transpose(0, 2, 1)
     degree = np.add.outer(np.arange(ORDER), np.arange(ORDER)).ravel()
-    within = [
-        _solve(np.bincount(degree, product.ravel()), share, np.empty(_TERMS))
-        for product, share in zip(products, (wanted - below[cells]) / np.maximum(masses[cells], 1e-300), strict=True)
-    ]
-    return table.interval[0] + table.width * (cells + (np.array(within) + 1) / 2)
+    polynomials = [np.bincount(degree, product.ravel()) for product in products]
+    shares = (wanted - below[cells]) / np.maximum(masses[cells], 1e-300)
+    within = (_solve(polynomials[n], share, np.empty(_TERMS)) for n, share in zip(place, shares, strict=True))
+    return table.interval[0] + table.width * (cells + (np.fromiter(within, float) + 1) / 2)
 
 
 @numba.njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")

@@ -11,7 +11,6 @@ from qtnvi.basis.piecewise import piecewise
 from qtnvi.density.state import State
 from qtnvi.network.contraction import einsum
 from qtnvi.network.sites import Site
-from qtnvi.resources import require_memory
 
 
 def bond_densities(state: State) -> dict[Site, np.ndarray]:
@@ -39,7 +38,8 @@ def wire_masses(basis: Basis, density_matrix: np.ndarray) -> np.ndarray:
 def operator(basis: Basis, values: np.ndarray) -> np.ndarray:
     """Return ∫ f phi_j phi_k, for f given at the nodes of `piecewise(basis)`: (..., nodes) -> (..., K, K)."""
     weighted = piecewise(basis).weighted.reshape(-1, basis.size)
-    return (weighted.T * values[..., None, :]) @ weighted
+    matrices = [(weighted.T * row) @ weighted for row in values.reshape(-1, len(weighted))]
+    return np.reshape(matrices, (*values.shape[:-1], basis.size, basis.size))
 
 
 def pair_expectations(state: State, operators: Sequence[np.ndarray]) -> np.ndarray:
@@ -47,7 +47,6 @@ def pair_expectations(state: State, operators: Sequence[np.ndarray]) -> np.ndarr
 
     Each operator is carried up the tree, all in one stack, and meets another where their paths join.
     """
-    require_memory(32 * state.dim**2, "the covariance", "take a marginal of fewer variables first")
     above = bond_densities(state)
     result = np.zeros((state.dim, state.dim))
     carried: dict[Site, tuple[list[int], np.ndarray]] = {}

@@ -1,9 +1,9 @@
 """What a fit says about itself."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, fields
+from typing import Any, get_args, get_origin
 
-from qtnvi.display import card, folded, table
+from qtnvi.display import card, folded, printable, table
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Report:
         ]
 
     def __repr__(self) -> str:
-        return "\n".join(f"{label:<18} {text}" for label, text in self.rows())
+        return "\n".join(f"{label:<18} {printable(text)}" for label, text in self.rows())
 
     def _repr_html_(self) -> str:
         stages = [
@@ -79,5 +79,18 @@ class Report:
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Report":
         """Undo `dataclasses.asdict` and a trip through JSON."""
-        stages = tuple(Stage(**{**stage, "losses": tuple(stage["losses"])}) for stage in saved["stages"])
-        return cls(**{**saved, "problems": tuple(saved["problems"]), "stages": stages})
+        return _decoded(saved, cls, "report")
+
+
+def _decoded(value: Any, kind: Any, name: str) -> Any:
+    """Return a value from JSON as the type that its field declares."""
+    if kind in (Report, Stage) and isinstance(value, dict):
+        return kind(**{each.name: _decoded(value[each.name], each.type, each.name) for each in fields(kind)})
+    if get_origin(kind) is tuple:
+        if isinstance(value, list):
+            return tuple(_decoded(item, get_args(kind)[0], name) for item in value)
+    elif type(value) in (allowed := get_args(kind) or (kind,)):
+        return value
+    elif type(value) is int and float in allowed and abs(value) < 1e300:
+        return float(value)
+    raise ValueError(f"the field {name!r} of its report has the wrong type")

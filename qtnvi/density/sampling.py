@@ -34,7 +34,11 @@ class _Visit:
 
 def draw(state: State, count: int, rng: np.random.Generator) -> np.ndarray:
     """Return `count` draws of the wires' coordinates: (count, D)."""
-    require_memory(8 * count * state.dim, f"holding {count} draws", "ask for fewer at a time")
+    require_memory(
+        8 * (count * state.dim + min(count * state.dim, 8 * CHUNK_ELEMENTS)),
+        f"holding {count} draws",
+        "ask for fewer at a time",
+    )
     z = np.empty((count, state.dim))
     widest = max(site.array[0].size // site.array.shape[1] + site.array.shape[1] for site in state.sites)
     for rows in (

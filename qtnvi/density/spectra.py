@@ -1,7 +1,7 @@
 """How entangled a state is, and how mixed."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +15,7 @@ from qtnvi.network.circuit import Circuit
 from qtnvi.network.contraction import path_of
 from qtnvi.network.environments import Environments
 from qtnvi.network.sites import Site
+from qtnvi.resources import require_memory
 from qtnvi.variables import as_tensor
 
 _ROUNDING = 1e-14
@@ -28,6 +29,12 @@ def bond_spectra(state: State) -> dict[tuple[int, ...], np.ndarray]:
 
     Where only ancillas lie between several bonds, the one nearest those variables stands for them.
     """
+    counts: dict[Site, int] = {}
+    for site in reversed(state.sites):
+        counts[site] = 1 + sum(counts[child] for child in site.children)
+    require_memory(
+        20 * sum(counts.values()), "listing the variables beyond each bond", "take a marginal of fewer first"
+    )
     above = bond_densities(state)
     beyond: dict[Site, tuple[int, ...]] = {}
     for site in reversed(state.sites):
@@ -67,17 +74,17 @@ def purity(state: State) -> float:
         return 1.0
     weights = _in_schmidt_bases(state)
     sites = list(weights)
-    kinds: dict[Site, list[bool]] = {}  # whether each leg in the subtree is traced
+    kinds: dict[Site, Counter[bool]] = {}  # how many legs in the subtree are traced, and how many not
     for site in reversed(sites):
         own = [site.variable is None] * (site.variable is not None or site.array.shape[1] > 1)
-        kinds[site] = own + [traced for child in site.children for traced in kinds[child]]
+        kinds[site] = sum((kinds[child] for child in site.children), Counter(own))
     # Above the last site that has every ancilla under it, two layers are enough.
-    top = [site for site in sites if sum(kinds[site]) == sum(kinds[sites[0]])][-1]
+    top = [site for site in sites if kinds[site][True] == kinds[sites[0]][True]][-1]
     bonds = [f"0 in {layer}" for layer in range(4)]
     above = np.diag(weights[top])
     below: dict[Site, np.ndarray] = {}
     for site in reversed(top.descend()[1:]):
-        if len(set(kinds[site])) > 1:
+        if len(kinds[site]) > 1:
             below[site] = _contract(_four_layers(site, kinds, below), bonds)
     closing = [Tensor(above, (bonds[2], bonds[1])), Tensor(above, (bonds[0], bonds[3]))]
     return float(_contract([*_four_layers(top, kinds, below), *closing], ()).real)
@@ -98,7 +105,7 @@ def _in_schmidt_bases(state: State) -> dict[Site, np.ndarray]:
     return {copies[site]: used[site][0] for site in state.sites}
 
 
-def _four_layers(site: Site, kinds: dict[Site, list[bool]], below: dict[Site, np.ndarray]) -> list[Tensor]:
+def _four_layers(site: Site, kinds: dict[Site, Counter[bool]], below: dict[Site, np.ndarray]) -> list[Tensor]:
     """Return a site's four copies, joined to all that hangs from it. Its parent bond is left open."""
 
     def apart(axis: int) -> list[str]:

@@ -1,5 +1,6 @@
 """A density over the wires' own coordinates."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -53,7 +54,12 @@ class State:
         fed = {index for tensor in tensors for index in inputs_of(tensor)}
         loose = [index for tensor in tensors for index in tensor.left_inds if index not in fed and index not in names]
         names |= {index: ancilla(number) for number, index in enumerate(loose)}
-        renamed = [isometry(t.data, [names.get(i, i) for i in t.left_inds], inputs_of(t), t.tags) for t in tensors]
+        for index in fed.intersection(names.values()):  # a user's bond may be named like an ancilla
+            names[index] = next(new for n in itertools.count() if (new := f"{index}.{n}") not in self.circuit.source)
+        renamed = [
+            isometry(t.data, [names.get(i, i) for i in t.left_inds], [names.get(i, i) for i in inputs_of(t)], t.tags)
+            for t in tensors
+        ]
         return State.of(TensorNetwork(renamed, virtual=True, check_collisions=False), [self.bases[d] for d in kept])
 
     def conditional(self, values: Mapping[int, float]) -> "State | None":

@@ -4,23 +4,27 @@ from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
-from quimb.tensor import TensorNetwork
+from quimb.tensor import Tensor, TensorNetwork
 
 from qtnvi.basis.base import Basis
 from qtnvi.basis.hermite import Hermite
 from qtnvi.basis.maps import Affine, Bounds, Coordinates, Map, Stretch, Whitening
 from qtnvi.basis.narrowed import Narrowed
-from qtnvi.basis.piecewise import ORDER, Piecewise, piecewise
+from qtnvi.basis.piecewise import ORDER, Piecewise, gram_defect, piecewise
 from qtnvi.density import archive
 from qtnvi.density.report import Report
 from qtnvi.density.state import State
-from qtnvi.errors import FormatError
-from qtnvi.network.isometry import inputs_of, isometry, isometry_defect
+from qtnvi.errors import FormatError, check_choice, check_integer
+from qtnvi.network.isometry import inputs_of, isometry, isometry_defect, matrix_shape
+from qtnvi.network.labels import is_reserved
 from qtnvi.variables import Variables
 
 Parts = tuple[State, Coordinates, Variables, Report]
 
 _MAPS: dict[str, type[Map]] = {"bounds": Bounds, "affine": Affine, "stretch": Stretch, "whitening": Whitening}
+_ROUNDING = 1e-6
+"""How far from orthonormal a tensor or a basis may be."""
+_MOST_NARROWINGS = 16
 
 
 def save_parts(
@@ -45,14 +49,15 @@ def load_parts(path: archive.FilePath) -> Parts:
     """Read a density, and check that it is one."""
     saved = archive.read(path)
     try:
-        variables = Variables.of(len(saved["wires"]), saved["names"])
-        tensors = [isometry(t["data"], t["outputs"], t["inputs"], t["tags"]) for t in saved["tensors"]]
-        if not all(isometry_defect(tensor) < 1e-6 for tensor in tensors):
-            raise ValueError("a tensor is not an isometry")
-        bases = _decode_bases(saved["bases"])
-        state = State.of(TensorNetwork(tensors, check_collisions=False), [bases[n] for n in saved["wires"]])
-        maps = tuple(_decode_map(step, len(variables)) for step in saved["maps"])
-        return state, Coordinates(maps), variables, Report.from_dict(saved["report"])
+        with np.errstate(all="ignore"):  # a damaged array may overflow, and then fails its check
+            variables = Variables.of(len(saved["wires"]), _texts(saved["names"]))
+            network = TensorNetwork([_decode_tensor(entry) for entry in saved["tensors"]], check_collisions=False)
+            bases = _decode_bases(saved["bases"])
+            state = State.of(network, [_listed(bases, place) for place in saved["wires"]])
+            coordinates = _decode_maps(saved["maps"], check_integer("the number of variables", state.dim, 1))
+        return state, coordinates, variables, Report.from_dict(saved["report"])
+    except KeyError as error:
+        raise FormatError(f"{path} is a damaged qtnvi fit: its header lacks {error}") from error
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise FormatError(f"{path} is a damaged qtnvi fit: {error}") from error
 
@@ -88,23 +93,78 @@ def _encode_bases(bases: tuple[Basis, ...]) -> tuple[list[dict[str, Any]], list[
     return listed, [place(basis) for basis in bases]
 
 
+def _decode_tensor(entry: dict[str, Any]) -> Tensor:
+    outputs, inputs, data = _texts(entry["outputs"]), _texts(entry["inputs"]), entry["data"]
+    indices = {*outputs, *inputs}
+    if not (isinstance(data, np.ndarray) and data.size and data.ndim == len(indices) == len(outputs) + len(inputs)):
+        raise ValueError("a tensor does not have an index of its own for each axis")
+    if any(map(is_reserved, indices)):
+        raise ValueError("a tensor has an index with a reserved name")
+    tensor = isometry(data, outputs, inputs, _texts(entry["tags"]))
+    rows, columns = matrix_shape(tensor)
+    if rows < columns or not isometry_defect(tensor) < _ROUNDING:
+        raise ValueError("a tensor is not an isometry")
+    return tensor
+
+
 def _decode_bases(entries: list[dict[str, Any]]) -> list[Basis]:
     bases: list[Basis] = []
+    depths: list[int] = []
     for entry in entries:
+        basis: Basis
         match entry:
             case {"kind": "hermite", "size": size}:
-                bases.append(Hermite(size))
-            case {"kind": "narrowed", "base": base, "combinations": matrix} if len(matrix) == bases[base].size:
-                bases.append(Narrowed(bases[base], matrix))
-            case {"kind": "piecewise", "edges": edges, "at_nodes": table} if table.shape[1:-1] == (ORDER,):
-                bases.append(Piecewise(edges, table))
+                basis, depth, defect = Hermite(size), 0, 0.0
+            case {"kind": "narrowed", "base": base, "combinations": matrix} if (
+                _is_real(matrix, 2) and _listed(bases, base).size == len(matrix) >= matrix.shape[1]
+            ):
+                basis, depth = Narrowed(bases[base], matrix), depths[base] + 1
+                defect = np.abs(matrix.T @ matrix - np.eye(basis.size)).max()
+            case {"kind": "piecewise", "edges": edges, "at_nodes": table} if (
+                _is_real(edges, 1)
+                and _is_real(table, 3)
+                and (len(edges), table.shape[1]) == (2, ORDER)
+                and table.shape[2] <= len(table) * ORDER
+            ):
+                basis, depth = Piecewise(edges, table), 0
+                defect = gram_defect(basis)
             case _:
                 raise ValueError(f"basis {len(bases)} is of no known kind or shape")
+        if not defect < _ROUNDING:
+            raise ValueError(f"basis {len(bases)} is not orthonormal")
+        if depth > _MOST_NARROWINGS:
+            raise ValueError(f"basis {len(bases)} is narrowed more than {_MOST_NARROWINGS} times over")
+        bases.append(basis)
+        depths.append(depth)
     return bases
 
 
-def _decode_map(step: dict[str, Any], dim: int) -> Map:
-    arrays = {name: value for name, value in step.items() if name != "kind"}
-    if any(set(array.shape) != {dim} or np.isnan(array).any() for array in arrays.values()):
-        raise ValueError(f"a coordinate map does not fit {dim} variables")
-    return _MAPS[step["kind"]](**arrays)
+def _decode_maps(entries: list[dict[str, Any]], dim: int) -> Coordinates:
+    maps: list[Map] = []
+    for entry in entries:
+        kind = check_choice("kind of map", entry["kind"], _MAPS)
+        arrays = {field.name: entry[field.name] for field in fields(_MAPS[kind])}
+        if not all(_is_real(a, 1 + (name == "factor")) and set(a.shape) == {dim} for name, a in arrays.items()):
+            raise ValueError(f"its {kind} map does not fit {dim} variables")
+        if not (step := _MAPS[kind](**arrays)).is_invertible():
+            raise ValueError(f"its {kind} map has no inverse")
+        maps.append(step)
+    if any(isinstance(step, Bounds) for step in maps[1:]) or sum(not step.separable for step in maps) > 1:
+        raise ValueError("it has bounds that do not come first, or more than one whitening")
+    return Coordinates(tuple(maps))
+
+
+def _texts(items: Any) -> list[str]:
+    if not (isinstance(items, list) and all(isinstance(item, str) for item in items)):
+        raise ValueError("its names, indices and tags must be lists of strings")
+    return items
+
+
+def _listed(bases: list[Basis], place: Any) -> Basis:
+    if type(place) is not int or not 0 <= place < len(bases):
+        raise ValueError("it refers to a basis that it has not listed")
+    return bases[place]
+
+
+def _is_real(array: Any, ndim: int) -> bool:
+    return isinstance(array, np.ndarray) and array.dtype == float and array.ndim == ndim and array.size > 0

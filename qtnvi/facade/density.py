@@ -12,21 +12,23 @@ import torch
 from qtnvi.basis.maps import Coordinates
 from qtnvi.density import separable
 from qtnvi.density.archive import FilePath
-from qtnvi.density.evaluate import contracted_log_density, log_density, log_density_and_score
+from qtnvi.density.evaluate import contracted_log_density, graph_bytes, log_density, log_density_and_score
 from qtnvi.density.report import Report, Stage
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.density.storage import load_parts, save_parts
-from qtnvi.errors import InputError, UnsupportedError, check_integer
+from qtnvi.errors import InputError, UnsupportedError, check_integer, known_options
 from qtnvi.facade.importance import WeightedDraws, weigh
 from qtnvi.facade.inspection import Inspectable
-from qtnvi.resources import chunks, single_threaded_blas
+from qtnvi.resources import chunks, require_memory, single_threaded_blas
 from qtnvi.targets.calls import autograd_score
 from qtnvi.targets.target import Target
 from qtnvi.training.derived import WAY_OUT, Derived, Whitened
 from qtnvi.variables import Key, Seed, Variables, as_tensor, generator
 
 _WORST_DERIVED = 0.1
+_ALWAYS_TRACKED = 32
+"""Points so few that their graph is not worth estimating."""
 _FARTHEST = 1e100
 """In a wire's own units. Beyond it log q is below -1e199, and is given as -inf."""
 
@@ -56,14 +58,19 @@ class Density(Inspectable):
         """How the fit went. A marginal or a conditional keeps the report of the fit that it came from."""
         return self._report
 
+    @known_options
     def log_prob(self, x: Any) -> Any:
         """Return log q: (n, dim) -> (n,). NumPy in, NumPy out; torch in, torch out and differentiable."""
+        self._require_graph(x, 1)
         return self._variables.apply(self._log_prob, x)
 
+    @known_options
     def score(self, x: Any) -> Any:
         """Return the gradient of log q: (n, dim) -> (n, dim). It is NaN outside the bounds."""
+        self._require_graph(x, 2)
         return self._variables.apply(self._score, x)
 
+    @known_options
     def sample(self, n: int, seed: Seed = None) -> np.ndarray:
         """Return `n` exact, independent draws: (n, dim)."""
         points = draw(self._state, check_integer("the number of draws", n, 0), generator(seed))
@@ -71,6 +78,7 @@ class Density(Inspectable):
             points[rows] = self._coordinates.to_user(points[rows])
         return points
 
+    @known_options
     def marginal(self, variables: Key | Iterable[Key]) -> "Density":
         """Return the density of some variables, in the order given."""
         kept = self._variables.indices(variables)
@@ -80,9 +88,16 @@ class Density(Inspectable):
             return self._over(kept, Derived(self._state.marginal(kept), self._coordinates.select(kept)))
         return self._approximated("marginal", kept, lambda whitened: whitened.marginal(kept))
 
+    @known_options
     def condition(self, values: Mapping[Key, float]) -> "Density":
-        """Return the density of the other variables, in their order, given values for some."""
-        fixed, point = self._evidence(values)
+        """Return the density of the other variables, in their order, given values for some: a dict or a Series."""
+        evidence = self._variables.values(values, "condition takes")
+        fixed, point = list(evidence), np.zeros(self.dim)
+        point[fixed] = list(evidence.values())
+        allowed = self._coordinates.contains(as_tensor(point))
+        if outside := [d for d in fixed if not allowed[d]]:
+            raise self._no_density({outside[0]: evidence[outside[0]]})
+        point = point[fixed]
         kept = sorted(set(range(self.dim)) - set(fixed))
         if not kept:
             raise InputError("conditioning on every variable leaves none; use log_prob for the density there")
@@ -93,7 +108,7 @@ class Density(Inspectable):
         z = self._coordinates.select(fixed).to_wires(point[None])[0]
         state = self._state.conditional(dict(zip(fixed, z, strict=True))) if np.abs(z).max() < _FARTHEST else None
         if state is None:
-            raise InputError(f"cannot condition on {dict(values)}: the density is zero there")
+            raise self._no_density(evidence)
         return self._over(kept, Derived(state, self._coordinates.select(kept)))
 
     def mean(self) -> np.ndarray:
@@ -102,12 +117,14 @@ class Density(Inspectable):
 
     def covariance(self) -> np.ndarray:
         """Return the covariance, by contraction: (dim, dim)."""
+        require_memory(32 * self.dim**2, "the covariance", "take a marginal of fewer variables first, or ask for sd()")
         return self._ask(separable.covariance, Whitened.covariance)
 
     def sd(self) -> np.ndarray:
         """Return each variable's standard deviation, without the cost of the whole covariance: (dim,)."""
         return np.sqrt(self._ask(separable.variance, Whitened.variance))
 
+    @known_options
     def quantile(self, probabilities: Any) -> np.ndarray:
         """Return each variable's quantiles, by inverting its exact CDF: (P,) -> (P, dim)."""
         try:
@@ -116,8 +133,10 @@ class Density(Inspectable):
             raise InputError(f"probabilities must be numbers, not {probabilities!r}") from error
         if not (levels.size and ((levels > 0) & (levels < 1)).all()):
             raise InputError(f"probabilities must lie strictly between 0 and 1, found {probabilities!r}")
+        require_memory(64 * levels.size * self.dim, f"holding {levels.size} quantiles", "ask for fewer at a time")
         return self._ask(separable.quantile, Whitened.quantile, levels.ravel()).reshape(*levels.shape, self.dim)
 
+    @known_options
     def importance(self, target: Target, n: int = 10_000, seed: Seed = None) -> WeightedDraws:
         """Return `n` draws with Pareto-smoothed weights p / q, which correct what error the fit has left.
 
@@ -125,9 +144,14 @@ class Density(Inspectable):
         """
         if not isinstance(target, Target) or target.dim != self.dim:
             raise InputError(f"importance weights need a Target on {self.dim} variables, not {target!r}")
-        draws = self.sample(check_integer("the number of draws", n, 25), seed)
-        return weigh(draws, target.log_prob(draws), self.log_prob(draws), self._variables)
+        count = check_integer("the number of draws", n, 25)
+        reordered = target.names != self.names and set(target.names) == set(self.names)
+        require_memory(8 * count * ((1 + reordered) * self.dim + 10), f"weighing {count} draws", "lower n")
+        draws = self.sample(count, seed)
+        log_p = target.log_prob(draws[:, self._variables.indices(target.names)] if reordered else draws)
+        return weigh(draws, log_p, self.log_prob(draws), self._variables)
 
+    @known_options
     def save(self, path: FilePath) -> None:
         """Write the density to `path`, atomically. The file holds arrays and JSON, and no code."""
         save_parts(path, (self._state, self._coordinates, self._variables, self._report))
@@ -136,31 +160,28 @@ class Density(Inspectable):
         verdict = "reliable" if self._report.reliable else "NOT reliable"
         return f"<Density on {self._variables}: {len(self._state.circuit.tensors)} tensors, {verdict}>"
 
+    def _require_graph(self, x: Any, order: int) -> None:
+        """Autograd keeps every piece's intermediates, so a differentiable answer cannot go in bounded memory."""
+        if isinstance(x, torch.Tensor) and _is_tracked(x) and (count := x.numel() // self.dim) > _ALWAYS_TRACKED:
+            size = count * order**2 * graph_bytes(self._state)
+            require_memory(size, f"differentiating at {count} points", "pass fewer at a time, or detach them")
+
     def _log_prob(self, x: torch.Tensor) -> torch.Tensor:
-        differentiable = x.requires_grad and torch.is_grad_enabled()
-        pieces = []
-        for rows in chunks(len(x), self.dim):
-            inside, z, log_det = self._to_wires(x[rows])
-            if differentiable:
-                log_q = contracted_log_density(self._state, z)
-            else:
-                log_q = as_tensor(log_density(self._state, z.detach().numpy()))
-            pieces.append(x.new_full(inside.shape, -np.inf).index_put((inside,), log_q + log_det))
-        return torch.cat(pieces)
+        inside, z, log_det = self._to_wires(x)
+        if _is_tracked(x):
+            log_q = contracted_log_density(self._state, z)
+        else:
+            log_q = as_tensor(log_density(self._state, z.detach().numpy()))
+        return x.new_full(inside.shape, -np.inf).index_put((inside,), log_q + log_det)
 
     def _score(self, x: torch.Tensor) -> torch.Tensor:
-        pieces = []
-        for rows in chunks(len(x), self.dim):
-            inside = self._to_wires(x[rows].detach())[0]
-            if x.requires_grad and torch.is_grad_enabled():
-                score = autograd_score(self._log_prob, x[rows][inside])
-            else:
-                points = x[rows][inside].detach().numpy()
-                score = as_tensor(
-                    self._coordinates.pull_back(points, lambda z: log_density_and_score(self._state, z)[1])
-                )
-            pieces.append(torch.full_like(x[rows], np.nan).index_put((inside,), score))
-        return torch.cat(pieces)
+        inside = self._to_wires(x.detach())[0]
+        if _is_tracked(x):
+            score = autograd_score(self._log_prob, x[inside])
+        else:
+            points = x[inside].detach().numpy()
+            score = as_tensor(self._coordinates.pull_back(points, lambda z: log_density_and_score(self._state, z)[1]))
+        return torch.full_like(x, np.nan).index_put((inside,), score)
 
     def _to_wires(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """Return which points have any density, and z and log |dz/dx| for those."""
@@ -169,22 +190,6 @@ class Density(Inspectable):
         if not (near := z.abs().amax(-1) < _FARTHEST).all():
             return inside.index_put((inside,), near), z[near], log_det[near]
         return inside, z, log_det
-
-    def _evidence(self, values: Mapping[Key, float]) -> tuple[list[int], np.ndarray]:
-        if not isinstance(values, Mapping):
-            raise InputError(f"condition takes a dict such as {{0: 0.5}}, not {values!r}")
-        fixed = self._variables.indices(list(values))
-        point = np.zeros(self.dim)
-        for d, value in zip(fixed, values.values(), strict=True):
-            try:
-                point[d] = float(value)
-            except (TypeError, ValueError) as error:
-                raise InputError(f"the value of {self.names[d]!r} must be one number, not {value!r}") from error
-        allowed = self._coordinates.contains(as_tensor(point))
-        for d in fixed:
-            if not allowed[d]:
-                raise InputError(f"cannot condition on {self.names[d]} = {point[d]}: the density is zero there")
-        return fixed, point[fixed]
 
     @cached_property
     def _whitened(self) -> Whitened | None:
@@ -215,6 +220,11 @@ class Density(Inspectable):
         return self._over(kept, derived, Stage(query, time.perf_counter() - start, note, kl=derived.error))
 
 
+@known_options
 def load(path: FilePath) -> Density:
     """Open a density that `Density.save` wrote. No code is run, and the target is not needed."""
     return Density(*load_parts(path))
+
+
+def _is_tracked(x: torch.Tensor) -> bool:
+    return x.requires_grad and torch.is_grad_enabled()

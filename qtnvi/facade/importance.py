@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from qtnvi.density.weights import smoothed_log_weights
-from qtnvi.errors import FitWarning, InputError, TargetError, check_integer
+from qtnvi.errors import FitWarning, InputError, TargetError, check_integer, known_options
+from qtnvi.resources import require_memory
 from qtnvi.variables import Seed, Variables, generator
 
 _HEAVY_TAIL = 0.7
@@ -47,6 +48,7 @@ class WeightedDraws:
     pareto_k: float
     log_evidence: float
 
+    @known_options
     def expectation(self, function: Callable[[np.ndarray], Any] | None = None) -> Estimate:
         """Return the target's expectation of a function of a NumPy batch, (n, dim) -> (n, ...), or its mean."""
         values = self.draws if function is None else np.asarray(function(self.draws.copy()), dtype=float)
@@ -54,6 +56,7 @@ class WeightedDraws:
             raise InputError(
                 f"the function must give a value for each of {len(self.draws)} draws, found {values.shape}"
             )
+        require_memory(24 * values.size, f"an expectation over {len(values)} draws", "lower n, or ask for fewer values")
         weights, values = self.weights[self.weights > 0], values[self.weights > 0]
         if np.isnan(values).any():
             raise InputError("the function is NaN at a draw that has weight")
@@ -62,9 +65,11 @@ class WeightedDraws:
         ess = np.divide(variance, error, out=np.full_like(variance, self.ess), where=error > 0)
         return Estimate(value[()], np.sqrt(error)[()], ess[()])
 
+    @known_options
     def resample(self, n: int, seed: Seed = None) -> Resample:
         """Return `n` draws in random order, chosen by their weights with as few repeats as those allow."""
         count, rng = check_integer("the number of draws", n, 1), generator(seed)
+        require_memory(8 * count * (self.draws.shape[1] + 3), f"holding {count} draws", "ask for fewer at a time")
         order = rng.permutation(len(self.weights))
         ladder = self.weights[order].cumsum()
         chosen = order[np.searchsorted(ladder, (np.arange(count) + rng.random()) / count * ladder[-1], side="right")]
@@ -83,5 +88,5 @@ def weigh(draws: np.ndarray, log_p: np.ndarray, log_q: np.ndarray, variables: Va
     ess = float(1 / (weights @ weights))
     if pareto_k > _HEAVY_TAIL and ess < len(draws) / 2:
         message = f"the weights are too uneven to trust (Pareto k {pareto_k:.2f}, {ess:.0f} effective draws)"
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warnings.warn(message, FitWarning, stacklevel=4)
     return WeightedDraws(draws, weights, ess, pareto_k, float(total - math.log(len(draws))))

@@ -16,7 +16,7 @@ from qtnvi.density.closings import conditioning_vectors, point_vectors
 from qtnvi.density.report import Report
 from qtnvi.density.state import State
 from qtnvi.display import MOST_ROWS, card, table, variable_table
-from qtnvi.errors import InputError, QtnviError, UnsupportedError, reject_options
+from qtnvi.errors import InputError, QtnviError, UnsupportedError, known_options
 from qtnvi.facade.networks import with_names
 from qtnvi.network.labels import variable_of, wire
 from qtnvi.network.sandwich import cone_network
@@ -24,7 +24,7 @@ from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
 from qtnvi.targets.workers import Workers
 from qtnvi.training.term import local_operator
-from qtnvi.variables import Key, Variables
+from qtnvi.variables import Key, Variables, has_names, labelled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,6 +50,7 @@ class Inspectable:
         """A copy of the circuit. Its open indices are the wires k0, k1, ... and the ancillas a0, a1, ..."""
         return self._state.circuit.network.copy(deep=True)
 
+    @known_options
     def marginal_network(self, variables: Query) -> TensorNetwork:
         """Return the network of a marginal. Gates that cancel against their bras are left out.
 
@@ -64,20 +65,21 @@ class Inspectable:
         wires, values = self._query(variables, "a marginal network")
         return self._sandwich(wires, point_vectors(self._state, self._coordinates, values))
 
+    @known_options
     def conditional_network(self, variables: Query, given: Mapping[Key, float]) -> TensorNetwork:
         """Return the network of the marginal of `variables`, as above, conditional on the values `given`.
 
         The vectors that close the given wires are divided by the density there, so it is normalised.
         """
-        if not isinstance(given, Mapping):
-            raise InputError(f"given must be a dict such as {{0: 0.5}}, not {given!r}")
-        (wires, values), fixed = self._query(variables, "a conditional network"), self._values(given)
+        fixed = self._variables.values(given, "given must be")
+        wires, values = self._query(variables, "a conditional network")
         if both := fixed.keys() & wires:
             raise InputError(f"the variable {self._variables.names[min(both)]!r} is both asked about and given")
         if (evidence := conditioning_vectors(self._state, self._coordinates, fixed)) is None:
-            raise InputError(f"cannot condition on {dict(given)}: the density is zero there")
+            raise self._no_density(fixed)
         return self._sandwich([*wires, *fixed], point_vectors(self._state, self._coordinates, values) | evidence)
 
+    @known_options
     def loss_network(self, target: Target, variable: Key) -> TensorNetwork:
         """Return one variable's term of the loss, tr(rho M_d) = E_q (d log q / dz_d - d log p / dz_d)^2.
 
@@ -113,22 +115,22 @@ class Inspectable:
         """Return tr rho^2: 1 for a pure state, and 1/r for the maximally mixed state of rank r."""
         return spectra.purity(self._state)
 
-    def draw(self, backend: str = "matplotlib", **unknown: Any) -> Any:
+    @known_options
+    def draw(self, backend: str = "matplotlib") -> Any:
         """Return a figure of the circuit. With "plotly" it zooms, and shows each gate's details on hover."""
         from qtnvi.plotting.drawing import draw_network
 
-        reject_options(unknown, self.draw)
         names = {wire(d): name for d, name in enumerate(self._wire_names)}
         return draw_network(self._state.circuit.network, names, backend)
 
-    def plot(self, variables: Key | Iterable[Key] | None = None, reference: Any = None, **unknown: Any) -> "Figure":
+    @known_options
+    def plot(self, variables: Key | Iterable[Key] | None = None, reference: Any = None) -> "Figure":
         """Return a corner plot of exact marginals, by default of the first five variables.
 
         `reference` is draws to show on top, with a column for every variable or for each of those plotted.
         """
         from qtnvi.plotting.corner import corner_plot
 
-        reject_options(unknown, self.plot)
         dim, note = len(self._variables), ""
         chosen = list(range(min(dim, _PLOTTED))) if variables is None else self._variables.indices(variables)
         if not 1 <= len(chosen) <= _MOST_PLOTTED:
@@ -170,20 +172,16 @@ class Inspectable:
 
     def _query(self, variables: Query, query: str) -> tuple[list[int], dict[int, float]]:
         """Return the wires that are asked about, and their values if they have any."""
-        if not (wires := self._variables.indices(variables)):
+        valued = isinstance(variables, Mapping) or (has_names(variables) and labelled(variables) is not None)
+        values = self._variables.values(variables, f"{query} takes") if valued else {}
+        if not (wires := list(values) if valued else self._variables.indices(variables)):
             raise InputError(f"{query} needs one variable at least")
         self._require_own_wires(query)
-        return wires, self._values(variables) if isinstance(variables, Mapping) else {}
+        return wires, values
 
-    def _values(self, values: Mapping[Key, float]) -> dict[int, float]:
-        found = {}
-        for d, value in zip(self._variables.indices(values), values.values(), strict=True):
-            found[d] = np.nan
-            with contextlib.suppress(TypeError, ValueError, RuntimeError):
-                found[d] = float(value)
-            if np.isnan(found[d]):
-                raise InputError(f"the value of {self._variables.names[d]!r} must be one number, not {value!r}")
-        return found
+    def _no_density(self, values: Mapping[int, float]) -> InputError:
+        named = {self._variables.names[d]: value for d, value in values.items()}
+        return InputError(f"cannot condition on {named}: the density is zero there")
 
     def _reference(self, reference: Any, chosen: list[int]) -> np.ndarray:
         """Return the columns of the chosen variables."""
@@ -191,8 +189,9 @@ class Inspectable:
         shape: tuple[int, ...] = ()
         with contextlib.suppress(ValueError, TypeError, RuntimeError):  # `apply` says what is wrong
             shape = np.shape(reference)
-        by_name = any(isinstance(column, str) for column in getattr(reference, "columns", ()))
-        if not by_name and (len(own) == len(self._variables) or (len(shape) > 1 and shape[-1] != len(own))):
+        if not has_names(reference) and (
+            len(own) == len(self._variables) or (len(shape) > 1 and shape[-1] != len(own))
+        ):
             draws = self._variables.apply(lambda x: x.detach()[:, chosen], reference)
         else:
             draws = own.apply(lambda x: x.detach(), reference)

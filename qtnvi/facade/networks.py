@@ -9,7 +9,7 @@ import cotengra
 import numpy as np
 from quimb.tensor import TensorNetwork
 
-from qtnvi.errors import InputError, check_choice, reject_options
+from qtnvi.errors import InputError, check_choice, known_options
 from qtnvi.network.labels import OPERATOR, variable_of
 
 _OPTIMIZERS = {
@@ -32,20 +32,21 @@ class Cost:
     """Bytes held at the worst moment, the network's own tensors included."""
 
 
-def draw(network: TensorNetwork, backend: str = "matplotlib", **unknown: Any) -> Any:
+@known_options
+def draw(network: TensorNetwork, backend: str = "matplotlib") -> Any:
     """Return a figure of a quimb network, such as `q.marginal_network(...)`.
 
     `backend` is "matplotlib", or "plotly" for zoom and for each tensor's details on hover.
     """
     from qtnvi.plotting.drawing import draw_network
 
-    reject_options(unknown, draw)
     _require_network(network)
     tags = (str(tag).partition("=") for tag in network.tag_map)
     return draw_network(network, {index: name for index, equals, name in tags if equals}, backend)
 
 
-def cost(network: TensorNetwork, optimize: Any = "greedy", **unknown: Any) -> Cost:
+@known_options
+def cost(network: TensorNetwork, optimize: Any = "greedy") -> Cost:
     """Return the `flops`, `width` and `peak_memory` of contracting a network, without contracting it.
 
     `optimize` is "greedy", "random-greedy", "auto" or "auto-hq", none of which starts a process; or a
@@ -55,7 +56,6 @@ def cost(network: TensorNetwork, optimize: Any = "greedy", **unknown: Any) -> Co
     >>> cost(rand_tensor((2, 3), "ij") & rand_tensor((3, 4), "jk"))
     Cost(flops=24, width=3.0, peak_memory=208)
     """
-    reject_options(unknown, cost)
     _require_network(network)
     if isinstance(optimize, str):
         optimize = _OPTIMIZERS[check_choice("optimizer", optimize, _OPTIMIZERS)]()

@@ -64,6 +64,9 @@ class Circuit:
             if wanted.get(d) != found.get(d):
                 need, have = (f"size {each[d]}" if d in each else "no such index" for each in (wanted, found))
                 raise InputError(f"for the open index {wire(d)!r} the network should have {need}, and has {have}")
+        own = set(map(wire, wanted))
+        if others := [index for index in self.source if variable_of(index) is not None and index not in own]:
+            raise InputError(f"the index {others[0]!r} is named like a variable's wire, and is not one; rename it")
 
     def cone(self, indices: Iterable[str]) -> list[int]:
         """Return, in order, the tensors that can influence `indices`. The rest cancel against their bras."""

@@ -35,6 +35,11 @@ def bra(index: str) -> str:
     return f"{index}*"
 
 
+def is_reserved(index: str) -> bool:
+    """Return whether a name is kept for the networks that are built around a circuit."""
+    return index == BATCH or index.endswith(bra(""))
+
+
 def variable_of(index: str) -> int | None:
     """Return the variable whose system wire `index` is, or None for any other index."""
     return int(index[1:]) if index[:1] == "k" and index[1:].isdecimal() else None

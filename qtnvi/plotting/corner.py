@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from qtnvi.plotting.static import new_figure
-from qtnvi.plotting.text import plain_style, shortened
+from qtnvi.plotting.text import drawable, plain_style, shortened
 
 _MASSES = (0.99, 0.9, 0.5)
 _SHADES = ("#d6e7f3", "#8fbfde", "#3d93c4")
@@ -42,7 +42,7 @@ def corner_plot(q: Marginals, chosen: Sequence[int], reference: np.ndarray | Non
     singles = [q.marginal([d]) for d in chosen]
     draws = [None] * count if reference is None else list(reference.T)
     nodes = [_nodes(single, column) for single, column in zip(singles, draws, strict=True)]
-    names = [shortened(q.names[d]) for d in chosen]
+    names = [shortened(drawable(q.names[d])) for d in chosen]
     style = plain_style(names)
     for column, row in itertools.combinations_with_replacement(range(count), 2):
         axes = figure.add_subplot(grid[row, column])

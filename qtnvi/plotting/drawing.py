@@ -11,12 +11,13 @@ from qtnvi.errors import InputError, TooLargeError, check_choice, import_extra
 from qtnvi.network.labels import BRA, ISOMETRIC
 from qtnvi.plotting import interactive, static
 from qtnvi.plotting.layout import scene_of
+from qtnvi.plotting.text import drawable
 
 
 def draw_network(network: TensorNetwork, names: Mapping[str, str], backend: str) -> Any:
     """Return a matplotlib or a plotly figure. `names` has the text for open indices."""
     if check_choice("backend", backend, ("matplotlib", "plotly")) == "matplotlib":
-        return static.paint(scene_of(network, names))
+        return static.paint(scene_of(network, {index: drawable(name) for index, name in names.items()}))
     import_extra("plotly", "plot")
     return interactive.paint(scene_of(network, names), names, _spectra(network))
 

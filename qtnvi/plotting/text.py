@@ -1,5 +1,6 @@
 """A user's names as plain text, whatever a back end would read into them."""
 
+import functools
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -7,14 +8,10 @@ from typing import Any
 from matplotlib import font_manager, rcParams
 from quimb.tensor import Tensor
 
+from qtnvi.display import printable
 from qtnvi.network.labels import BOUNDARY, BRA, MIXER, POINT
 
 _LONGEST = 24
-
-
-def printable(text: str) -> str:
-    """Spell out line breaks and control characters."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
 def shortened(name: str) -> str:
@@ -38,17 +35,33 @@ def for_plotly(text: str) -> str:
     return re.sub(r"""[&<>$"'%\\]""", lambda found: f"&#{ord(found[0])};", printable(text))
 
 
+def drawable(name: str) -> str:
+    """Spell out the letters that no installed font has. matplotlib would draw the same box for each of them."""
+    missing = _fonts_for([name := printable(name)])[1]
+    return "".join(ascii(letter)[1:-1] if ord(letter) in missing else letter for letter in name)
+
+
 def plain_style(texts: Iterable[str]) -> dict[str, Any]:
     """Return matplotlib's text options for no TeX, and for any installed fonts that these letters need."""
+    return {"parse_math": False, "usetex": False, "fontfamily": _fonts_for(texts)[0]}
+
+
+def _fonts_for(texts: Iterable[str]) -> tuple[list[str], set[int]]:
+    """Return the font families that cover some texts, and the letters that none does."""
     families = list(rcParams["font.family"])
     default = font_manager.findfont(font_manager.FontProperties())
-    missing = {ord(letter) for text in texts for letter in text} - font_manager.get_font(default).get_charmap().keys()
+    missing = {ord(letter) for text in texts for letter in text} - _letters_of(default)
     for font in font_manager.fontManager.ttflist:
         if missing and (font.style, font.weight) == ("normal", 400) and "Last Resort" not in font.name:
-            try:
-                covered = missing & font_manager.get_font(font.fname).get_charmap().keys()
-            except (OSError, RuntimeError):  # matplotlib's list of fonts outlives their files
-                continue
+            covered = missing & _letters_of(font.fname)
             families += [font.name] * bool(covered)
             missing -= covered
-    return {"parse_math": False, "usetex": False, "fontfamily": families}
+    return families, missing
+
+
+@functools.lru_cache(maxsize=256)
+def _letters_of(file: str) -> frozenset[int]:
+    try:
+        return frozenset(font_manager.get_font(file).get_charmap())
+    except (OSError, RuntimeError):  # matplotlib's list of fonts outlives their files
+        return frozenset()

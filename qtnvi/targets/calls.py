@@ -6,18 +6,25 @@ from typing import Any
 import numpy as np
 import torch
 
-from qtnvi.errors import InputError, TargetError
+from qtnvi.errors import InputError, QtnviError, TargetError
 from qtnvi.resources import chunks
-from qtnvi.variables import as_tensor
+from qtnvi.variables import Variables, as_tensor
 
 Batched = Callable[..., torch.Tensor]
 """A function of float64 torch batches, whose result has one row for each point."""
 
 _NUMPY_HINT = 'if it is written in NumPy, pass backend="numpy"'
+_TORCH_HINTS = {
+    ("numpy", "out=NoneType", "keyword argument 'axis'"): _NUMPY_HINT,
+    ("only one element tensors",): "it gets a batch of points, so use torch's functions and not those of math",
+    ("same dtype", "expected scalar type"): "it gets float64, so convert its own tensors with .double()",
+}
+"""Words in torch's messages that mark a common slip, and the remedy for each."""
+_NO_DERIVATIVE = ("derivative for", "modified by an inplace operation")
 
 
-def checked(function: Callable[..., Any], what: str, backend: str, shape: tuple[int, ...]) -> Batched:
-    """Wrap a user's function to take torch batches, and to refuse any result but (n, *shape) real numbers.
+def checked(function: Callable[..., Any], what: str, backend: str, columns: Variables | None = None) -> Batched:
+    """Wrap a user's function to take torch batches, and to refuse any result but (n,) or (n, columns) real numbers.
 
     It gets copies, which it may overwrite. Overflow is ordinary in the tails, so NumPy stays quiet.
     """
@@ -25,12 +32,20 @@ def checked(function: Callable[..., Any], what: str, backend: str, shape: tuple[
         raise InputError(f"{what} must be a function, not {function!r}")
 
     def call(*batches: torch.Tensor) -> torch.Tensor:
-        with np.errstate(all="ignore"):
-            if backend == "numpy":
-                result = function(*(batch.detach().numpy().copy() for batch in batches))
-            else:
-                result = _call_torch(function, what, batches)
-        return _as_result(result, what, (len(batches[0]), *shape))
+        try:
+            with np.errstate(all="ignore"):
+                if backend == "numpy":
+                    result = function(*(batch.detach().numpy().copy() for batch in batches))
+                else:
+                    result = _call_torch(function, what, batches)
+        except Exception as error:
+            shapes = ", ".join(str(tuple(batch.shape)) for batch in batches)
+            error.add_note(f"qtnvi called {what} on a batch with a row for each point: {backend} float64 {shapes}")
+            raise
+        count, lone = len(batches[0]), batches[0].shape[1:] == (1,)
+        if columns is None:
+            return _as_result(result, what, (count,), lone)
+        return _as_result(columns.ordered(result), what, (count, len(columns)), lone)
 
     return call
 
@@ -43,7 +58,7 @@ def autograd_score(log_prob: Batched, x: torch.Tensor) -> torch.Tensor:
         values = log_prob(points)
         gradient = None
         if values.requires_grad:
-            (gradient,) = torch.autograd.grad(values.sum(), points, create_graph=differentiable, allow_unused=True)
+            gradient = _gradient(values, points, differentiable)
         elif _is_flat(log_prob, points.detach(), values):
             gradient = torch.zeros_like(points)
     if gradient is None:
@@ -52,6 +67,18 @@ def autograd_score(log_prob: Batched, x: torch.Tensor) -> torch.Tensor:
             f"through torch operations; give score=, or {_NUMPY_HINT}"
         )
     return gradient
+
+
+def _gradient(values: torch.Tensor, points: torch.Tensor, differentiable: bool) -> torch.Tensor | None:
+    try:
+        return torch.autograd.grad(values.sum(), points, create_graph=differentiable, allow_unused=True)[0]
+    except RuntimeError as error:
+        if not any(sign in str(error) for sign in _NO_DERIVATIVE):
+            raise
+        reason = str(error).splitlines()[0].partition(" Hint:")[0]
+        raise TargetError(
+            f"torch cannot differentiate the log density ({reason}); rewrite that, or give score="
+        ) from error
 
 
 def _is_flat(log_prob: Batched, x: torch.Tensor, values: torch.Tensor) -> bool:
@@ -77,18 +104,21 @@ def central_differences(log_prob: Batched, x: torch.Tensor, steps: torch.Tensor)
 def _call_torch(function: Callable[..., Any], what: str, batches: tuple[torch.Tensor, ...]) -> Any:
     try:
         return function(*(batch.clone() for batch in batches))
-    except (RuntimeError, TypeError) as error:
-        if not any(sign in str(error) for sign in ("numpy", "out=NoneType", "keyword argument 'axis'")):
+    except (RuntimeError, TypeError, ValueError) as error:
+        hints = [hint for signs, hint in _TORCH_HINTS.items() if any(sign in str(error) for sign in signs)]
+        if not hints or isinstance(error, QtnviError):
             raise
-        reason = str(error).splitlines()[0]
-        raise TargetError(f"{what} failed on a torch tensor ({reason}); {_NUMPY_HINT}") from error
+        raise TargetError(f"{what} failed on a torch tensor ({str(error).splitlines()[0]}); {hints[0]}") from error
 
 
-def _as_result(result: Any, what: str, shape: tuple[int, ...]) -> torch.Tensor:
+def _as_result(result: Any, what: str, shape: tuple[int, ...], lone: bool) -> torch.Tensor:
+    """With a `lone` variable, an axis of length 1 may be there or not."""
     try:
         values = as_tensor(result)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TargetError(f"{what} must return numbers of shape {shape}, found {type(result).__name__}") from error
+    if lone and values.squeeze().shape == tuple(length for length in shape if length != 1):
+        values = values.reshape(shape)
     if values.shape != shape:
         hint = "; it seems to sum over the batch, so sum over the last axis only" if values.ndim == 0 else ""
         raise TargetError(f"{what} must return shape {shape} here, found {tuple(values.shape)}{hint}")

@@ -24,6 +24,8 @@ def parse_factors(
     factors: Iterable[tuple[Sequence[Key], Callable[..., Any]]], variables: Variables, backend: str
 ) -> tuple[Factor, ...]:
     """Check the user's `(variables, function)` pairs."""
+    if not isinstance(factors, Iterable):
+        raise InputError(f"factors must be a list of pairs (variables, function), not {factors!r}")
     parsed = []
     wrapped: dict[int, Batched] = {}
     for number, factor in enumerate(factors):
@@ -33,7 +35,7 @@ def parse_factors(
         if not (scope := tuple(variables.indices(keys))):
             raise InputError(f"factor {number} has no variables")
         if id(function) not in wrapped:
-            wrapped[id(function)] = checked(function, f"factor {number}", backend, ())
+            wrapped[id(function)] = checked(function, f"factor {number}", backend)
         parsed.append(Factor(scope, wrapped[id(function)]))
     if missing := set(range(len(variables))).difference(*(factor.variables for factor in parsed)):
         name = variables.names[min(missing)]

@@ -5,12 +5,13 @@ import itertools
 import networkx as nx
 import numpy as np
 
-from qtnvi.resources import chunks
+from qtnvi.resources import chunks, require_memory
 from qtnvi.targets.view import View
 
 _FAINT = 1e-5
 """An interaction of fewer nats than this across the variables' scales is rounding, or as harmless."""
 _MOST_PROBES = 32
+_BYTES_A_PAIR = 300
 
 
 def dependency_graph(view: View, points: np.ndarray, scale: np.ndarray, rng: np.random.Generator) -> nx.Graph:
@@ -60,9 +61,14 @@ def mend_graph(view: View, graph: nx.Graph, points: np.ndarray, rng: np.random.G
     return graph.number_of_edges() > before
 
 
+def _require_pairs(count: int) -> None:
+    remedy = "fit fewer variables, or write the model so that fewer of them interact"
+    require_memory(_BYTES_A_PAIR * count, "the graph of which variables interact", remedy)
+
+
 def _edges_from_score(view: View, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Move one variable at a time, and see which components of the score follow: D + 1 points."""
-    edges = []
+    edges, count = [], 0
     for part in chunks(view.dim, view.dim):
         moved = np.arange(part.start, part.stop)
         batch = np.tile(point, (len(moved) + 1, 1))
@@ -70,6 +76,7 @@ def _edges_from_score(view: View, point: np.ndarray, steps: np.ndarray) -> np.nd
         work = view.score(batch) * steps
         rows, followed = np.nonzero(np.abs(work[:-1] - work[-1]) > _FAINT * (1 + np.abs(work[-1])))
         edges.append(np.column_stack([moved[rows], followed]))
+        _require_pairs(count := count + len(rows))
     return np.concatenate(edges)
 
 
@@ -83,6 +90,7 @@ def _edges_from_log_prob(view: View, point: np.ndarray, steps: np.ndarray) -> np
     for shift in reversed(range((view.dim - 1).bit_length())):
         block = np.arange(view.dim) >> shift
         count = block[-1] + 1
+        _require_pairs(4 * len(pairs))
         halves = (2 * pairs[:, None] + [[0, 0], [0, 1], [1, 0], [1, 1]]).reshape(-1, 2)
         pairs = np.concatenate([halves, np.arange(count - count % 2).reshape(-1, 2)])
         pairs = pairs[pairs[:, 1] < count]

@@ -1,5 +1,6 @@
 """The user's log density or score, behind one checked interface."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,11 +9,11 @@ import torch
 
 from qtnvi.basis.maps import Bounds
 from qtnvi.display import MOST_ROWS, card, variable_table
-from qtnvi.errors import InputError, TargetError, check_choice, check_integer, reject_options
+from qtnvi.errors import InputError, TargetError, check_choice, check_integer, known_options
 from qtnvi.resources import chunks
 from qtnvi.targets.calls import Batched, autograd_score, central_differences, checked
 from qtnvi.targets.factors import Factor, parse_factors, summed
-from qtnvi.variables import Key, Variables
+from qtnvi.variables import Key, Variables, labelled
 
 Limits = Mapping[Key, tuple[float | None, float | None]]
 
@@ -20,6 +21,7 @@ _MOST_ROWS = 4096
 """The largest batch that a callable gets, since it may build an array of rows by data points."""
 
 
+@known_options
 class Target:
     """An unnormalised density on `dim` variables, known by its logarithm, its score, or both.
 
@@ -47,19 +49,18 @@ class Target:
         names: Iterable[str] | None = None,
         bounds: Limits | None = None,
         backend: str = "torch",
-        **unknown: Any,
     ) -> None:
-        reject_options(unknown, Target.__init__)
         if log_prob is None and score is None:
             raise InputError("a Target needs a log density, a score, or both")
         self._variables = Variables.of(check_integer("dim", dim, 1), names)
         self._backend = check_choice("backend", backend, ("torch", "numpy"))
         self._bounds = _parse_bounds(bounds, self._variables)
         self._factors: tuple[Factor, ...] | None = None
-        self._log_prob = None if log_prob is None else checked(log_prob, "the log density", backend, ())
-        self._score = None if score is None else checked(score, "the score", backend, (self.dim,))
+        self._log_prob = None if log_prob is None else checked(log_prob, "the log density", backend)
+        self._score = None if score is None else checked(score, "the score", backend, self._variables)
 
     @classmethod
+    @known_options
     def from_factors(
         cls,
         factors: Iterable[tuple[Sequence[Key], Callable[..., Any]]],
@@ -68,7 +69,6 @@ class Target:
         names: Iterable[str] | None = None,
         bounds: Limits | None = None,
         backend: str = "torch",
-        **unknown: Any,
     ) -> "Target":
         """Return the target whose log density is a sum of factors, each of a few variables.
 
@@ -80,9 +80,9 @@ class Target:
         >>> float(target.log_prob([1.0, 3.0]))
         -2.5
         """
-        reject_options(unknown, cls.from_factors)
-        parsed = parse_factors(factors, Variables.of(check_integer("dim", dim, 1), names), backend)
-        target = Target(log_prob := summed(parsed), dim, names=names, bounds=bounds, backend=backend)
+        variables = Variables.of(check_integer("dim", dim, 1), names)
+        parsed = parse_factors(factors, variables, backend)
+        target = Target(log_prob := summed(parsed), dim, names=variables.names, bounds=bounds, backend=backend)
         target._factors, target._log_prob = parsed, log_prob  # the sum takes torch, whatever its factors take
         return target
 
@@ -96,10 +96,12 @@ class Target:
         """The variables' names."""
         return list(self._variables.names)
 
+    @known_options
     def log_prob(self, x: Any) -> Any:
         """Return log p up to its constant, and -inf outside the bounds: (n, dim) -> (n,)."""
         return self._variables.apply(self._batch_log_prob, x)
 
+    @known_options
     def score(self, x: Any) -> Any:
         """Return the gradient of log p, and NaN outside the bounds: (n, dim) -> (n, dim)."""
         return self._variables.apply(self._batch_score, x)
@@ -147,10 +149,10 @@ class Target:
 def _parse_bounds(bounds: Limits | None, variables: Variables) -> Bounds | None:
     if bounds is None:
         return None
-    if not isinstance(bounds, Mapping):
+    if (pairs := labelled(bounds)) is None:
         raise InputError(f"bounds must be a dict such as {{'sigma': (0, None)}}, not {bounds!r}")
     lower, upper = np.full(len(variables), -np.inf), np.full(len(variables), np.inf)
-    for d, ends in zip(variables.indices(list(bounds)), bounds.values(), strict=True):
+    for d, (_, ends) in zip(variables.indices([key for key, _ in pairs]), pairs, strict=True):
         name = variables.names[d]
         try:
             low, high = ends
@@ -158,8 +160,10 @@ def _parse_bounds(bounds: Limits | None, variables: Variables) -> Bounds | None:
                 -np.inf if low is None else float(low),
                 np.inf if high is None else float(high),
             )
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, OverflowError) as error:
             raise InputError(f"the bounds of {name!r} must be (lower, upper), not {ends!r}") from error
-        if not lower[d] < upper[d]:
+        if not math.nextafter(lower[d], math.inf) < upper[d]:
             raise InputError(f"the bounds {ends!r} of {name!r} are empty; the lower must be below the upper")
+        if np.isfinite([lower[d], upper[d]]).all() and math.isinf(float(upper[d]) - float(lower[d])):
+            raise InputError(f"the bounds {ends!r} of {name!r} are too far apart; write None for an open end")
     return Bounds(lower, upper) if np.isfinite([lower, upper]).any() else None

@@ -10,7 +10,8 @@ import scipy.linalg
 import scipy.special
 import torch
 
-from qtnvi.errors import check_choice, check_integer
+from qtnvi.errors import check_choice, check_integer, known_options
+from qtnvi.resources import require_memory
 from qtnvi.targets.target import Target
 from qtnvi.variables import Seed, generator
 
@@ -44,15 +45,19 @@ class Synthetic(Target):
         super().__init__(log_prob, len(pairs) + 1)
         self._pairs, self._draw = pairs, draw
 
+    @known_options
     def sample(self, n: int, seed: Seed = None) -> np.ndarray:
         """Return `n` exact, independent draws: (n, dim)."""
-        return self._draw(check_integer("the number of draws", n, 0), generator(seed))
+        count = check_integer("the number of draws", n, 0)
+        require_memory(24 * count * (self.dim + 4), f"making {count} draws", "ask for fewer at a time")
+        return self._draw(count, generator(seed))
 
     def factored(self) -> Target:
         """Return the same density with its factors declared."""
         return Target.from_factors([((d, d + 1), pair) for d, pair in enumerate(self._pairs)], self.dim)
 
 
+@known_options
 def synthetic(name: str, dim: int) -> Synthetic:
     """Return one of the paper's targets: "gaussian", "xshape", "gmm3", "funnel" or "ring".
 
@@ -64,6 +69,7 @@ def synthetic(name: str, dim: int) -> Synthetic:
     """
     check_choice("synthetic target", name, NAMES)
     dim = check_integer("dim", dim, 2)
+    require_memory(200 * dim, f"a target of {dim} variables", "lower dim")
     return _gaussian(dim) if name == "gaussian" else _chain(_PLANES[name], dim)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 
+from qtnvi.resources import require_memory
 from qtnvi.targets.graph import dependency_graph, mend_graph
 from qtnvi.targets.view import View
 from qtnvi.training.leap import leap, leap_together
@@ -15,6 +16,7 @@ from qtnvi.training.settle import ENDLESS, finite_start, improper, settle, usabl
 _MOST_ATTEMPTS, _MOST_STEPS = 20, 60
 _WIDE, _NARROW = 0.7, 1e-3
 """Differences for the Hessian, in scales. Wide ones see across kinks; narrow ones keep its flat directions flat."""
+_FAR = 10.0 ** np.arange(1, 10, 2)
 _LENGTHS = np.concatenate([[0.0], 4.0 ** np.arange(-6, -1), [0.25, 0.5, 1.0, 2.0, 4.0, 16.0]])
 
 
@@ -47,7 +49,21 @@ def locate(
             if attempt == _MOST_ATTEMPTS - 1 or not (mended or further is not None):
                 break
             centre = centre if further is None else further
+        if start is None and not view.has_log_prob:
+            _require_return(view, centre, scale)
     return Sketch(centre, sd, scale, graph)
+
+
+def _require_return(view: View, centre: np.ndarray, scale: np.ndarray) -> None:
+    """Refuse a score that points outwards however far one goes, as one of the wrong sign does. It too has a zero."""
+    above, below = view.score(centre + np.outer([1.0, -1.0], scale))
+    if not (outward := np.nan_to_num((above - below) * scale)).max() > 0:
+        return
+    d = int(outward.argmax())
+    for offset in np.outer(_FAR, [1.0, -1.0]).ravel():  # the nearest first, since a model may be slow far out
+        if not offset * view.score(centre + offset * scale * (np.arange(view.dim) == d)[None])[0, d] > 0:
+            return
+    raise improper(view, d)
 
 
 def _further(view: View, centre: np.ndarray, scale: np.ndarray, graph: nx.Graph) -> np.ndarray | None:
@@ -125,6 +141,9 @@ class _Curvature:
         self._colours, self._signs = _colours(self._pattern), rng.choice([-1.0, 1.0], view.dim)
         half = _WIDE * rng.standard_normal((4 if self._colours.max() < 16 and view.has_cheap_score else 1, view.dim))
         self.cloud = np.concatenate([half, -half])
+        numbers = 2 * len(self.cloud) * (int(self._colours.max()) + 1) * view.dim
+        remedy = "fit fewer variables, or write the model so that none interacts with so many others"
+        require_memory(64 * numbers + 100 * self._pattern.nnz, "finding the target's curvature", remedy)
 
     def scores(self, centre: np.ndarray, scale: np.ndarray, step: float) -> np.ndarray:
         """Return scores, in scales, with each colour moved up and down: (cloud, 2, colours, D)."""
