@@ -70,7 +70,7 @@ def _iterate(
     view: View, start: Whitening, update: Update, steps: int, batch: int, rng: np.random.Generator
 ) -> Whitening:
     """Apply updates in the present Gaussian's own coordinates, and average the last third to quieten them."""
-    current, kept = start, []
+    current, kept, means, covariances = start, 0, np.zeros(view.dim), np.zeros((view.dim, view.dim))
     for step in range(steps):
         z = rng.standard_normal((batch, view.dim))
         score = view.through(current).score(z)
@@ -80,11 +80,10 @@ def _iterate(
         mean, covariance = update(z[finite], score[finite], step)
         current = Whitening(current.mean + current.factor @ mean, current.factor @ np.linalg.cholesky(covariance))
         if step >= 2 * steps // 3:
-            kept.append((current.mean, current.factor @ current.factor.T))
-    if not kept or not np.isfinite(kept[-1][1]).all():
+            kept, means, covariances = kept + 1, means + current.mean, covariances + current.factor @ current.factor.T
+    if not kept or not np.isfinite(covariances).all():
         raise np.linalg.LinAlgError("the iteration broke down")
-    mean, covariance = (np.mean(part, axis=0) for part in zip(*kept, strict=True))
-    return Whitening(mean, np.linalg.cholesky(covariance))
+    return Whitening(means / kept, np.linalg.cholesky(covariances / kept))
 
 
 def _badness(view: View, gaussian: Whitening, noise: np.ndarray) -> float:

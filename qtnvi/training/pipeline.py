@@ -14,6 +14,7 @@ from qtnvi.density.state import State
 from qtnvi.network.boundaries import absorbed, restored
 from qtnvi.network.circuit import Circuit
 from qtnvi.network.isometry import randomized
+from qtnvi.targets.agreement import require_agreement
 from qtnvi.targets.graph import dependency_graph
 from qtnvi.targets.view import View
 from qtnvi.training.candidate import Candidate, missed
@@ -24,12 +25,14 @@ from qtnvi.training.locate import locate
 from qtnvi.training.monitor import Monitor
 from qtnvi.training.options import Options
 from qtnvi.training.refine import refine, train_from_random, with_dtype
+from qtnvi.training.room import require_room
 from qtnvi.training.start import projection_start
 from qtnvi.training.verdict import verdict
 
 
 def run(view: View, options: Options, rng: np.random.Generator, monitor: Monitor) -> tuple[Candidate, Report]:
     """Fit a target, and judge the result on draws that played no part in choosing it."""
+    require_room(view.dim, options)
     layout: Circuit | None
     if options.start == "random":
         result, layout = _random_start(view, options, rng, monitor)
@@ -65,6 +68,7 @@ def _wires(
     if options.bases is None or options.standardize in (None, "diagonal"):
         model = projection_start(view, options, rng, monitor)
         return model.view, model.graph, model.state.bases, model.reference
+    require_agreement(view, np.zeros(view.dim), np.ones(view.dim), np.random.default_rng(0))
     if options.standardize == "full":
         whitening, method = gaussian_fit(view, locate(view, rng), [gsm, bam], rng)
         view = view.through(whitening)

@@ -13,7 +13,7 @@ def require_room(dim: int, options: Options) -> None:
     """Check the least that these settings need. What depends on the target is checked by the stage that finds it."""
     require_memory(_BYTES_A_VARIABLE * dim, f"a fit of {dim} variables", "fit fewer variables")
     if options.standardize == "full":
-        require_memory(400 * dim**2, f"whitening {dim} variables", 'fit fewer, or use standardize="diagonal"')
+        require_memory(320 * dim**2, f"whitening {dim} variables", 'fit fewer, or use standardize="diagonal"')
     if options.bases is not None:  # every fit is judged on its draws
         size = max(basis.size for basis in options.bases)
         require_memory(8 * size**3, f"drawing from {size} basis functions", "lower the basis size")
