@@ -39,8 +39,8 @@ def cases(quick: bool) -> Cases:
     return {
         f"loss and gradient D={small}": partial(_loss_and_gradient, small),
         f"paper step and draws D={small} and {large}": partial(_paper_growth, small, large),
-        **{f"factors D={dim}": partial(_isolated, _default_fit, dim, True) for dim in (small, large, huge)},
-        **{f"black box D={dim}": partial(_isolated, _default_fit, dim, False) for dim in (small, large)},
+        **{f"factors D={dim}": partial(isolated, _default_fit, dim, True) for dim in (small, large, huge)},
+        **{f"black box D={dim}": partial(isolated, _default_fit, dim, False) for dim in (small, large)},
     }
 
 
@@ -116,7 +116,7 @@ def _differentiated(loss: Loss, circuit: Circuit) -> tuple[float, np.ndarray, fl
 
 
 def _paper_growth(small: int, large: int) -> Row:
-    rows = {"small": _isolated(_paper_costs, small), "large": _isolated(_paper_costs, large)}
+    rows = {"small": isolated(_paper_costs, small), "large": isolated(_paper_costs, large)}
     ratios = {
         f"{job}_ratio": rows["large"][f"{job}_seconds"] / rows["small"][f"{job}_seconds"] for job in ("step", "sample")
     }
@@ -157,7 +157,7 @@ def _default_fit(dim: int, declared: bool) -> Row:
     }
 
 
-def _isolated(job: Callable[..., Row], *arguments: Any) -> Row:
+def isolated(job: Callable[..., Row], *arguments: Any) -> Row:
     """Run a job in a new process, which has already imported and compiled everything."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), initializer=_prepare) as pool:
         return pool.submit(job, *arguments).result()

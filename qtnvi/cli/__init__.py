@@ -20,6 +20,7 @@ BENCHMARKS = (
     "speed",
     "reliability",
     "scaling",
+    "limits",
     "chains",
     "dense",
     "graphs",
