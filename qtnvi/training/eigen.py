@@ -21,7 +21,7 @@ from qtnvi.training.candidate import Candidate
 from qtnvi.training.monitor import Monitor
 from qtnvi.training.uniform import pair_span, row_products
 
-_MOST_NODES = 2**17
+_MOST_NODES = 2**18
 _LARGEST_DIRECT = 1500
 
 
@@ -102,11 +102,12 @@ def _uniform(bases: Sequence[Basis], count: int, rng: np.random.Generator) -> tu
 
 
 def _nodes(bases: Sequence[Basis], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Return the whole quadrature grid, or a sample of it that is densest where the basis functions are large."""
-    rules = [basis.quadrature(2.0) for basis in bases]
-    shape = [len(nodes) for nodes, _ in rules]
-    if math.prod(shape) <= _MOST_NODES:
-        picks, weights = list(np.indices(shape).reshape(len(shape), -1)), np.ones(math.prod(shape))
+    """Return the finest grid that is affordable, or a sample of a grid, densest where the basis functions are large."""
+    for fineness in (4.0, 3.0, 2.0):
+        rules = [basis.quadrature(fineness) for basis in bases]
+        if math.prod(shape := [len(nodes) for nodes, _ in rules]) <= _MOST_NODES:
+            picks, weights = list(np.indices(shape).reshape(len(shape), -1)), np.ones(math.prod(shape))
+            break
     else:
         picks, weights = [], np.full(_MOST_NODES, 1 / _MOST_NODES)
         for basis, (nodes, steps) in zip(bases, rules, strict=True):

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import qtnvi
-from qtnvi.bench.runner import run_cases
 from qtnvi.cli import main
 
 MODEL = """
@@ -74,12 +73,3 @@ def test_a_script_with_no_main_guard_runs_once(tmp_path):
     script = MODEL + "q = qtnvi.fit(target, ansatz=qtnvi.Staircase(), seed=0)\nprint(q.marginal([1]).mean().round(2))"
     (tmp_path / "script.py").write_text(script)
     assert subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, check=True).stdout == "[3.]\n"
-
-
-def test_a_benchmark_resumes_where_it_stopped(tmp_path):
-    calls = []
-    cases = {name: lambda name=name: calls.append(name) or {name: 1.5} for name in ("first", "second")}
-    run_cases("demo", cases, "out", only="first")
-    run_cases("demo", cases, "out", only=None)
-    assert calls == ["first", "second"]
-    assert (tmp_path / "out/results.csv").read_text().splitlines()[1:] == ["demo,first,ok,1.5,", "demo,second,ok,,1.5"]

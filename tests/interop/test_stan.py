@@ -16,8 +16,11 @@ from scipy import stats
 
 import qtnvi
 from qtnvi import interop
+from qtnvi.bench.posteriors import posterior
+from qtnvi.bench.results import Results
 from qtnvi.cli import main
 from qtnvi.density import archive
+from qtnvi.interop.stan_data import label
 
 httpstan = pytest.importorskip("httpstan", reason="needs the extra stan")
 pytestmark = pytest.mark.filterwarnings(
@@ -218,16 +221,38 @@ def test_the_command_line_gives_constrained_draws(capsys, monkeypatch):
     assert main(["fit", "ring", "--data", "data.json"]) == 1
 
 
-def test_any_posterior_loads_by_name(tmp_path, capsys):
+def a_clone(folder, further_files=()):
+    entry = {"model_name": "conjugate", "data_name": "poll", "reference_posterior_name": "poll"}
     files = {
-        "posteriors/poll-conjugate.json": json.dumps({"model_name": "conjugate", "data_name": "poll"}),
+        "posteriors/poll-conjugate.json": json.dumps(entry),
         "data/data/poll.json": json.dumps(DATA),
         "models/stan/conjugate.stan": CODE,
     }
-    for name, text in files.items():
-        (file := tmp_path / "posterior_database" / name).parent.mkdir(parents=True)
+    for name, text in (files | dict(further_files)).items():
+        (file := folder / "posterior_database" / name).parent.mkdir(parents=True)
         file.write_text(text)
+
+
+def test_any_posterior_loads_by_name(tmp_path, capsys):
+    a_clone(tmp_path)
     expected = interop.from_stan(CODE, DATA).log_prob(POINTS)
     np.testing.assert_array_equal(interop.from_posteriordb("conjugate", tmp_path).log_prob(POINTS), expected)
     assert main(["fit", "posteriordb:poll-conjugate", "--posteriordb", str(tmp_path)]) == 0
     assert "share[2]" in capsys.readouterr().out
+
+
+def test_the_benchmark_scores_any_posterior_on_its_reference_draws(tmp_path, monkeypatch):
+    """The reference is written constrained, so the benchmark must find the very points again."""
+    values = interop.from_stan(CODE, DATA).constrain(POINTS)
+    chain = {
+        label(name, tuple(n + 1 for n in index)): array[:, *index].tolist()
+        for name, array in values.items()
+        for index in np.ndindex(array.shape[1:])
+    }
+    a_clone(tmp_path, {"reference_posteriors/draws/draws/poll.json": json.dumps([chain])})
+    monkeypatch.setenv("POSTERIORDB", str(tmp_path))
+    np.testing.assert_allclose(posterior("conjugate")[1], POINTS, atol=1e-8)
+    assert (
+        main(["bench", "posteriors", "--target", "conjugate", "--method", "qtnvi", "--seeds", "1", "--out", "o"]) == 0
+    )
+    assert float(Results("o").rows()[0]["fisher"]) > 0

@@ -1,0 +1,100 @@
+"""Running, resuming and reporting benchmarks."""
+
+import csv
+import math
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from qtnvi.bench.baselines import DivergedError
+from qtnvi.bench.random_models import FAMILIES
+from qtnvi.bench.results import Results
+from qtnvi.bench.runner import Run, run_cases
+from qtnvi.bench.tables import grouped, tables
+from qtnvi.cli import main
+from qtnvi.errors import PathError
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def raising(error):
+    raise error
+
+
+def test_a_killed_run_goes_on_and_repeats_only_what_could_not_run(tmp_path):
+    results, calls = Results(tmp_path), []
+    first = {
+        "good": lambda: {"kl": 1.5},
+        "wild": partial(raising, DivergedError("it blew up")),
+        "absent": partial(raising, PathError("no clone")),
+        "killed": partial(raising, KeyboardInterrupt()),
+    }
+    with pytest.raises(KeyboardInterrupt):
+        run_cases("demo", first, results)
+    assert [row["status"] for row in results.rows()] == ["ok", "diverged", "skipped"]
+    run_cases("demo", {name: lambda name=name: calls.append(name) or {"kl": 2.5} for name in first}, results)
+    assert calls == ["absent", "killed"]
+    assert [(row["kl"], row["note"]) for row in results.rows()] == [("1.5", ""), ("", "it blew up"), *[("2.5", "")] * 2]
+
+
+def test_dask_workers_fill_the_same_rows(tmp_path):
+    pytest.importorskip("distributed")
+    cases = {Run("gsm", "ring", 5, seed): partial(dict, kl=seed / 2) for seed in range(4)}
+    run_cases("demo", cases, Results(tmp_path), workers=2)
+    assert sorted((row["seed"], row["kl"]) for row in Results(tmp_path).rows()) == [
+        (str(seed), f"{seed / 2:g}") for seed in range(4)
+    ]
+
+
+def test_the_command_writes_results_tables_and_plots(tmp_path, capsys):
+    filters = ["--method", "eigenvi", "qtnvi", "--target", "gaussian", "--dim", "5", "20", "--seeds", "1"]
+    assert main(["bench", "synthetic", "--out", str(tmp_path), *filters]) == 0
+    with (tmp_path / "results.csv").open() as file:
+        rows = {(row["method"], row["dim"]): row for row in csv.DictReader(file)}
+    assert rows.pop(("eigenvi", "20"))["status"] == "too large"
+    assert len(rows) == 3
+    assert all(float(row["kl"]) < 0.01 and float(row["seconds"]) and int(row["evaluations"]) for row in rows.values())
+    assert "| gaussian | 20 | too large [too large] |" in (text := (tmp_path / "synthetic.md").read_text("utf-8"))
+    assert text in capsys.readouterr().out
+    assert (tmp_path / "synthetic.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["synthetic", "--method", "gms"], "choose from gsm"),
+        (["chains", "--dim", "5"], "--only"),
+        (["synthetic", "--seeds", "0"], "--seeds"),
+        (["synthetic", "--report"], "--out"),
+    ],
+)
+def test_a_bad_filter_is_named(arguments, cause, capsys):
+    assert main(["bench", *arguments]) == 1
+    assert cause in capsys.readouterr().err
+
+
+def test_a_cell_counts_divergent_runs_and_the_flow_gets_a_median(tmp_path):
+    outcomes = [{"kl": 1.0}, {"kl": 3.0}, {"kl": math.nan, "status": "diverged"}]
+    cases = {Run(m, "ring", 7, n): partial(dict, row) for m in ("gsm", "nf") for n, row in enumerate(outcomes)}
+    run_cases("synthetic", cases, Results(tmp_path))
+    assert "| ring | 7 | 2 ±1 (1/3) | 3 (1/3) |" in tables("synthetic", Results(tmp_path).rows())["Forward KL"]
+
+
+def test_the_manual_shows_the_committed_results():
+    manual = "".join(page.read_text(encoding="utf-8") for page in DOCS.glob("*.md"))
+    for benchmark, rows in grouped(Results(DOCS / "results").rows(), lambda row: row["benchmark"]).items():
+        for title, table in tables(benchmark, rows).items():
+            assert table in manual, f"{benchmark}: {title}"
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_random_target_is_the_normalised_density_of_its_draws(family, seed):
+    """The share of the draws in a box is the integral of the density over it."""
+    known = family(2, np.random.default_rng(seed))
+    low, high = np.quantile(known.draws, [0.3, 0.7], axis=0)
+    grid = low + (high - low) * (np.indices((60, 60)).reshape(2, -1).T + 0.5) / 60
+    share = ((low < known.draws) & (known.draws < high)).all(-1).mean()
+    assert np.exp(known.target.log_prob(grid)).mean() * np.prod(high - low) == pytest.approx(share, abs=0.01)
