@@ -46,8 +46,18 @@ def mog(
         with np.errstate(all="ignore"):
             error = (q.score(x) - view.score(x)).reshape(offsets.shape)
             shift, growth = rate * error.mean(1), rate * (offsets * error).mean((1, 2)) / q.variances
-            variances = 1 / (1 / q.variances + growth) if natural else (1 - growth) ** 2 * q.variances
-            q = Mixture(q.means - (variances[:, None] * shift if natural else shift), variances)
-        if not (np.isfinite(q.means).all() and np.isfinite(variances).all() and (variances > 0).all()):
+            q = (_natural_step if natural else _bures_step)(q, shift, growth)
+        if not (np.isfinite(q.means).all() and np.isfinite(q.variances).all() and (q.variances > 0).all()):
             raise DivergedError(f"a component broke down at step {step + 1}")
     return q
+
+
+def _natural_step(q: Mixture, shift: np.ndarray, growth: np.ndarray) -> Mixture:
+    variances = 1 / (1 / q.variances + growth)
+    return Mixture(q.means - variances[:, None] * shift, variances)
+
+
+def _bures_step(q: Mixture, shift: np.ndarray, growth: np.ndarray) -> Mixture:
+    """A wide start lands on a funnel's walls, so a step is held to one sd of the mean and half of the sd."""
+    sds = np.sqrt(q.variances)[:, None]
+    return Mixture(q.means - shift.clip(-sds, sds), (1 - growth.clip(-0.5, 0.5)) ** 2 * q.variances)
