@@ -3,20 +3,27 @@
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from contextlib import closing
 from typing import Any
 
+import numpy as np
 from quimb.tensor import TensorNetwork
 
 from qtnvi.ansatz.base import Ansatz
 from qtnvi.basis.base import Basis
+from qtnvi.density.archive import FilePath
+from qtnvi.density.storage import Parts
 from qtnvi.errors import FitWarning, InputError, reject_options
 from qtnvi.facade.density import Density
-from qtnvi.resources import single_threaded_blas
 from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
+from qtnvi.training.checkpoint import Checkpoint
+from qtnvi.training.earlier import require_match
+from qtnvi.training.isolation import isolated
 from qtnvi.training.monitor import Monitor, Progress
 from qtnvi.training.options import Options
 from qtnvi.training.pipeline import run
+from qtnvi.training.signature import settings
 from qtnvi.variables import Seed, generator
 
 
@@ -27,7 +34,7 @@ def fit(
     ansatz: Ansatz | TensorNetwork | None = None,
     basis: Basis | Sequence[Basis] | None = None,
     preset: str | None = None,
-    start: str | None = None,
+    start: str | Density | None = None,
     standardize: str | None = None,
     estimator: str | None = None,
     steps: int | None = None,
@@ -36,9 +43,12 @@ def fit(
     executor: Executor | None = None,
     progress: bool | None = None,
     callback: Callable[[Progress], Any] | None = None,
+    checkpoint: FilePath | None = None,
     **unknown: Any,
 ) -> Density:
     """Approximate a target by a normalised density. The defaults need no tuning.
+
+    The first Ctrl-C returns the best density so far, with the stop reason "interrupted".
 
     Args:
         target: What to approximate.
@@ -46,7 +56,7 @@ def fit(
         ansatz: The topology, or a quimb network of tagged isometries. By default it follows the target's graph.
         basis: One basis for all wires, or a list. By default each wire gets as many functions as it needs.
         preset: "paper" for QuanVI as published. Any other keyword overrides it.
-        start: "projection" of sqrt(p), or "random" gates.
+        start: "projection" of sqrt(p), "random" gates, or an earlier fit to go on from. The result is then no worse.
         standardize: "none", "diagonal" for each variable's own location and scale, or "full" whitening.
         estimator: How training estimates the Fisher divergence: local terms by "quadrature" or from
             fresh "uniform" points, or the "whole" of it from draws.
@@ -56,6 +66,7 @@ def fit(
         executor: A `concurrent.futures` executor, or a Dask client, over which to spread the target's evaluations.
         progress: Whether to show a progress bar. By default there is one in a terminal.
         callback: Gets an object with `stage`, `step` and `loss` after each step. True from it stops the fit.
+        checkpoint: A file that always holds the best fit so far. The same call again goes on from it.
 
     Warns:
         FitWarning: If the result is not to be trusted. `report.reliable` is then false.
@@ -67,24 +78,48 @@ def fit(
         raise InputError(f"callback must be a function, not {callback!r}")
     if progress not in (None, True, False):
         raise InputError(f"progress must be True, False or None, not {progress!r}")
+    if not isinstance(start, str | Density | None):
+        raise InputError(f'start must be "projection", "random", or a Density from fit or load, not {start!r}')
     options = Options.of(
         target.dim,
         preset,
         tolerance=tolerance,
         ansatz=ansatz,
         basis=basis,
-        start=start,
+        start=None if isinstance(start, Density) else start,
         standardize=standardize,
         estimator=estimator,
         steps=steps,
         dtype=dtype,
     )
-    view, rng, monitor = View.of(target, executor), generator(seed), Monitor(progress, callback)
-    try:
-        with single_threaded_blas():
-            result, report = run(view, options, rng, monitor)
-    finally:
-        monitor.close()
-    if not report.reliable:
-        warnings.warn(f"this fit is not reliable: {'; '.join(report.problems)}", FitWarning, stacklevel=2)
-    return Density(result.state, result.view.coordinates, view.variables, report)
+    rng = generator(seed)
+    with isolated(target, executor) as view, closing(Monitor(progress, callback)) as monitor, monitor.hearing_ctrl_c():
+        earlier, saved = None, None
+        if isinstance(start, Density):
+            require_match(view, earlier := (start._state, start._coordinates, start._variables, start.report))
+        if checkpoint is not None:
+            state = None if earlier is None else earlier[0]
+            bases = [*(options.bases or ()), *(() if state is None else state.bases)]
+            saved = Checkpoint(checkpoint, settings(view, options, seed, state), bases, view, rng, monitor)
+        q = Density(*_parts(view, options, rng, monitor, earlier, saved))
+    if not q.report.reliable:
+        warnings.warn(f"this fit is not reliable: {'; '.join(q.report.problems)}", FitWarning, stacklevel=2)
+    return q
+
+
+def _parts(
+    view: View,
+    options: Options,
+    rng: np.random.Generator,
+    monitor: Monitor,
+    earlier: Parts | None,
+    checkpoint: Checkpoint | None,
+) -> Parts:
+    if checkpoint is not None:
+        if (finished := checkpoint.open()) is not None:
+            return finished
+        monitor.journal = checkpoint
+    result, report = run(view, options, rng, monitor, earlier)
+    if checkpoint is not None and not monitor.stopped:
+        checkpoint.finish(result, report)
+    return result.state, result.view.coordinates, view.variables, report

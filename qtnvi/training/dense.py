@@ -1,13 +1,14 @@
 """The start for a target in which everything depends on everything: whiten, cross, check, and repeat."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import networkx as nx
 import numpy as np
 
 from qtnvi.basis.base import Basis
-from qtnvi.basis.maps import Coordinates, Whitening
+from qtnvi.basis.maps import Coordinates, Map, Whitening
 from qtnvi.targets.view import View
 from qtnvi.training.axes import choose_axes
 from qtnvi.training.candidate import KL_PER_LOST_WEIGHT, Candidate, missed
@@ -17,7 +18,7 @@ from qtnvi.training.floor import with_floor
 from qtnvi.training.frames import Frames, Outline, outline_on_grids
 from qtnvi.training.grids import grids_for, hermite, larger, size_for
 from qtnvi.training.growth import describe
-from qtnvi.training.monitor import INTERRUPTED, Monitor
+from qtnvi.training.monitor import Monitor
 from qtnvi.training.options import Options
 from qtnvi.training.pool import Pool
 from qtnvi.training.project import Projection, Truncation
@@ -30,6 +31,7 @@ _CHEAP_ROUND, _DEAREST_ROUND = 300_000, 5_000_000
 """Evaluations of the target in a round. Cheap ones go on past the tolerance: the tails need more than the KL does."""
 _FAR_PAST = 3e-5
 """The share of the tolerance at which even cheap rounds stop."""
+_PROGRESS = "_bases", "_counts", "_bonds", "_allowed", "_largest_bond", "_at_the_limit", "_maps", "_order", "_outline"
 
 
 def dense_start(
@@ -39,45 +41,51 @@ def dense_start(
     bond: int | None,
     rng: np.random.Generator,
     monitor: Monitor,
+    offer: Callable[[Candidate], None] = lambda found: None,
 ) -> Candidate:
-    """Return the best of a few crosses, each on points drawn around the best before it."""
-    pool = Pool.around_gaussians(view, gaussians, rng)
-    for _ in range(2 if len(gaussians) == 1 and view.dim <= 20 else 0):
-        pool = Pool.around_gaussians(view, [pool.gaussian()], rng)
+    """Return the best of a few crosses, and offer each. Each is on points drawn around the best before it."""
     crosser = _Crosser(view, options, bond, rng)
     best: Candidate | None = None
-    limit, stalls = "growing the network stopped helping", 0
+    first, limit, stalls = 1, "growing the network stopped helping", 0
+    if kept := monitor.journal.recall("round"):
+        first, limit, stalls, best, crosser.progress = kept
     monitor.begin("project")
-    try:
-        for number in range(1, _MOST_ROUNDS + 1):
-            if number <= _TURNING_ROUNDS:
-                crosser.turn(pool)
-            found, projection = crosser.cross(pool)
-            assert found.quality is not None
-            monitor.step("project", number, found.error)
-            monitor.record("project", describe(projection), **found.quality.figures())
-            stalls = 0 if best is None or number <= _TURNING_ROUNDS or found.error < 0.7 * best.error else stalls + 1
-            best = found if best is None or found.error < best.error else best
-            if options.bases is not None and projection.unresolved.sum() > projection.truncated:
-                limit = f"the basis is limited to {options.bases[projection.unresolved.argmax()].size} functions"
-            elif bond is not None and projection.capped > projection.unresolved.sum():
-                limit = f"the bond is limited to {bond}"
-            affordable = crosser.grow(projection, found.error, tighten=number >= _TURNING_ROUNDS - 1)
-            dear = crosser.cost() > _CHEAP_ROUND
-            if monitor.stopped or best.error < options.tolerance * (0.5 if dear else _FAR_PAST) or stalls >= 3 - dear:
-                break
-            if not affordable:
-                limit = f"a larger network would take over {_DEAREST_ROUND:,} evaluations of the target a round"
-                break
-            pool = Pool.around_state(view, best.view, best.state, rng)
-    except KeyboardInterrupt:
-        if best is None:
-            raise
-        monitor.stopped = INTERRUPTED
+    for number in range(first, _MOST_ROUNDS + 1):
+        monitor.journal.keep("round", (number, limit, stalls, best, crosser.progress))
+        pool = _pool(view, gaussians, best, rng)
+        if number <= _TURNING_ROUNDS:
+            crosser.turn(pool)
+        found, projection = crosser.cross(pool)
+        assert found.quality is not None
+        offer(found)
+        monitor.step("project", number, found.error)
+        monitor.record("project", describe(projection), **found.quality.figures())
+        stalls = 0 if best is None or number <= _TURNING_ROUNDS or found.error < 0.7 * best.error else stalls + 1
+        best = found if best is None or found.error < best.error else best
+        if options.bases is not None and projection.unresolved.sum() > projection.truncated:
+            limit = f"the basis is limited to {options.bases[projection.unresolved.argmax()].size} functions"
+        elif bond is not None and projection.capped > projection.unresolved.sum():
+            limit = f"the bond is limited to {bond}"
+        affordable = crosser.grow(projection, found.error, tighten=number >= _TURNING_ROUNDS - 1)
+        dear = crosser.cost() > _CHEAP_ROUND
+        if monitor.stopped or best.error < options.tolerance * (0.5 if dear else _FAR_PAST) or stalls >= 3 - dear:
+            break
+        if not affordable:
+            limit = f"a larger network would take over {_DEAREST_ROUND:,} evaluations of the target a round"
+            break
     assert best is not None
     if options.ansatz is None and best.error > _FAR_PAST * options.tolerance / 100:
         best = replace(best, state=with_floor(best.state, min(best.error / 4, 0.02)))
     return best if best.error < options.tolerance else replace(best, stop_reason=missed(options.tolerance, limit))
+
+
+def _pool(view: View, gaussians: Sequence[Whitening], around: Candidate | None, rng: np.random.Generator) -> Pool:
+    if around is not None:
+        return Pool.around_state(view, around.view, around.state, rng)
+    pool = Pool.around_gaussians(view, gaussians, rng)
+    for _ in range(2 if len(gaussians) == 1 and view.dim <= 20 else 0):
+        pool = Pool.around_gaussians(view, [pool.gaussian()], rng)
+    return pool
 
 
 class _Crosser:
@@ -90,6 +98,20 @@ class _Crosser:
         self._bonds = [8] * view.dim
         self._allowed = max(options.tolerance, 1e-2) / KL_PER_LOST_WEIGHT
         self._largest_bond, self._at_the_limit = 12, False
+        self._maps: tuple[Map, ...] = ()
+
+    @property
+    def progress(self) -> dict[str, Any]:
+        """All that one round hands to the next."""
+        return {name: value for name, value in vars(self).items() if name in _PROGRESS}
+
+    @progress.setter
+    def progress(self, kept: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in kept.items() if name in _PROGRESS})
+
+    @property
+    def _axes(self) -> View:
+        return self._view.through(*self._maps)
 
     @property
     def _tail(self) -> float:
@@ -100,7 +122,7 @@ class _Crosser:
         dim = self._view.dim
         typical = pool.typical(max(1000 if self._view.has_cheap_score else 300, 8 * dim), self._rng)
         maps, self._order = choose_axes(self._view, typical, self._options.standardize, self._rng)
-        self._axes = self._view.through(*maps)
+        self._maps = maps
         points = Coordinates(maps).to_wires(pool.points)
         self._outline = Outline.of_sample(points, pool.weights(), self._tail)
         if self._options.bases is None:

@@ -1,8 +1,10 @@
-"""Two ways downhill on the Stiefel manifold. Each yields its points and losses, and ends when it converges."""
+"""Two ways downhill on the Stiefel manifold. Each ends when it converges.
 
-import itertools
-from collections import deque
-from collections.abc import Callable, Iterator
+Each yields its whole state at every point. Given one of those in place of a point, it goes on after it.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,73 +12,103 @@ from qtnvi.training.manifold import Stiefel
 
 Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
 Precondition = Callable[[np.ndarray], np.ndarray]
-Steps = Iterator[tuple[np.ndarray, float]]
+Pair = tuple[np.ndarray, np.ndarray]
 
 _RATE, _MOMENTUM = 0.1, 0.9
 _PLATEAU = 100
 """Steps over which a noisy loss is averaged before it is compared with the last such mean."""
 _HALVINGS = 12
-_MEMORY = 12
+_MEMORY, _RECENT, _STEPS_ON_ONE_METRIC = 12, 20, 5
 
 
-def momentum_descent(evaluate: Evaluate, x: np.ndarray, manifold: Stiefel) -> Steps:
+@dataclass(frozen=True)
+class Momentum:
+    """The state of `momentum_descent`."""
+
+    x: np.ndarray
+    loss: float
+    gradient: np.ndarray
+    velocity: np.ndarray
+    rate: float = _RATE
+    earlier: tuple[float, ...] = ()
+    """The losses before this one, since the rate was last reviewed."""
+    lowest: float = np.inf
+    """The lowest level at any review."""
+
+
+@dataclass(frozen=True)
+class QuasiNewton:
+    """The state of `quasi_newton`."""
+
+    x: np.ndarray
+    loss: float
+    gradient: np.ndarray
+    anchor: np.ndarray
+    """Where the metric was last taken."""
+    tries: int = 0
+    history: tuple[Pair, ...] = ()
+    """Past steps, and the changes in the gradient over them."""
+    earlier: tuple[float, ...] = (np.inf,)
+    """The last few losses before this one."""
+
+
+def momentum_descent(evaluate: Evaluate, at: np.ndarray | Momentum, manifold: Stiefel) -> Iterator[Momentum]:
     """The paper's Riemannian SGD, for a noisy loss: rate 0.1, momentum 0.9, and the rate halved on a plateau.
 
     Each gate's gradient is limited to length 1, since one point in a far corner can make it enormous.
     """
-    rate, velocity, before = _RATE, np.zeros_like(x), np.inf
-    while rate > _RATE / 2**_HALVINGS:
-        losses = []
-        for _ in range(_PLATEAU):
-            loss, gradient = evaluate(x)
-            losses.append(loss)
-            yield x, loss
-            velocity = manifold.tangent(x, _MOMENTUM * velocity + manifold.limited(manifold.tangent(x, gradient), 1.0))
-            x = manifold.retract(x, -rate * velocity)
-        if (level := np.median(losses)) > 0.99 * before:
-            rate /= 2
-        before = min(before, level)
+    if isinstance(at, np.ndarray):
+        yield (at := Momentum(at, *evaluate(at), np.zeros_like(at)))
+    while True:
+        pull = manifold.limited(manifold.tangent(at.x, at.gradient), 1.0)
+        velocity = manifold.tangent(at.x, _MOMENTUM * at.velocity + pull)
+        x = manifold.retract(at.x, -at.rate * velocity)
+        rate, losses, lowest = at.rate, (*at.earlier, at.loss), at.lowest
+        if len(losses) == _PLATEAU:
+            level = float(np.median(losses))
+            rate, losses, lowest = rate / 2 if level > 0.99 * lowest else rate, (), min(lowest, level)
+        if rate <= _RATE / 2**_HALVINGS:
+            return
+        yield (at := Momentum(x, *evaluate(x), velocity, rate, losses, lowest))
 
 
 def quasi_newton(
-    evaluate: Evaluate, x: np.ndarray, manifold: Stiefel, metric: Callable[[np.ndarray], Precondition]
-) -> Steps:
+    evaluate: Evaluate, at: np.ndarray | QuasiNewton, manifold: Stiefel, metric: Callable[[np.ndarray], Precondition]
+) -> Iterator[QuasiNewton]:
     """Riemannian L-BFGS, for an exact loss. A step is halved until the loss falls.
 
     `metric(x)` gives a first guess at the inverse Hessian, and is renewed every few steps.
     """
-    loss, gradient = evaluate(x)
-    gradient = manifold.tangent(x, gradient)
-    history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
-    recent = deque([np.inf], maxlen=20)
-    yield x, loss
-    for step in itertools.count():
-        if step % 5 == 0:
-            precondition = metric(x)
-        direction = -manifold.tangent(x, _two_loop(gradient, history, precondition))
+    if isinstance(at, np.ndarray):
+        loss, gradient = evaluate(at)
+        yield (at := QuasiNewton(at, loss, manifold.tangent(at, gradient), at))
+    precondition = None
+    while not at.earlier[0] - at.loss < 1e-4 * abs(at.loss) + 1e-6:
+        x, history = at.x, at.history
+        if at.tries % _STEPS_ON_ONE_METRIC == 0:
+            at, precondition = replace(at, anchor=x), None
+        precondition = precondition or metric(at.anchor)
+        direction = -manifold.tangent(x, _two_loop(at.gradient, history, precondition))
         direction = direction if history else direction / max(np.linalg.norm(direction), 1e-300)
-        slope = gradient @ direction
+        slope = at.gradient @ direction
         for length in 0.5 ** np.arange(30 if slope < 0 else 0):
             moved = manifold.retract(x, length * direction)
-            new_loss, new_gradient = evaluate(moved)
-            if new_loss <= loss + 1e-4 * length * slope:
+            loss, gradient = evaluate(moved)
+            if loss <= at.loss + 1e-4 * length * slope:
                 break
         else:
             if not history:
                 return
-            history.clear()
+            at = replace(at, tries=at.tries + 1, history=())
             continue
-        new_gradient = manifold.tangent(moved, new_gradient)
-        if (moved - x) @ (change := new_gradient - gradient) > 0:
-            history.append((moved - x, change))
-        x, loss, gradient = moved, new_loss, new_gradient
-        yield x, loss
-        if recent[0] - loss < 1e-4 * abs(loss) + 1e-6:
-            return
-        recent.append(loss)
+        gradient = manifold.tangent(moved, gradient)
+        if (moved - x) @ (change := gradient - at.gradient) > 0:
+            history = (*history, (moved - x, change))[-_MEMORY:]
+        earlier = (*at.earlier, at.loss)[-_RECENT:]
+        yield (at := QuasiNewton(moved, loss, gradient, at.anchor, at.tries + 1, history, earlier))
 
 
-def _two_loop(gradient: np.ndarray, history: deque, precondition: Precondition) -> np.ndarray:
+def _two_loop(gradient: np.ndarray, history: Sequence[Pair], precondition: Precondition) -> np.ndarray:
     """Apply the inverse Hessian that past steps, and the changes in the gradient over them, imply."""
     shares = []
     for step, change in reversed(history):

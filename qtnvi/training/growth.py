@@ -1,13 +1,14 @@
 """The start for a target with a sparse graph: project sqrt(p), check it, and grow until it is good enough."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from qtnvi.training.candidate import KL_PER_LOST_WEIGHT, Candidate, missed
 from qtnvi.training.diagnostics import assess
-from qtnvi.training.monitor import INTERRUPTED, Monitor
+from qtnvi.training.monitor import Monitor
 from qtnvi.training.project import Projection, Truncation
 from qtnvi.training.projector import Projector
 
@@ -23,59 +24,59 @@ def grow_projection(
     topology: str,
     rng: np.random.Generator,
     monitor: Monitor,
+    offer: Callable[[Candidate], None],
 ) -> Candidate:
-    """Return the best projection found. It aims at half the tolerance, since the KL is only estimated."""
+    """Return the best projection found, and offer each. It aims at half the tolerance, since the KL is estimated."""
     allowed = tolerance / (2 * KL_PER_LOST_WEIGHT) * projector.thrift
     best: Candidate | None = None
     limit, stalls, before = "growing the network stopped helping", 0, math.inf
+    first, edges = 1, projector.graph.number_of_edges()
+    if (kept := monitor.journal.recall("round")) and kept[0] == edges:  # else it was for a graph since mended
+        _, first, allowed, best, stalls, before, projector.progress = kept
     monitor.begin("project")
-    try:
-        for number in range(1, _MOST_ROUNDS + 1):
-            projector.zoom()
+    for number in range(first, _MOST_ROUNDS + 1):
+        monitor.journal.keep("round", (edges, number, allowed, best, stalls, before, projector.progress))
+        projector.zoom()
+        projection = projector.project(_truncation(projector, allowed, bond))
+        lost = projection.unresolved.sum() + projection.truncated
+        offer(_candidate(projector, projection, topology))
+        monitor.step("project", number, KL_PER_LOST_WEIGHT * lost)
+        coarse = projection.unresolved.sum() > max(0.7 * allowed, 0.1 * projection.capped)
+        hopeless, before = lost > max(0.6 * before, _HOPELESS), lost
+        going_on = number < _MOST_ROUNDS and not (hopeless or monitor.stopped)
+        if coarse and going_on and projector.grow(projection.unresolved, 0.7 * allowed):
+            monitor.record("project", describe(projection))
+            continue
+        if projector.remake_doubtful_tables(0.4 * allowed):
             projection = projector.project(_truncation(projector, allowed, bond))
             lost = projection.unresolved.sum() + projection.truncated
-            monitor.step("project", number, KL_PER_LOST_WEIGHT * lost)
-            coarse = projection.unresolved.sum() > max(0.7 * allowed, 0.1 * projection.capped)
-            hopeless, before = lost > max(0.6 * before, _HOPELESS), lost
-            going_on = number < _MOST_ROUNDS and not (hopeless or monitor.stopped)
-            if coarse and going_on and projector.grow(projection.unresolved, 0.7 * allowed):
-                monitor.record("project", describe(projection))
-                continue
-            if projector.remake_doubtful_tables(0.4 * allowed):
-                projection = projector.project(_truncation(projector, allowed, bond))
-                lost = projection.unresolved.sum() + projection.truncated
-            view = projector.view
-            found = Candidate(
-                view,
-                projection.state,
-                projector.graph,
-                topology,
-                quality=(quality := assess(view, projection.state, rng)),
-                lost=lost,
-            )
-            monitor.record("project", describe(projection), **quality.figures())
-            stalls = 0 if best is None or found.error < 0.7 * best.error else stalls + 1
-            best = found if best is None or found.error < best.error else best
-            if (
-                found.error < 0.8 * tolerance
-                or monitor.stopped
-                or hopeless
-                or stalls == 2
-                or projector.graph_was_wrong(quality.points)
-            ):
-                break
-            if found.error > 2 * KL_PER_LOST_WEIGHT * lost and projector.tabulate_more_carefully():
-                continue
-            if coarse or projection.capped > 0.5 * lost:
-                limit = _limit(projector, projection, bond)
-                break
-            allowed /= 4
-    except KeyboardInterrupt:
-        if best is None:
-            raise
-        monitor.stopped = INTERRUPTED
+        found = _candidate(projector, projection, topology)
+        found = replace(found, quality=(quality := assess(found.view, found.state, rng)))
+        offer(found)
+        monitor.record("project", describe(projection), **quality.figures())
+        stalls = 0 if best is None or found.error < 0.7 * best.error else stalls + 1
+        best = found if best is None or found.error < best.error else best
+        if (
+            found.error < 0.8 * tolerance
+            or monitor.stopped
+            or hopeless
+            or stalls == 2
+            or projector.graph_was_wrong(quality.points)
+        ):
+            break
+        if found.error > 2 * KL_PER_LOST_WEIGHT * lost and projector.tabulate_more_carefully():
+            continue
+        if coarse or projection.capped > 0.5 * lost:
+            limit = _limit(projector, projection, bond)
+            break
+        allowed /= 4
     assert best is not None
     return best if best.error < tolerance else replace(best, stop_reason=missed(tolerance, limit))
+
+
+def _candidate(projector: Projector, projection: Projection, topology: str) -> Candidate:
+    lost = projection.unresolved.sum() + projection.truncated
+    return Candidate(projector.view, projection.state, projector.graph, topology, lost=lost)
 
 
 def _truncation(projector: Projector, allowed: float, bond: int | None) -> Truncation:

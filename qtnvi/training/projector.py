@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -32,6 +33,7 @@ _LARGEST_BOND, _LARGEST_SITE, _MOST_PARAMETERS = 192, 2**26, 2**27
 _MOST_ZOOMS = 14
 _ROUGH = 1e-4
 """Misplaced mass, for each ten variables, that does not lead a zoom astray."""
+_PROGRESS = "bases", "_outline", "_frames", "_scopes", "_delicate", "_careful_budget", "_fineness"
 
 
 class Projector:
@@ -48,17 +50,19 @@ class Projector:
         separators: dict[Node, Scope],
         options: Options,
         rng: np.random.Generator,
+        least: Sequence[int] | int = 0,
     ) -> None:
+        """`least` is the number of functions that each variable is already known to need."""
         self._view, self.graph, self._separators, self._rng = view, sketch.graph, separators, rng
         self._nodes = {node.variable: node for node in separators if node.variable is not None}
         self._scale, self._moves = sketch.conditional_sd, options.standardize != "none"
         probes = sketch.centre + self._scale * rng.standard_normal((8, view.dim))
         self._scopes = tabulate.scopes(view, self.graph, list(self._nodes), probes)
-        self._delicate: set[Scope] = set()
+        self._delicate: frozenset[Scope] = frozenset()
         """The tables for which the two-point rule is not enough."""
         self._careful_budget, self._fineness = _BEARABLE, 1.0
         self.chooses_bases = options.bases is None
-        self.bases = list(options.bases or self._first_bases(sketch.sd / self._scale))
+        self.bases = list(options.bases or self._first_bases(sketch.sd / self._scale, least))
         self._outline = Outline.gaussian(
             sketch.centre, 1.2 * sketch.sd, min(_TAIL, options.tolerance / (300 * view.dim))
         )
@@ -73,6 +77,15 @@ class Projector:
     def view(self) -> View:
         """The target in the wires' coordinates."""
         return self._view.through(*self._frames.maps(self.bases)) if self._moves else self._view
+
+    @property
+    def progress(self) -> dict[str, Any]:
+        """All that one round hands to the next. The tables are not among it, since `zoom` makes them anew."""
+        return {name: getattr(self, name) for name in _PROGRESS}
+
+    @progress.setter
+    def progress(self, kept: dict[str, Any]) -> None:
+        vars(self).update({name: kept[name] for name in _PROGRESS})
 
     @property
     def thrift(self) -> float:
@@ -142,7 +155,7 @@ class Projector:
             and not self._differences(self._scopes, _CHEAP)
             and self._careful_budget < _LAST_RESORT
         ):
-            self._delicate, self._careful_budget = set(self._scopes), _LAST_RESORT
+            self._delicate, self._careful_budget = frozenset(self._scopes), _LAST_RESORT
         elif self._fineness == 1.0 and _affords(self._separators, self.bases, 1.5):
             self._fineness = 1.5
         else:
@@ -152,10 +165,10 @@ class Projector:
     def _reframe(self) -> None:
         self._frames = Frames.around(self._outline) if self._moves else Frames.unmoved(self.bases)
 
-    def _first_bases(self, coupling: np.ndarray) -> list[Basis]:
+    def _first_bases(self, coupling: np.ndarray, least: Sequence[int] | int) -> list[Basis]:
         """A Gaussian wire needs about 7 functions for each time that its conditional sd goes into its sd."""
         width = max(map(len, self._separators.values()))
-        sizes = size_for(np.maximum(7 * coupling, 32 if width <= 1 else 24 if width == 2 else 16))
+        sizes = size_for(np.maximum(7 * coupling, np.maximum(least, 32 if width <= 1 else 24 if width == 2 else 16)))
         for highest in reversed(SIZES):
             bases = [hermite(min(int(size), highest)) for size in sizes]
             if _affords(self._separators, bases, self._fineness):

@@ -25,13 +25,18 @@ _MOST_PARAMETERS, _MOST_CHEAP_PARAMETERS = 2**15, 2**18
 """Refining a larger network takes minutes, so it is done only when the user asks for steps."""
 
 
-def train_from_random(start: Candidate, options: Options, rng: np.random.Generator, monitor: Monitor) -> Candidate:
+def train_unjudged(start: Candidate, options: Options, rng: np.random.Generator, monitor: Monitor) -> Candidate:
     """Minimise the loss, with no second opinion."""
+
+    def trained(network: TensorNetwork) -> Candidate:
+        return replace(start, state=State.of(network, start.state.bases), quality=None, lost=0.0)
+
     steps = _STEPS_FROM_RANDOM if options.steps is None else options.steps
     estimator = _estimator(start, options)
-    training = train(start.state.circuit, _objective(start, estimator, options.points, rng), steps, monitor)
+    objective = _objective(start, estimator, options.points, rng)
+    training = train(start.state.circuit, objective, steps, monitor, draft=trained)
     monitor.record("train", f"{len(training.losses)} steps, {estimator} estimator", losses=tuple(training.losses))
-    return replace(start, state=State.of(training.network, start.state.bases), stop_reason=training.stop_reason)
+    return replace(trained(training.network), stop_reason=training.stop_reason)
 
 
 def refine(start: Candidate, options: Options, rng: np.random.Generator, monitor: Monitor) -> Candidate:
@@ -51,9 +56,13 @@ def refine(start: Candidate, options: Options, rng: np.random.Generator, monitor
     def rate(network: TensorNetwork) -> float:
         return judged(State.of(network, start.state.bases)).distance
 
+    def draft(network: TensorNetwork) -> Candidate:
+        return replace(start, state=State.of(network, start.state.bases))
+
     objective = _objective(start, estimator, options.points, rng)
     judge = Judge(rate, every=100 if objective.noisy else 10)
-    training = train(start.state.circuit, objective, options.steps or _STEPS_FROM_PROJECTION, monitor, judge)
+    steps = options.steps or _STEPS_FROM_PROJECTION
+    training = train(start.state.circuit, objective, steps, monitor, judge, draft=draft)
     state, seed = State.of(training.network, start.state.bases), seed + 1
     before, after = judged(start.state), judged(state)
     better = after.distance < 0.95 * before.distance and after.error < before.error

@@ -1,7 +1,7 @@
 """Choosing how to project sqrt(p): on grids down a tree if the graph is sparse, and else on fibres."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from qtnvi.ansatz.branching import Branching
 from qtnvi.ansatz.skeleton import Node, separators, tree
+from qtnvi.basis.maps import Whitening
 from qtnvi.density.evaluate import log_density
 from qtnvi.errors import ImproperError
 from qtnvi.targets.graph import dependency_graph
@@ -31,6 +32,8 @@ _MOST_WHITENED = 400
 """Above this many variables, a sparse target is never whitened."""
 _MOST_NESTED = 30
 _WORTH_ANOTHER_ROUTE = 0.03
+_GRIDS, _FIBRES, _GRIDS_IF_PRACTICAL = "grids", "fibres", "grids, or else fibres"
+UNSEARCHED = "it ended before the search for further modes"
 
 
 @dataclass(frozen=True)
@@ -41,16 +44,18 @@ class Router:
     options: Options
     rng: np.random.Generator
     monitor: Monitor
+    earlier: Candidate | None = None
+    """A fit that is near the target. On grids, the sizes of its bases spare the rounds that would grow to them."""
 
     def project(self, modes: Sequence[Sketch]) -> Candidate:
         """Take the likelier route, and if that falls well short the other too."""
         found: list[Candidate] = []
         refusal = None
-        for route in self._routes(modes):
-            try:
-                candidate = route()
-            except ImproperError as error:  # grids also run away when the graph lacks an edge that shows only afar
-                refusal, candidate = error, None
+        sketch, routes = self.monitor.journal.once("plan", lambda: self._plan(modes))
+        for route in routes:
+            candidate = self.monitor.journal.once(route, partial(self._take, route, modes, sketch))
+            if isinstance(candidate, str):
+                refusal, candidate = ImproperError(candidate), None
             if candidate is None:
                 continue
             found.append(candidate if len(modes) == 1 else self._with_modes_counted(candidate, modes))
@@ -62,18 +67,32 @@ class Router:
             raise refusal
         return found[-1] if found[-1].error < 0.5 * found[0].error else found[0]
 
-    def _routes(self, modes: Sequence[Sketch]) -> list[Callable[[], Candidate | None]]:
-        """Return the routes worth trying, the likelier first."""
+    def offer(self, found: Candidate) -> None:
+        """Put a projection forward as the best so far."""
+        self.monitor.journal.offer(replace(found, doubts=(*found.doubts, UNSEARCHED)))
+
+    def _plan(self, modes: Sequence[Sketch]) -> tuple[Sketch, list[str]]:
+        """Return one sketch for the modes, and the routes worth trying, the likelier first."""
         sketch, dim = self._covering(modes), self.view.dim
-        grids, fibres = partial(self._on_grids, sketch), partial(self._on_fibres, modes, sketch.graph)
         if self.options.standardize == "full":
-            return [fibres]
+            return sketch, [_FIBRES]
         if dim == 1 or (dim > _MOST_WHITENED and self._shape(sketch.graph) is not None):
-            return [grids] if dim == 1 else [lambda: grids() or fibres()]
+            return sketch, [_GRIDS if dim == 1 else _GRIDS_IF_PRACTICAL]
         complete = dim > 2 and sketch.graph.number_of_edges() == dim * (dim - 1) // 2
         mixture = sketch.graph.number_of_edges() > max(mode.graph.number_of_edges() for mode in modes)
         tight = max((mode.sd / mode.conditional_sd).max() for mode in modes) > _TIGHT
-        return [fibres, grids] if complete or mixture or (tight and not self.options.standardize) else [grids, fibres]
+        dense = complete or mixture or (tight and not self.options.standardize)
+        return sketch, [_FIBRES, _GRIDS] if dense else [_GRIDS, _FIBRES]
+
+    def _take(self, route: str, modes: Sequence[Sketch], sketch: Sketch) -> Candidate | str | None:
+        """Return a route's projection, or why the target seems improper on it, or None if it is not practical."""
+        try:
+            if route == _GRIDS:
+                return self._on_grids(sketch)
+            found = None if route == _FIBRES else self.monitor.journal.once(_GRIDS, lambda: self._on_grids(sketch))
+            return found or self._on_fibres(modes, sketch.graph)
+        except ImproperError as error:  # grids also run away when the graph lacks an edge that shows only afar
+            return str(error)
 
     def _with_modes_counted(self, found: Candidate, modes: Sequence[Sketch]) -> Candidate:
         """Draws from a fit cannot show that it dropped a mode, so look at each known one."""
@@ -109,13 +128,19 @@ class Router:
         """Project by elimination, and again if draws show that the graph lacked an edge. None if it is too dense."""
         while (shape := self._shape(sketch.graph)) is not None:
             (scopes, ansatz), edges = shape, sketch.graph.number_of_edges()
-            projector = Projector(self.view, sketch, scopes, self.options, self.rng)
+            projector = Projector(self.view, sketch, scopes, self.options, self.rng, self._known_sizes())
             topology = self._describe(scopes, sketch.graph) if ansatz is None else f"{ansatz!r}, as asked"
             bond = None if ansatz is None else ansatz.bond
-            found = grow_projection(projector, self.options.tolerance, bond, topology, self.rng, self.monitor)
+            tolerance = self.options.tolerance
+            found = grow_projection(projector, tolerance, bond, topology, self.rng, self.monitor, self.offer)
             if sketch.graph.number_of_edges() == edges or self.monitor.stopped:
                 return replace(found, in_ansatz=ansatz is not None)
         return None
+
+    def _known_sizes(self) -> list[int] | int:
+        if self.earlier is None or not self.earlier.view.coordinates.separable:
+            return 0
+        return [getattr(basis, "base", basis).size for basis in self.earlier.state.bases]
 
     def _shape(self, graph: nx.Graph) -> tuple[dict[Node, tuple[int, ...]], Branching | None] | None:
         """Return the separators of the user's tree if its tables are small enough, and else of our own."""
@@ -126,16 +151,25 @@ class Router:
                 return scopes, ansatz
         return None
 
-    def _on_fibres(self, modes: Sequence[Sketch], graph: nx.Graph) -> Candidate:
+    def _gaussians(self, modes: Sequence[Sketch]) -> tuple[Whitening, ...]:
         self.monitor.begin("whiten")
         gaussians, methods = zip(*(gaussian_fit(self.view, mode, [bam, gsm], self.rng) for mode in modes), strict=True)
         self.monitor.record("whiten", f"by {', '.join(dict.fromkeys(methods))}")
+        return gaussians
+
+    def _on_fibres(self, modes: Sequence[Sketch], graph: nx.Graph) -> Candidate:
+        gaussians = self.monitor.journal.once("whiten", lambda: self._gaussians(modes))
         ansatz = self.options.ansatz
         chain = ansatz if isinstance(ansatz, Branching) and getattr(ansatz, "graph", None) is None else None
         seen = self.view if self.view.has_log_prob else with_potential(self.view, gaussians)
-        found = dense_start(
-            seen, gaussians, self.options, None if chain is None else chain.bond, self.rng, self.monitor
-        )
+
+        def offer(found: Candidate) -> None:
+            self.offer(
+                found if seen is self.view else replace(found, view=self.view.through(*found.view.coordinates.maps))
+            )
+
+        bond = None if chain is None else chain.bond
+        found = dense_start(seen, gaussians, self.options, bond, self.rng, self.monitor, offer)
         if not self.view.has_log_prob:
             view = self.view.through(*found.view.coordinates.maps)
             found = replace(found, view=view, lost=found.error / 4, quality=assess(view, found.state, self.rng))

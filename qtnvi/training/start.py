@@ -6,56 +6,96 @@ from functools import partial
 import numpy as np
 from scipy.special import logsumexp
 
-from qtnvi.basis.maps import Coordinates
+from qtnvi.basis.maps import Affine, Coordinates
+from qtnvi.density.state import State
 from qtnvi.errors import TargetError
+from qtnvi.network.sites import Site, joined, network_of
 from qtnvi.targets.agreement import require_agreement
 from qtnvi.targets.view import View
 from qtnvi.training.candidate import Candidate, missed
 from qtnvi.training.diagnostics import Reference
+from qtnvi.training.grids import hermite
 from qtnvi.training.locate import Sketch, locate
 from qtnvi.training.mixed import split
 from qtnvi.training.modes import missed_modes
 from qtnvi.training.monitor import Monitor
 from qtnvi.training.options import Options
 from qtnvi.training.potential import heights_above
-from qtnvi.training.routes import Router
+from qtnvi.training.routes import UNSEARCHED, Router
 
 _MOST_SEARCHES = 3
+_MISSED_MASS = "the search found mass that it lacks"
+_NEAR = 0.5
+"""The KL within which an earlier fit is a guide to the next."""
 
 
-def projection_start(view: View, options: Options, rng: np.random.Generator, monitor: Monitor) -> Candidate:
-    """Return a tree of isometries near sqrt(p), in coordinates of its own choosing."""
-    monitor.begin("locate")
-    try:
-        modes = [locate(view, rng)]
-    except TargetError:
-        require_agreement(view, np.zeros(view.dim), np.ones(view.dim), rng)  # a wrong score leads nowhere
-        raise
-    require_agreement(view, modes[0].centre, modes[0].conditional_sd, rng)
-    monitor.record("locate", f"{modes[0].graph.number_of_edges()} edges")
-    router = Router(view, options, rng, monitor)
-    found = router.project(modes)
+def projection_start(
+    view: View, options: Options, rng: np.random.Generator, monitor: Monitor, earlier: Candidate | None = None
+) -> Candidate:
+    """Return a tree of isometries near sqrt(p), in coordinates of its own choosing.
+
+    An earlier fit that is all that was asked for stands in for the first projection.
+    """
+    journal = monitor.journal
+    router = Router(view, options, rng, monitor, earlier if earlier is not None and earlier.error < _NEAR else None)
+    modes = [journal.once("locate", lambda: _located(view, rng, monitor))]
+    found = earlier
+    if found is None or not _suffices(found, options):
+        found = journal.once("project 0", partial(router.project, modes))
     for search in range(1, _MOST_SEARCHES + 1):
-        if monitor.stopped:
+        more = journal.once(f"search {search}", partial(_further_modes, view, found, modes, options, rng, monitor))
+        if not more:
             break
-        monitor.begin("search")
-        more = [
-            mode
-            for mode in missed_modes(view, found, modes, rng)
-            if _matters(view, mode, modes[0], found, options, rng)
-        ]
-        monitor.record("search", f"{len(more) or 'no'} further modes")
-        if more and search == _MOST_SEARCHES:
-            doubt = "each search found mass that the fit before had missed"
+        if search == _MOST_SEARCHES or monitor.stopped:
+            doubt = _MISSED_MASS if monitor.stopped else "each search found mass that the fit before had missed"
             found = replace(found, doubts=(doubt,), stop_reason=missed(options.tolerance, doubt))
-        if not more or search == _MOST_SEARCHES:
             break
-        modes += more
-        found = router.project(modes)
+        modes = [*modes, *more]
+        found = journal.once(f"project {search}", partial(router.project, modes))
     if len(modes) > 1:
         found = replace(found, topology=f"{found.topology}; the search found {len(modes)} separated modes")
     found = replace(found, reference=Reference(found.state, found.error))
     return _with_weights_checked(view, found, modes, options, rng)
+
+
+def _located(view: View, rng: np.random.Generator, monitor: Monitor) -> Sketch:
+    monitor.begin("locate")
+    try:
+        sketch = locate(view, rng)
+    except TargetError:
+        require_agreement(view, np.zeros(view.dim), np.ones(view.dim), rng)  # a wrong score leads nowhere
+        raise
+    require_agreement(view, sketch.centre, sketch.conditional_sd, rng)
+    monitor.record("locate", f"{sketch.graph.number_of_edges()} edges")
+    if monitor.journal.best() is None:
+        monitor.journal.lead(partial(_rough, view, sketch))
+    return sketch
+
+
+def _rough(view: View, sketch: Sketch) -> Candidate:
+    """Return a sketch as a density: the first Hermite function on each wire."""
+    sites = [Site(d, np.ones((1, 1))) for d in range(view.dim)]
+    state = State.of(network_of(joined(sites)), [hermite(1)] * view.dim)
+    topology = "independent Gaussians, where the mass was first found"
+    return Candidate(
+        view.through(Affine(sketch.centre, sketch.sd)), state, sketch.graph, topology, doubts=(UNSEARCHED,)
+    )
+
+
+def _suffices(earlier: Candidate, options: Options) -> bool:
+    shaped = options.ansatz or options.bases or options.standardize
+    return not (shaped or earlier.doubts) and earlier.error < 0.8 * options.tolerance
+
+
+def _further_modes(
+    view: View, found: Candidate, modes: list[Sketch], options: Options, rng: np.random.Generator, monitor: Monitor
+) -> list[Sketch]:
+    monitor.begin("search")
+    more = [m for m in missed_modes(view, found, modes, rng) if _matters(view, m, modes[0], found, options, rng)]
+    monitor.record("search", f"{len(more) or 'no'} further modes")
+    if more:  # its figures flatter it, so any projection around all the modes takes its place
+        monitor.journal.lead(lambda: replace(found, quality=None, doubts=(*found.doubts, _MISSED_MASS)))
+    return more
 
 
 def _matters(

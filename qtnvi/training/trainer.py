@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,10 @@ from qtnvi.network.circuit import Circuit
 from qtnvi.network.environments import InputDensities
 from qtnvi.network.isometry import matrix_shape, with_arrays
 from qtnvi.network.labels import GATE
-from qtnvi.training.descent import Evaluate, Precondition, Steps, momentum_descent, quasi_newton
+from qtnvi.training.candidate import Candidate
+from qtnvi.training.descent import Evaluate, Momentum, Precondition, QuasiNewton, momentum_descent, quasi_newton
 from qtnvi.training.manifold import Stiefel
-from qtnvi.training.monitor import CONVERGED, INTERRUPTED, STEP_LIMIT, Monitor
+from qtnvi.training.monitor import CONVERGED, STEP_LIMIT, Monitor
 
 NO_GAIN = "training stopped helping"
 _DAMPING = 1e-4
@@ -34,6 +35,8 @@ class Objective:
     """Whether it is estimated afresh at every call."""
     renew: Callable[[TensorNetwork], "Objective"] | None = None
     """For a loss on fixed points: gives the loss on new ones, drawn around a network."""
+    rng: np.random.Generator | None = None
+    """What `renew` draws from. A resumed run sets it back, to get the same points again."""
 
 
 @dataclass(frozen=True)
@@ -50,8 +53,33 @@ class Training:
     """The outcome of `train`."""
 
     network: TensorNetwork
-    stop_reason: str = CONVERGED
-    losses: list[float] = field(default_factory=list)
+    stop_reason: str
+    losses: list[float]
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a descent has got to."""
+
+    state: Momentum | QuasiNewton
+    taken: int
+    """Points visited on the present objective."""
+    renewal: tuple[np.ndarray, Any] | None
+    """The point and the random state from which that objective was made, unless it is the first."""
+
+
+@dataclass(frozen=True)
+class Standing:
+    """The best point up to a step, and how the judge, if there is one, rated it."""
+
+    step: int = -1
+    best: np.ndarray | None = None
+    rating: float = math.inf
+    misses: int = 0
+
+    def against(self, x: np.ndarray, rating: float) -> "Standing":
+        """Return the standing once another point is rated."""
+        return Standing(self.step, x, rating) if rating < self.rating else replace(self, misses=self.misses + 1)
 
 
 def train(
@@ -61,34 +89,46 @@ def train(
     monitor: Monitor,
     judge: Judge | None = None,
     stage: str = "train",
+    draft: Callable[[TensorNetwork], Candidate] | None = None,
 ) -> Training:
     """Move the tensors tagged GATE downhill for at most `steps`, keeping each an isometry.
 
     TNOptimizer differentiates the loss and drives the run. Its own methods know no manifold and no
-    schedule, so it is given ours, in the form that SciPy takes for a custom method.
+    schedule, so it is given ours, in the form that SciPy takes for a custom method. With `draft`, the
+    best network at each step is the fit's best so far.
     """
-    gates = _Gates(circuit)
-    result = Training(circuit.network)
+    gates, outcome = _Gates(circuit), None
+    run = _Run(gates, steps, monitor, stage, judge, draft)
+    resumed = run.place
 
-    def method(fun: Callable, x0: np.ndarray, jac: Callable, **_: Any) -> OptimizeResult:
-        def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
-            return float(fun(x)), jac(x).copy()  # TNOptimizer reuses its buffer
+    def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
+        # SciPy's wrapper of this would answer from memory at the last point, even for a renewed objective.
+        loss, gradient = optimizer.vectorized_value_and_grad(x)
+        return float(loss), gradient.copy()  # TNOptimizer reuses its buffer
 
-        def descend(x: np.ndarray) -> Steps:
-            nonlocal objective
-            while objective.renew is not None:
-                for point, loss in itertools.islice(gates.descend(evaluate, x, False), _STEPS_ON_ONE_SET):
-                    yield point, loss
-                x, objective = point, objective.renew(gates.network(point))
-            yield from gates.descend(evaluate, x, objective.noisy)
+    def descend(x: np.ndarray) -> Iterator[Place]:
+        nonlocal objective
+        at: Any
+        at, taken, renewal = (x, 0, None) if resumed is None else (resumed.state, resumed.taken, resumed.renewal)
+        while True:
+            if renewal is not None and objective.renew is not None and objective.rng is not None:
+                objective.rng.bit_generator.state = renewal[1]
+                objective = objective.renew(gates.network(renewal[0]))
+            left, states = _STEPS_ON_ONE_SET - taken, gates.descend(evaluate, at, objective.noisy)
+            for at in states if objective.renew is None else itertools.islice(states, left):
+                yield Place(at, taken := taken + 1, renewal)
+            if objective.renew is None or objective.rng is None:
+                return
+            at, taken, renewal = at.x, 0, (at.x, objective.rng.bit_generator.state)
 
-        monitor.begin(stage, steps)
-        best = _follow(descend(x0.copy()), gates, steps, monitor, stage, judge, result)
-        result.network = circuit.network if best is None else gates.network(best)
+    def method(_: Callable, x0: np.ndarray, **__: Any) -> OptimizeResult:
+        nonlocal outcome
+        reason, best = run.follow(descend(x0.copy())), run.standing.best
+        outcome = Training(circuit.network if best is None else gates.network(best), reason, run.losses)
         return OptimizeResult(x=x0 if best is None else best)
 
     with torch.inference_mode(False), torch.enable_grad():
-        TNOptimizer(
+        optimizer = TNOptimizer(
             circuit.network,
             lambda network: objective.loss(network.arrays),
             tags=GATE,
@@ -96,8 +136,11 @@ def train(
             autodiff_backend="torch",
             device="cpu",
             progbar=False,
-        ).optimize(steps)
-    return result
+        )
+        optimizer.optimize(steps)
+    if outcome is None:  # TNOptimizer swallowed it
+        raise KeyboardInterrupt
+    return outcome
 
 
 class _Gates:
@@ -112,9 +155,10 @@ class _Gates:
     def network(self, x: np.ndarray) -> TensorNetwork:
         return with_arrays(self._circuit.network, self._arrays(x.copy()))
 
-    def descend(self, evaluate: Evaluate, x: np.ndarray, noisy: bool) -> Steps:
+    def descend(self, evaluate: Evaluate, at: Any, noisy: bool) -> Iterator[Momentum | QuasiNewton]:
+        """Go downhill from a point, or on from a state that an earlier descent yielded."""
         if noisy:
-            return momentum_descent(evaluate, x, self._manifold)
+            return momentum_descent(evaluate, at, self._manifold)
         densities = InputDensities(self._circuit, self._positions)
 
         def metric(x: np.ndarray) -> Precondition:
@@ -129,7 +173,7 @@ class _Gates:
 
             return precondition
 
-        return quasi_newton(evaluate, x, self._manifold, metric)
+        return quasi_newton(evaluate, at, self._manifold, metric)
 
     def _arrays(self, x: np.ndarray) -> list[np.ndarray]:
         arrays = [tensor.data for tensor in self._circuit.tensors]
@@ -138,35 +182,52 @@ class _Gates:
         return arrays
 
 
-def _follow(
-    descent: Steps,
-    gates: _Gates,
-    steps: int,
-    monitor: Monitor,
-    stage: str,
-    judge: Judge | None,
-    result: Training,
-) -> np.ndarray | None:
-    """Take steps until there is a reason to stop. Note that and the losses, and return the point to keep."""
-    best, best_rating, misses = None, math.inf, 0
-    try:
-        for step, (x, loss) in enumerate(descent):
-            if not math.isfinite(loss):
+class _Run:
+    """Follows a descent, and keeps the best point. It begins where an earlier run left off, if one did."""
+
+    def __init__(
+        self,
+        gates: _Gates,
+        steps: int,
+        monitor: Monitor,
+        stage: str,
+        judge: Judge | None,
+        draft: Callable[[TensorNetwork], Candidate] | None,
+    ) -> None:
+        self._gates, self._steps, self._monitor, self._stage = gates, steps, monitor, stage
+        self._judge, self._draft = judge, draft
+        kept: Any = monitor.journal.recall(stage) or (None, Standing(), [])
+        self.place, self.standing, losses = kept
+        self.losses: list[float] = losses[: self.standing.step]  # the list may have grown since it was kept
+
+    def follow(self, descent: Iterator[Place]) -> str:
+        """Take steps until there is a reason to stop, and return that."""
+        monitor, judge = self._monitor, self._judge
+        monitor.begin(self._stage, self._steps, self.losses)
+        rated = False
+        for step, place in enumerate(descent, self.standing.step + 1):
+            if not math.isfinite(loss := place.state.loss):
                 raise TargetError(f"the loss is {loss} at step {step}, since the target's score overflows on the wires")
             if step:
-                result.losses.append(loss)
-                monitor.step(stage, step, loss)
-            if judge is None:
-                best = x
-            elif step % judge.every == 0 or step == steps or monitor.stopped:
-                rating = judge.rate(gates.network(x))
-                best, best_rating, misses = (x, rating, 0) if rating < best_rating else (best, best_rating, misses + 1)
-            if monitor.stopped or step == steps or (judge and misses == judge.patience):
-                result.stop_reason = monitor.stopped or (STEP_LIMIT if step == steps else NO_GAIN)
+                self.losses.append(loss)
+                monitor.step(self._stage, step, loss)
+            self.place, self.standing = place, replace(self.standing, step=step)
+            if rated := judge is None or step % judge.every == 0 or step == self._steps:
+                self._rate()
+            if step == self._steps or (judge and self.standing.misses == judge.patience):
+                return monitor.stopped or (STEP_LIMIT if step == self._steps else NO_GAIN)
+            monitor.journal.keep(self._stage, (place, self.standing, self.losses))
+            if monitor.stopped:
                 break
+        if not rated:
+            self._rate()
+        return monitor.stopped or CONVERGED
+
+    def _rate(self) -> None:
+        x, gates, draft = self.place.state.x, self._gates, self._draft
+        if self._judge is None:
+            self.standing = replace(self.standing, best=x)
         else:
-            if judge is not None and judge.rate(gates.network(x)) < best_rating:
-                best = x
-    except KeyboardInterrupt:  # TNOptimizer would swallow it
-        result.stop_reason = monitor.stopped = INTERRUPTED
-    return best
+            self.standing = self.standing.against(x, self._judge.rate(gates.network(x)))
+        if draft is not None and self.standing.step and self.standing.best is x:
+            self._monitor.journal.lead(lambda: draft(gates.network(x)))

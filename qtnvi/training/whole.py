@@ -79,7 +79,7 @@ def whole_objective(view: View, state: State, rng: np.random.Generator) -> Objec
         total, mass = fisher(arrays)
         return total / mass + _MASS_PENALTY * max(level, 1.0) * (mass / seen).log() ** 2
 
-    return Objective(loss, renew=lambda network: whole_objective(view, State.of(network, state.bases), rng))
+    return Objective(loss, renew=lambda network: whole_objective(view, State.of(network, state.bases), rng), rng=rng)
 
 
 def _closings(sizes: Sequence[int], count: int, rng: np.random.Generator) -> tuple[np.ndarray, list[torch.Tensor]]:
