@@ -1,5 +1,6 @@
 """Looking for mass that a fit never saw, by climbing from many scattered starts."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -15,7 +16,10 @@ from qtnvi.variables import as_tensor
 
 _WALKERS, _MOST_STEPS, _MOST_ATTEMPTS = 64, 80, 6
 _SPREADS = np.array([3.0, 6.0, 15.0, 50.0])
-_HALOS, _MOST_FOR_HALOS = (4.0, 8.0, 16.0, 32.0, 64.0, 128.0), 30
+_RADII, _KEPT = (3.0, 5.0, 8.0, 12.0, 18.0, 30.0), 6
+_HALOS = (4.0, 8.0, 16.0, 32.0, 64.0, 128.0)
+_MOST_FOR_EXTRAS = 30
+"""With more variables, random points say too little to be worth screening or weighing."""
 _EASY_BUDGET, _BUDGET = 2**19, 2**25
 """Numbers that the climb may give to the target. Past the first it has fewer walkers, and past the second none."""
 
@@ -33,18 +37,27 @@ def missed_modes(view: View, found: Candidate, known: Sequence[Sketch], rng: np.
         z, log_det = coordinates.forward(as_tensor(points))
         return log_density(found.state, z.numpy().clip(-1e50, 1e50)) + log_det.numpy()
 
-    evidence, home = found.quality.log_evidence, known[0]
-    remote = log_q(coordinates.to_user(found.quality.points)).min() - 5
+    evidence, home, draws = found.quality.log_evidence, known[0], coordinates.to_user(found.quality.points)
+    typical, remote = draws[log_q(draws).argmax()], log_q(draws).min() - 5
+    by_integral = evidence is None and view.dim <= _MOST_FOR_EXTRAS
 
     def missed(points: np.ndarray) -> np.ndarray:
         """Where q is next to nothing, or far below p, as under a narrow spike."""
         fitted = log_q(points)
+        if by_integral:
+            return (fitted < remote) | (heights_above(view, typical, points) + log_q(typical[None]) - fitted > 1.5)
         return (fitted < remote) | (evidence is not None and view.log_prob(points) - evidence - fitted > 1.5)
 
+    def at_home(points: np.ndarray) -> np.ndarray:
+        """The integral is too dear for walkers on their way, so with a score alone those go on to a peak."""
+        return np.any([_near(points, mode, 1.0) for mode in known], axis=0) if by_integral else ~missed(points)
+
     with np.errstate(all="ignore"):
-        points = _climb(view, _starts(home, count, rng), home.conditional_sd, lambda z: ~missed(z))
+        starts = np.vstack([_starts(home, count, rng), _screened(view, known, rng)])
+        points = _climb(view, starts, home.conditional_sd, at_home)
         near = np.vstack([home.centre, np.zeros((int(log_q(np.zeros((1, view.dim)))[0] > remote), view.dim))])
         points = np.vstack([points, near])  # a spike in the midst of the mass is most often at zero
+        points = points[np.unique(np.round(points / home.conditional_sd), axis=0, return_index=True)[1]]
         points = points[missed(points)]
         if len(points):
             heights = heights_above(view, home.centre, points)
@@ -61,9 +74,9 @@ def missed_modes(view: View, found: Candidate, known: Sequence[Sketch], rng: np.
                 continue
             if not missed(mode.centre[None])[0]:
                 break  # it was only slow to come home, as the lower ones will be
-            if not any(_near(mode.centre, other) and _as_wide(mode, other) for other in [*known, *modes]):
+            if not any(_is_same(mode, other) for other in [*known, *modes]):
                 modes.append(mode)
-        if not modes and evidence is not None and view.dim <= _MOST_FOR_HALOS:
+        if not modes and evidence is not None and view.dim <= _MOST_FOR_EXTRAS:
             return _halo(view, home, evidence, missed, rng)
     return modes
 
@@ -84,12 +97,37 @@ def _halo(
     return [replace(home, sd=width * home.sd, conditional_sd=width * home.conditional_sd)] if max(masses) > 0.05 else []
 
 
-def _near(point: np.ndarray, mode: Sketch) -> bool:
-    return bool((np.abs(point - mode.centre) < 3 * mode.sd).all())
+def _near(points: np.ndarray, mode: Sketch, sds: float = 3.0) -> np.ndarray:
+    return (np.abs(points - mode.centre) < sds * mode.sd).all(-1)
 
 
-def _as_wide(mode: Sketch, other: Sketch) -> bool:
-    return bool(np.log(other.conditional_sd / mode.conditional_sd).mean() < np.log(3))
+def _is_same(mode: Sketch, other: Sketch) -> bool:
+    """Two peaks can overlap on every axis and still be far apart, so it is the whole distance that counts."""
+    distance = np.linalg.norm((mode.centre - other.centre) / other.sd)
+    as_wide = np.log(other.conditional_sd / mode.conditional_sd).mean() < np.log(3)
+    return bool(distance < 2 + 0.3 * np.sqrt(len(mode.sd)) and as_wide)
+
+
+def _screened(view: View, known: Sequence[Sketch], rng: np.random.Generator) -> np.ndarray:
+    """Return the likeliest starts among many points on spheres around the known modes.
+
+    Seen from a wide mode, a narrower one's basin covers few directions, so walkers sent at random all come home.
+    One evaluation tells a point in another basin: it is the highest on its sphere, or its score looks away.
+    The cost is held to about a quarter of the fit's own.
+    """
+    if view.dim > _MOST_FOR_EXTRAS:
+        return np.empty((0, view.dim))
+    count = int(np.clip(view.evaluations.total() / 4, 2**11, 2**17) / (len(_RADII) * len(known))) + _KEPT
+    starts = []
+    for mode, radius in itertools.product(known, _RADII):
+        ways = rng.standard_normal((count, view.dim))
+        ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+        points = mode.centre + (radius + np.sqrt(view.dim) / 2) * mode.sd * ways
+        promise = view.log_prob(points) if view.has_log_prob else (view.score(points) * mode.sd * ways).sum(-1)
+        for other in known:
+            promise[_near(points, other) & (other is not mode)] = -np.inf
+        starts.append(points[np.argsort(-np.nan_to_num(promise, nan=-np.inf))[:_KEPT]])
+    return np.concatenate(starts)
 
 
 def _starts(home: Sketch, count: int, rng: np.random.Generator) -> np.ndarray:

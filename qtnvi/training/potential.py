@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import roots_legendre
 
 from qtnvi.basis.maps import Whitening
+from qtnvi.resources import chunks
 from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
 from qtnvi.variables import as_tensor
@@ -29,8 +30,12 @@ def heights_above(view: View, origin: np.ndarray, points: np.ndarray) -> np.ndar
     """Return log p at a few far points, less its value at `origin`: from log p if it is known, else from the score."""
     if view.has_log_prob:
         return view.log_prob(points) - view.log_prob(origin[None])
-    ways = (np.linspace(origin, point, _CELLS_BETWEEN_MODES + 1) for point in points)
-    return np.array([_rise(view, way[:-1], way[1:]).sum() for way in ways])
+    heights = np.empty(len(points))
+    for rows in chunks(len(points), 16 * _CELLS_BETWEEN_MODES * view.dim):
+        ways = np.linspace(origin, points[rows], _CELLS_BETWEEN_MODES + 1)
+        rises = _rise(view, ways[:-1].reshape(-1, view.dim), ways[1:].reshape(-1, view.dim))
+        heights[rows] = rises.reshape(_CELLS_BETWEEN_MODES, -1).sum(0)
+    return heights
 
 
 def _rise(view: View, start: np.ndarray, end: np.ndarray) -> np.ndarray:
