@@ -1,7 +1,6 @@
 """Named variables, and the points that users pass for them."""
 
 import contextlib
-import itertools
 import math
 import numbers
 from collections import Counter
@@ -20,6 +19,9 @@ from qtnvi.resources import chunks, require_memory
 Key = int | str
 """A variable, by position or by name."""
 Seed = int | np.random.Generator | None
+
+_NARROWEST = 32
+"""Rows count as this wide at least when they are cut into pieces, since longer pieces are no faster."""
 
 
 def generator(seed: Seed) -> np.random.Generator:
@@ -107,7 +109,7 @@ class Variables:
         return positions
 
     def values(self, given: Any, what: str) -> dict[int, float]:
-        """Return a number for each of some variables, by position, from what is `labelled`. `what` starts the refusal."""
+        """Return a number for some variables, by position, from what is `labelled`. `what` starts the refusal."""
         if (pairs := labelled(given)) is None:
             raise InputError(f"{what} a dict such as {{0: 0.5}}, a Series or one row of a frame, not {given!r}")
         found = {}
@@ -125,21 +127,22 @@ class Variables:
         text = ", ".join(f"{printable(self.names[d])} = {float(point[d]):.6g}" for d in shown)
         return f"({text}{', ...' if len(shown) < len(self) else ''})"
 
-    def apply(self, function: Callable[[torch.Tensor], torch.Tensor], x: Any) -> Any:
+    def apply(self, function: Callable[[torch.Tensor], torch.Tensor], x: Any, width: int = 1) -> Any:
         """Call a function of float64 batches on the user's points, a piece at a time, and answer in their kind.
 
         Torch gives torch, and anything else NumPy. Leading axes are kept, so a single point gives a
-        single value. With one variable, a flat array is a batch.
+        single value. With one variable, a flat array is a batch. `width` is the numbers in each value.
         """
         points, leading = self._rows(x)
-        pieces = ((rows, function(self._batch(points[rows], rows.start))) for rows in chunks(len(points), len(self)))
-        rows, result = next(pieces)
-        if rows.stop < len(points):
-            size = 8 * len(points) * math.prod(result.shape[1:])
-            require_memory(size, f"the answer for {len(points)} points", "pass fewer at a time")
-            first, result = result, result.new_empty((len(points), *result.shape[1:]))
-            for rows, piece in itertools.chain([(slice(len(first)), first)], pieces):
-                result[rows] = piece if isinstance(x, torch.Tensor) else piece.detach()
+        require_memory(8 * len(points) * width, f"the answer for {len(points)} points", "pass fewer at a time")
+        first, *others = chunks(len(points), max(len(self), _NARROWEST))
+        with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(x, torch.Tensor)):
+            result = function(self._batch(points[first], 0))
+            if others:
+                piece, result = result, result.new_empty((len(points), *result.shape[1:]))
+                result[first] = piece
+            for rows in others:
+                result[rows] = function(self._batch(points[rows], rows.start))
         result = result.reshape((*leading, *result.shape[1:]))
         return result if isinstance(x, torch.Tensor) else result.detach().numpy()[()]
 

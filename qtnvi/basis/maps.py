@@ -173,6 +173,14 @@ class Coordinates:
         first = self.maps[0] if self.maps else None
         return first.contains(x) if isinstance(first, Bounds) else x.isfinite()
 
+    def rounded_inwards(self, x: np.ndarray) -> np.ndarray:
+        """Move entries that have rounded on to a bound, where there is no density, to the next number inside."""
+        if not (self.maps and isinstance(bounds := self.maps[0], Bounds)):
+            return x
+        for end, other in ((bounds.lower, bounds.upper), (bounds.upper, bounds.lower)):
+            x = np.where((x == end) & np.isfinite(end), np.nextafter(end, other), x)
+        return x
+
     def forward(self, x: torch.Tensor) -> Mapped:
         """Return z(x) and log |dz/dx|."""
         total = x.new_zeros(len(x))

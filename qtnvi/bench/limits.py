@@ -29,7 +29,7 @@ def cases(quick: bool) -> Cases:
 
 
 def oversized_jobs() -> dict[str, Callable[[], Any]]:
-    """Return jobs that each need far more than a gigabyte."""
+    """Return jobs that each need more than a gigabyte."""
     small, chain = (qtnvi.targets.synthetic("xshape", dim) for dim in (3, 30))
     fit = partial(qtnvi.fit, seed=0, progress=False)
     paper = partial(fit, chain, preset="paper", steps=1)
@@ -44,8 +44,8 @@ def oversized_jobs() -> dict[str, Callable[[], Any]]:
     return {
         "a target of 10^9 variables": lambda: normal(10**9),
         "a fit of 200,000 variables": lambda: fit(normal(200_000)),
-        "a dense fit of 4000 variables": lambda: fit(normal(4000, lambda x: x.sum(-1))),
-        "whitening 10,000 variables": lambda: fit(normal(10_000), standardize="full"),
+        "a dense fit of 3000 variables": lambda: fit(normal(3000, lambda x: x.sum(-1))),
+        "whitening 3000 variables": lambda: fit(normal(3000), standardize="full"),
         "Hermite(100_000)": lambda: fit(small, basis=qtnvi.Hermite(100_000)),
         "Hermite(600)": lambda: fit(small, basis=qtnvi.Hermite(600)),
         "gates on Hermite(40)": lambda: paper(basis=qtnvi.Hermite(40)),

@@ -41,7 +41,7 @@ def contracted_log_density(state: State, z: torch.Tensor) -> torch.Tensor:
 
 def graph_bytes(state: State) -> int:
     """Return about how much autograd holds for each point of `contracted_log_density`, with its backward pass."""
-    return 32 * _width(state)
+    return 24 * _width(state)
 
 
 def _pieces(state: State, z: torch.Tensor) -> list[slice]:

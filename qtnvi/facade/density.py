@@ -67,15 +67,15 @@ class Density(Inspectable):
     @known_options
     def score(self, x: Any) -> Any:
         """Return the gradient of log q: (n, dim) -> (n, dim). It is NaN outside the bounds."""
-        self._require_graph(x, 2)
-        return self._variables.apply(self._score, x)
+        self._require_graph(x, 3)  # the backward pass is recorded too
+        return self._variables.apply(self._score, x, self.dim)
 
     @known_options
     def sample(self, n: int, seed: Seed = None) -> np.ndarray:
         """Return `n` exact, independent draws: (n, dim)."""
         points = draw(self._state, check_integer("the number of draws", n, 0), generator(seed))
         for rows in chunks(len(points), 8 * self.dim):
-            points[rows] = self._coordinates.to_user(points[rows])
+            points[rows] = self._coordinates.rounded_inwards(self._coordinates.to_user(points[rows]))
         return points
 
     @known_options
@@ -160,10 +160,10 @@ class Density(Inspectable):
         verdict = "reliable" if self._report.reliable else "NOT reliable"
         return f"<Density on {self._variables}: {len(self._state.circuit.tensors)} tensors, {verdict}>"
 
-    def _require_graph(self, x: Any, order: int) -> None:
+    def _require_graph(self, x: Any, graphs: int) -> None:
         """Autograd keeps every piece's intermediates, so a differentiable answer cannot go in bounded memory."""
         if isinstance(x, torch.Tensor) and _is_tracked(x) and (count := x.numel() // self.dim) > _ALWAYS_TRACKED:
-            size = count * order**2 * graph_bytes(self._state)
+            size = count * graphs * graph_bytes(self._state)
             require_memory(size, f"differentiating at {count} points", "pass fewer at a time, or detach them")
 
     def _log_prob(self, x: torch.Tensor) -> torch.Tensor:

@@ -192,9 +192,9 @@ class Inspectable:
         if not has_names(reference) and (
             len(own) == len(self._variables) or (len(shape) > 1 and shape[-1] != len(own))
         ):
-            draws = self._variables.apply(lambda x: x.detach()[:, chosen], reference)
+            draws = self._variables.apply(lambda x: x.detach()[:, chosen], reference, len(chosen))
         else:
-            draws = own.apply(lambda x: x.detach(), reference)
+            draws = own.apply(lambda x: x.detach(), reference, len(chosen))
         draws = np.asarray(draws).reshape(-1, len(chosen))
         if not (len(draws) and np.isfinite(draws).all()):
             raise InputError("reference must hold one draw at least, and only finite numbers")

@@ -104,7 +104,7 @@ class Target:
     @known_options
     def score(self, x: Any) -> Any:
         """Return the gradient of log p, and NaN outside the bounds: (n, dim) -> (n, dim)."""
-        return self._variables.apply(self._batch_score, x)
+        return self._variables.apply(self._batch_score, x, self.dim)
 
     def __repr__(self) -> str:
         given = {"log density": self._log_prob, "score": self._score}

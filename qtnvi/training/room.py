@@ -3,8 +3,8 @@
 from qtnvi.resources import require_memory
 from qtnvi.training.options import Options
 
-_BYTES_A_VARIABLE = 20_000
-"""What the cheapest fit takes, that of independent normal variables."""
+_BYTES_A_VARIABLE = 80_000
+"""Somewhat less than the cheapest fit takes, that of independent normal variables."""
 _BYTES_A_WAVE = 250_000
 """What splitting a projection takes for each amplitude of a mixed state."""
 
