@@ -1,11 +1,15 @@
-import json
 import os
+import shutil
+import struct
+import tracemalloc
+import zipfile
 
 import numpy as np
 import pytest
 
 import qtnvi
 from tests import dense
+from tests.density.files import VERSION_1, pack, unpacked
 
 
 @pytest.fixture
@@ -15,10 +19,9 @@ def saved(tmp_path):
 
 
 def rewrite(path, change):
-    with np.load(path, allow_pickle=False) as archive:
-        header, numbers = json.loads(archive["header"].tobytes()), archive["numbers"]
+    header, numbers = unpacked(path)
     change(header)
-    np.savez(path, header=np.frombuffer(json.dumps(header).encode(), np.uint8), numbers=numbers)
+    pack(path, header, numbers)
 
 
 def test_a_fit_comes_back_whole(tmp_path):
@@ -48,6 +51,61 @@ def test_a_wrong_header_is_refused(saved, change, message):
     rewrite(saved, change)
     with pytest.raises(qtnvi.QtnviError, match=message):
         qtnvi.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("tree", lambda header: header.update(version="1"), "has no version"),
+        ("tree", lambda header: header["tensors"].extend(header["tensors"] * 1000), "not there"),
+        ("tree", lambda header: header["maps"].reverse(), "bounds that do not come first"),
+        ("tree", lambda header: header["maps"][1]["scale"].update(header["maps"][0]["lower"]), "affine map has no inv"),
+        ("tree", lambda header: header["report"].update(reliable="yes"), "'reliable' of its report"),
+        ("tree", lambda header: header.update(wires=[-1] * 4), "basis that it has not listed"),
+        ("own", lambda header: header["bases"][0]["edges"].update(offset=0), "basis 0 is not orthonormal"),
+    ],
+)
+def test_parts_that_make_no_density_are_refused(name, change, message, tmp_path):
+    rewrite(path := shutil.copy(VERSION_1 / f"{name}.npz", tmp_path), change)
+    with pytest.raises(qtnvi.QtnviError, match=message):
+        qtnvi.load(path)
+
+
+@pytest.mark.parametrize("method", [zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2])
+def test_a_file_that_inflates_is_refused_unread_though_it_claims_to_be_small(method, saved):
+    with zipfile.ZipFile(saved, "w", method) as archive:
+        archive.writestr("header.npy", bytes(20_000_000))
+    data = bytearray(saved.read_bytes())
+    struct.pack_into("<I", data, data.rindex(b"PK\x01\x02") + 24, 50)  # the size, in the central directory
+    saved.write_bytes(data)
+    tracemalloc.start()
+    try:
+        with pytest.raises(qtnvi.QtnviError, match="is compressed"):
+            qtnvi.load(saved)
+        assert tracemalloc.get_traced_memory()[1] < 2_000_000
+    finally:
+        tracemalloc.stop()
+
+
+def test_foreign_files_are_refused(saved):
+    for write in (
+        lambda: np.savez(saved, weights=np.ones(3)),
+        lambda: np.savez(saved, header=np.array([{"pickled": 1}]), numbers=np.ones(3)),
+        lambda: pack(saved, ["a list"], np.ones(3)),
+        lambda: saved.write_text("x0,x1\n1,2\n"),
+    ):
+        write()
+        with pytest.raises(qtnvi.QtnviError, match="not a saved qtnvi fit"):
+            qtnvi.load(saved)
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="this system has no named pipes")
+def test_a_pipe_is_neither_waited_for_nor_replaced(saved):
+    os.mkfifo(pipe := saved.with_name("pipe"))
+    for action in (qtnvi.load, qtnvi.load(saved).save):
+        with pytest.raises(qtnvi.QtnviError, match="not a regular file"):
+            action(pipe)
+    assert pipe.is_fifo()
 
 
 def test_a_damaged_file_is_refused_or_harmless(saved):
