@@ -8,12 +8,14 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+import qtnvi
 from qtnvi.errors import MissingExtraError
 
 ROOT = Path(__file__).parents[1]
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("docs/howto/*.md"))]
 PAGES = {
     str(page.relative_to(ROOT)): "\n".join(blocks)
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+    for page in MANUAL
     if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), flags=re.DOTALL))
 }
 
@@ -30,3 +32,19 @@ def test_a_page_runs(page, tmp_path, monkeypatch):
     finally:
         plt.close("all")
     assert vars(module)["q"].report.reliable
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = set(re.findall(r"\w+", " ".join(re.findall(r"`(.*?)`", (ROOT / "docs/api.md").read_text("utf-8")))))
+    members = [name for kind in (qtnvi.Density, qtnvi.Target) for name in dir(kind) if not name.startswith("_")]
+    assert {*qtnvi.__all__, *qtnvi.targets.__all__, *qtnvi.interop.__all__, *members} <= listed
+
+
+@pytest.mark.parametrize("page", MANUAL, ids=lambda page: page.name)
+def test_a_page_links_to_what_exists(page):
+    for path, heading in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        linked = page.parent / path if path else page
+        assert linked.exists(), path
+        if heading:
+            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), flags=re.MULTILINE)
+            assert heading in [re.sub(r"[^\w-]", "", each.lower().replace(" ", "-")) for each in headings]
