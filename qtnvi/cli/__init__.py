@@ -21,6 +21,7 @@ BENCHMARKS = (
     "reliability",
     "scaling",
     "limits",
+    "kills",
     "chains",
     "dense",
     "graphs",
@@ -71,6 +72,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--data", metavar="FILE", help="the data of a Stan program, as JSON")
     fit.add_argument("--dim", type=int, help="the number of variables of a synthetic target (default 5)")
     fit.add_argument("-o", "--output", metavar="FILE", help="save the fit here")
+    fit.add_argument("--checkpoint", metavar="FILE", help="keep the fit so far here, and resume from it")
     fit.add_argument("--seed", type=int, default=0, help="default 0")
     fit.add_argument("--tolerance", type=float, help="the KL to aim for, in nats (default 0.01)")
     fit.add_argument("--preset", choices=["paper"], help="QuanVI as published")
@@ -78,7 +80,7 @@ def _parser() -> argparse.ArgumentParser:
     for name in ("bond", "window", "ancillas", "depth", "rank"):
         fit.add_argument(f"--{name}", type=int, metavar="N", help="of the ansatz")
     fit.add_argument("--basis-size", type=int, metavar="K", help="Hermite functions on every wire")
-    fit.add_argument("--start", choices=["projection", "random"])
+    fit.add_argument("--start", metavar="FROM", help="projection, random, or the file of a saved fit to go on from")
     fit.add_argument("--standardize", choices=["none", "diagonal", "full"])
     fit.add_argument("--estimator", choices=["quadrature", "uniform", "whole"])
     fit.add_argument("--dtype", choices=["real", "complex"])

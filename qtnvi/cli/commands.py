@@ -20,6 +20,7 @@ from qtnvi.errors import InputError, PathError, check_integer
 from qtnvi.interop.stan import from_posteriordb, from_stan
 from qtnvi.resources import chunks
 from qtnvi.targets.database import Database
+from qtnvi.training.monitor import INTERRUPTED
 from qtnvi.variables import generator
 
 _ANSATZ_FLAGS = ("bond", "window", "ancillas", "depth", "rank")
@@ -27,17 +28,24 @@ _ROWS_AFTER_A_FIT = 20
 
 
 def fit(arguments: Namespace) -> None:
-    """Fit, save and summarise."""
+    """Fit, save and summarise. An interrupted fit is saved too, and then ends the command as Ctrl-C does."""
     if arguments.output and not Path(arguments.output).resolve().parent.is_dir():
         raise PathError(f"cannot write {arguments.output}: its folder does not exist")
-    ansatz, target = _ansatz(arguments), _target(arguments)
-    passed = ("tolerance", "preset", "start", "standardize", "estimator", "steps", "dtype", "seed")
+    files = [Path(name).resolve() for name in (arguments.output, arguments.checkpoint) if name]
+    if len(set(files)) < len(files):
+        raise InputError("-o would replace the checkpoint with a fit that cannot be resumed; give two files")
+    ansatz, start, target = _ansatz(arguments), _start(arguments.start), _target(arguments)
+    passed = ("tolerance", "preset", "standardize", "estimator", "steps", "dtype", "seed", "checkpoint")
     basis = None if arguments.basis_size is None else qtnvi.Hermite(arguments.basis_size)
-    q = qtnvi.fit(target, ansatz=ansatz, basis=basis, **{name: getattr(arguments, name) for name in passed})
+    q = qtnvi.fit(
+        target, ansatz=ansatz, basis=basis, start=start, **{name: getattr(arguments, name) for name in passed}
+    )
     source = stan.source_of(target)
     if arguments.output:
         save_parts(arguments.output, (q._state, q._coordinates, q._variables, q.report), source)
     print(q.report)
+    if q.report.stop_reason == INTERRUPTED:
+        raise KeyboardInterrupt
     if isinstance(target, qtnvi.targets.toys.Synthetic):
         draws = target.sample(10_000, seed=0)
         print(f"{'forward KL':<18} {np.mean(target.log_prob(draws) - q.log_prob(draws)):.4f} on 10,000 exact draws")
@@ -112,6 +120,14 @@ def _target(arguments: Namespace) -> qtnvi.Target:
     if not isinstance(found := defined.get(name), qtnvi.Target):
         raise InputError(f"{source} must set {name!r} to a qtnvi.Target, found {found!r}")
     return found
+
+
+def _start(name: str | None) -> str | qtnvi.Density | None:
+    if name is None or name in ("projection", "random"):
+        return name
+    if not Path(name).exists():
+        raise InputError(f"--start takes projection, random or a saved fit, and there is no file {name}")
+    return qtnvi.load(name)
 
 
 def _ansatz(arguments: Namespace) -> Any:
