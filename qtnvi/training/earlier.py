@@ -32,7 +32,7 @@ def require_match(view: View, earlier: Parts) -> None:
         if len(variables) != view.dim:
             found = f"has {len(variables)} variables, and the target has {view.dim}"
         raise InputError(f"start {found}; give a fit of this target, and not a marginal or a conditional of one")
-    has, wanted = _limits(coordinates, view.dim), _limits(view.coordinates, view.dim)
+    has, wanted = bounds_of(coordinates, view.dim), bounds_of(view.coordinates, view.dim)
     for d in np.flatnonzero((has != wanted).any(1))[:1]:
         raise InputError(
             f"the bounds of {variables.names[d]!r} are {tuple(has[d].tolist())} in start, and "
@@ -129,7 +129,7 @@ def _inner(view: View, found: Candidate) -> Coordinates:
     return found.view.coordinates.after(view.coordinates)
 
 
-def _limits(coordinates: Coordinates, dim: int) -> np.ndarray:
+def bounds_of(coordinates: Coordinates, dim: int) -> np.ndarray:
     """Return each variable's bounds: (dim, 2)."""
     for step in coordinates.maps[:1]:
         if isinstance(step, Bounds):

@@ -147,6 +147,9 @@ def _in_ansatz(start: Candidate, options: Options, rng: np.random.Generator, mon
     model = start.state if options.bases is not None else narrowed_for(options.ansatz, start.state, start.graph)
     layout = build(options.ansatz, [basis.size for basis in model.bases], start.graph)
     training = imitate(absorbed(layout), model, options.dtype, rng, monitor)
+    if monitor.stopped:
+        monitor.record("imitate", f"{len(training.losses)} steps, not kept", losses=tuple(training.losses))
+        return start
     result = replace(start, topology=f"{options.ansatz!r}, as asked", layout=layout).assessed(
         State.of(training.network, model.bases), rng
     )

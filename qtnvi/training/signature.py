@@ -15,6 +15,7 @@ from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.targets.view import View
 from qtnvi.training.candidate import Candidate
+from qtnvi.training.earlier import bounds_of
 from qtnvi.training.options import Options
 from qtnvi.variables import Seed
 
@@ -23,11 +24,10 @@ _PROBES = 16
 
 def settings(view: View, options: Options, seed: Seed, earlier: State | None) -> dict[str, str]:
     """Word all that decides a fit's result, but for the target's own values, in the same way in any process."""
-    limits = [array for step in view.coordinates.maps for array in (step.lower, step.upper)]  # type: ignore[attr-defined]
     return {
         "dim": str(view.dim),
         "names": f"{view.variables} {_digest(view.variables.names)}",
-        "bounds": f"on {view.bounded.sum()} variables {_digest(limits)}",
+        "bounds": f"on {view.bounded.sum()} variables {_digest([bounds_of(view.coordinates, view.dim)])}",
         "target": "a log density" if view.has_log_prob else "a score alone",
         "preset": repr("paper" if options.paper else None),
         "start": repr(options.start)
