@@ -10,6 +10,7 @@ import qtnvi
 from qtnvi import QtnviError, Target
 from qtnvi.basis.maps import Affine, Bounds
 from tests import dense
+from tests.density.files import VERSION_1
 
 NAMES = ["a", "b", "c"]
 X = np.array([[0.5, -1.0, 2.0], [1.5, 0.25, -0.75]])
@@ -93,6 +94,11 @@ def test_draws_never_round_on_to_a_bound():
     maps = Bounds(np.ones(1), np.full(1, 2.0)), Affine(np.zeros(1), np.full(1, 40.0))
     x = dense.random_density(qtnvi.Chain(), [2], maps=maps).sample(100, seed=0)
     assert (x.min(), x.max()) == (np.nextafter(1, 2), np.nextafter(2, 1))
+
+
+def test_conditioning_a_whitened_fit_where_it_has_no_density():
+    with pytest.raises(QtnviError, match=r"'mu'.*density is zero there"):
+        qtnvi.load(VERSION_1 / "whitened.npz").condition({"mu": 1e200})
 
 
 BAD_TARGETS = [

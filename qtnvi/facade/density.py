@@ -17,7 +17,7 @@ from qtnvi.density.report import Report, Stage
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.density.storage import load_parts, save_parts
-from qtnvi.errors import InputError, UnsupportedError, check_integer, known_options
+from qtnvi.errors import InputError, TargetError, UnsupportedError, check_integer, known_options
 from qtnvi.facade.importance import WeightedDraws, weigh
 from qtnvi.facade.inspection import Inspectable
 from qtnvi.resources import chunks, require_memory, single_threaded_blas
@@ -104,7 +104,11 @@ class Density(Inspectable):
         if not fixed:
             return self
         if self._whitened is not None:
-            return self._approximated("conditional", kept, lambda whitened: whitened.conditional(fixed, point, kept))
+            try:
+                with np.errstate(all="ignore"):
+                    return self._approximated("conditional", kept, lambda mixed: mixed.conditional(fixed, point, kept))
+            except (np.linalg.LinAlgError, TargetError) as error:  # the fit of the slice found nothing to hold on to
+                raise self._no_density(evidence) from error
         z = self._coordinates.select(fixed).to_wires(point[None])[0]
         state = self._state.conditional(dict(zip(fixed, z, strict=True))) if np.abs(z).max() < _FARTHEST else None
         if state is None:
