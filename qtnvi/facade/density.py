@@ -1,6 +1,7 @@
 """The fitted density, in the user's coordinates."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -105,7 +106,7 @@ class Density(Inspectable):
             return self
         if self._whitened is not None:
             try:
-                with np.errstate(all="ignore"):
+                with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # its error is measured
                     return self._approximated("conditional", kept, lambda mixed: mixed.conditional(fixed, point, kept))
             except (np.linalg.LinAlgError, TargetError) as error:  # the fit of the slice found nothing to hold on to
                 raise self._no_density(evidence) from error
