@@ -13,7 +13,8 @@ from qtnvi.bench.methods import default
 from qtnvi.bench.random_models import FAMILIES
 from qtnvi.bench.runner import Cases, Row, Run
 
-_ROUND = 0
+_SERIES = 1
+"""Series 0 was used to improve the search for modes. This one is held out."""
 
 
 def cases(quick: bool) -> Cases:
@@ -21,7 +22,7 @@ def cases(quick: bool) -> Cases:
     found = {}
     for seed in range(2 if quick else 35):
         for number, (family, largest) in enumerate(FAMILIES.items()):
-            key = _ROUND, number, seed
+            key = _SERIES, number, seed
             dim = int(math.exp(np.random.default_rng([0, *key]).uniform(math.log(2), math.log(largest + 1))))
             run = Run("qtnvi", family.__name__, dim, seed, "score alone" if seed % 5 == 4 else "")
             found[run] = partial(_case, family, key, run)
