@@ -1,6 +1,5 @@
 """The direct solver for a few variables."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,16 +8,19 @@ import numpy as np
 from qtnvi.basis.base import Basis
 from qtnvi.basis.hermite import Hermite
 from qtnvi.basis.maps import Affine
-from qtnvi.errors import FitWarning, InputError, check_integer, reject_options
+from qtnvi.errors import InputError, check_integer, reject_options
 from qtnvi.facade.density import Density
+from qtnvi.facade.fit import warn_if_unreliable
+from qtnvi.targets.agreement import require_agreement
 from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
-from qtnvi.training.eigen import require_room, solve
-from qtnvi.training.gaussian import bam, gaussian_fit, gsm
-from qtnvi.training.locate import locate
+from qtnvi.training.checks.verdict import verdict
+from qtnvi.training.eigen import require_matrix_fits, solve
+from qtnvi.training.isolation import isolated
 from qtnvi.training.monitor import Monitor
 from qtnvi.training.options import Options
-from qtnvi.training.verdict import verdict
+from qtnvi.training.search.gaussian import bam, gaussian_fit, gsm
+from qtnvi.training.start import located
 from qtnvi.variables import Seed, generator
 
 _USUAL_ROWS, _USUAL_SIZE = 2000, 24
@@ -55,16 +57,21 @@ def eigenvi(
         raise InputError(f"eigenvi takes a Target, such as qtnvi.Target(log_prob, dim=3), not {target!r}")
     options = Options.of(target.dim, None, basis=basis, standardize=standardize)
     bases = options.bases or (Hermite(int(np.clip(_USUAL_ROWS ** (1 / target.dim), 2, _USUAL_SIZE))),) * target.dim
-    require_room(bases, check_integer("rank", rank, 1))
+    require_matrix_fits(bases, check_integer("rank", rank, 1))
     points = None if points is None else check_integer("points", points, 1)
-    view, rng, monitor = View.of(target), generator(seed), Monitor()
-    if standardize != "none":
-        gaussian, method = gaussian_fit(view, locate(view, rng), [gsm, bam], rng)
-        scales = np.linalg.norm(gaussian.factor, axis=1)
-        view = view.through(Affine(gaussian.mean, scales) if standardize == "diagonal" else gaussian)
-        monitor.record("whiten", f"by {method}")
-    result = solve(view, bases, rank, points, rng, monitor)
-    report = verdict(result, options.tolerance, rng, monitor)
-    if not report.reliable:
-        warnings.warn(f"this fit is not reliable: {'; '.join(report.problems)}", FitWarning, stacklevel=2)
-    return Density(result.state, view.coordinates, view.variables, report)
+    rng, monitor = generator(seed), Monitor()
+    with isolated(target, None) as view:
+        result = solve(_standardized(view, standardize, rng, monitor), bases, rank, points, rng, monitor)
+        report = verdict(result, options.tolerance, rng, monitor)
+    warn_if_unreliable(report)
+    return Density(result.state, result.view.coordinates, view.variables, report)
+
+
+def _standardized(view: View, standardize: str, rng: np.random.Generator, monitor: Monitor) -> View:
+    if standardize == "none":
+        require_agreement(view, np.zeros(view.dim), np.ones(view.dim), np.random.default_rng(0))
+        return view
+    gaussian, method = gaussian_fit(view, located(view, rng, monitor), [gsm, bam], rng)
+    monitor.record("whiten", f"by {method}")
+    scales = np.linalg.norm(gaussian.factor, axis=1)
+    return view.through(Affine(gaussian.mean, scales) if standardize == "diagonal" else gaussian)

@@ -12,18 +12,19 @@ from quimb.tensor import TensorNetwork
 from qtnvi.ansatz.base import Ansatz
 from qtnvi.basis.base import Basis
 from qtnvi.density.archive import FilePath
+from qtnvi.density.report import Report
 from qtnvi.density.storage import Parts
 from qtnvi.errors import FitWarning, InputError, reject_options
 from qtnvi.facade.density import Density
 from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
-from qtnvi.training.checkpoint import Checkpoint
-from qtnvi.training.earlier import require_match
 from qtnvi.training.isolation import isolated
 from qtnvi.training.monitor import Monitor, Progress
 from qtnvi.training.options import Options
 from qtnvi.training.pipeline import run
-from qtnvi.training.signature import settings
+from qtnvi.training.resume.checkpoint import Checkpoint
+from qtnvi.training.resume.earlier import require_match
+from qtnvi.training.resume.signature import settings
 from qtnvi.variables import Seed, generator
 
 
@@ -102,9 +103,14 @@ def fit(
             bases = [*(options.bases or ()), *(() if state is None else state.bases)]
             saved = Checkpoint(checkpoint, settings(view, options, seed, state), bases, view, rng, monitor)
         q = Density(*_parts(view, options, rng, monitor, earlier, saved))
-    if not q.report.reliable:
-        warnings.warn(f"this fit is not reliable: {'; '.join(q.report.problems)}", FitWarning, stacklevel=2)
+    warn_if_unreliable(q.report)
     return q
+
+
+def warn_if_unreliable(report: Report) -> None:
+    """Give the reasons as a warning, at the line of the user's call."""
+    if not report.reliable:
+        warnings.warn(f"this fit is not reliable: {'; '.join(report.problems)}", FitWarning, stacklevel=3)
 
 
 def _parts(

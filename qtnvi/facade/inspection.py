@@ -23,7 +23,7 @@ from qtnvi.network.sandwich import cone_network
 from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
 from qtnvi.targets.workers import Workers
-from qtnvi.training.term import local_operator
+from qtnvi.training.loss.term import local_operator
 from qtnvi.variables import Key, Variables, has_names, labelled
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from qtnvi.density.state import State
 from qtnvi.network.boundaries import restored
 from qtnvi.network.circuit import Circuit
 from qtnvi.targets.view import View
-from qtnvi.training.diagnostics import Quality, Reference, assess
+from qtnvi.training.checks.diagnostics import Quality, Reference, assess
 
 TOLERANCE_MET = "reached the tolerance"
 UNFINISHED = "unfinished"

@@ -25,12 +25,12 @@ from qtnvi.errors import UnsupportedError
 from qtnvi.network.sites import Site, network_of
 from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
-from qtnvi.training.dense import dense_start
+from qtnvi.training.dense.rounds import dense_start
 from qtnvi.training.frames import Frames, Outline
 from qtnvi.training.grids import grids_for, hermite
 from qtnvi.training.monitor import Monitor
 from qtnvi.training.options import Options
-from qtnvi.training.project import leading
+from qtnvi.training.sparse.project import leading
 from qtnvi.variables import as_tensor
 
 _ACCURACY = {1: 1e-9, 2: 1e-7}

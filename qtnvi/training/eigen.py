@@ -18,14 +18,14 @@ from qtnvi.network.labels import GATE, ancilla, wire
 from qtnvi.resources import chunks, require_memory
 from qtnvi.targets.view import View
 from qtnvi.training.candidate import Candidate
+from qtnvi.training.loss.uniform import pair_span, row_products
 from qtnvi.training.monitor import Monitor
-from qtnvi.training.uniform import pair_span, row_products
 
 _MOST_NODES = 2**18
 _LARGEST_DIRECT = 1500
 
 
-def require_room(bases: Sequence[Basis], rank: int) -> None:
+def require_matrix_fits(bases: Sequence[Basis], rank: int) -> None:
     """Refuse a matrix that will not fit in memory, or that has too few eigenvectors."""
     size = math.prod(basis.size for basis in bases)
     shown = f"{size}" if size < 10**9 else f"10^{math.log10(size):.0f}"
@@ -39,7 +39,7 @@ def solve(
     view: View, bases: Sequence[Basis], rank: int, points: int | None, rng: np.random.Generator, monitor: Monitor
 ) -> Candidate:
     """Return the maximally mixed state on M's lowest `rank` eigenvectors. The stage's losses are their eigenvalues."""
-    require_room(bases, rank)
+    require_matrix_fits(bases, rank)
     monitor.begin("solve")
     z, weights = _nodes(bases, rng) if points is None else _uniform(bases, points, rng)
     values, vectors = _lowest(fisher_matrix(z, weights, view.finite_score(z), bases), rank, rng)

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from qtnvi.density.report import Stage
 from qtnvi.training.candidate import Candidate
-from qtnvi.training.journal import Journal
+from qtnvi.training.resume.journal import Journal
 
 CONVERGED = "converged"
 STEP_LIMIT = "hit the step limit"

@@ -19,18 +19,18 @@ from qtnvi.targets.agreement import require_agreement
 from qtnvi.targets.graph import dependency_graph
 from qtnvi.targets.view import View
 from qtnvi.training.candidate import Candidate, missed
-from qtnvi.training.diagnostics import Reference
-from qtnvi.training.earlier import adopted, no_worse
-from qtnvi.training.enlarge import enlarged
-from qtnvi.training.gaussian import bam, gaussian_fit, gsm
-from qtnvi.training.imitate import imitate, narrowed_for
-from qtnvi.training.locate import locate
+from qtnvi.training.checks.diagnostics import Reference
+from qtnvi.training.checks.verdict import verdict
 from qtnvi.training.monitor import INTERRUPTED, Monitor
 from qtnvi.training.options import Options
-from qtnvi.training.refine import refine, train_unjudged, with_dtype
+from qtnvi.training.resume.earlier import adopted, no_worse
+from qtnvi.training.resume.enlarge import enlarged
 from qtnvi.training.room import require_room
+from qtnvi.training.search.gaussian import bam, gaussian_fit, gsm
+from qtnvi.training.search.locate import locate
 from qtnvi.training.start import projection_start
-from qtnvi.training.verdict import verdict
+from qtnvi.training.stiefel.imitate import imitate, narrowed_for
+from qtnvi.training.stiefel.refine import refine, train_unjudged, with_dtype
 
 _WORTH_A_JUDGE = 0.2
 """Further than this from the target, an earlier fit is trained as random gates are: draws cannot rank its iterates."""

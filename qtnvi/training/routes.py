@@ -16,15 +16,15 @@ from qtnvi.errors import ImproperError
 from qtnvi.targets.graph import dependency_graph
 from qtnvi.targets.view import View
 from qtnvi.training.candidate import Candidate, missed
-from qtnvi.training.dense import dense_start
-from qtnvi.training.diagnostics import assess
-from qtnvi.training.gaussian import bam, gaussian_fit, gsm
-from qtnvi.training.growth import grow_projection
-from qtnvi.training.locate import Sketch
+from qtnvi.training.checks.diagnostics import assess
+from qtnvi.training.dense.rounds import dense_start
 from qtnvi.training.monitor import Monitor
 from qtnvi.training.options import Options
-from qtnvi.training.potential import with_potential
-from qtnvi.training.projector import Projector
+from qtnvi.training.search.gaussian import bam, gaussian_fit, gsm
+from qtnvi.training.search.locate import Sketch
+from qtnvi.training.search.potential import with_potential
+from qtnvi.training.sparse.growth import grow_projection
+from qtnvi.training.sparse.projector import Projector
 
 _TIGHT = 12.0
 """A variable whose sd is this many conditional sds needs so large a basis that whitening is tried first."""

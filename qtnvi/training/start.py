@@ -13,15 +13,15 @@ from qtnvi.network.sites import Site, joined, network_of
 from qtnvi.targets.agreement import require_agreement
 from qtnvi.targets.view import View
 from qtnvi.training.candidate import Candidate, missed
-from qtnvi.training.diagnostics import Reference
+from qtnvi.training.checks.diagnostics import Reference
 from qtnvi.training.grids import hermite
-from qtnvi.training.locate import Sketch, locate
 from qtnvi.training.mixed import split
-from qtnvi.training.modes import missed_modes
 from qtnvi.training.monitor import Monitor
 from qtnvi.training.options import Options
-from qtnvi.training.potential import heights_above
 from qtnvi.training.routes import UNSEARCHED, Router
+from qtnvi.training.search.locate import Sketch, locate
+from qtnvi.training.search.modes import missed_modes
+from qtnvi.training.search.potential import heights_above
 
 _MOST_SEARCHES = 3
 _MISSED_MASS = "the search found mass that it lacks"
@@ -38,7 +38,7 @@ def projection_start(
     """
     journal = monitor.journal
     router = Router(view, options, rng, monitor, earlier if earlier is not None and earlier.error < _NEAR else None)
-    modes = [journal.once("locate", lambda: _located(view, rng, monitor))]
+    modes = [journal.once("locate", lambda: located(view, rng, monitor))]
     found = earlier
     if found is None or not _suffices(found, options):
         found = journal.once("project 0", partial(router.project, modes))
@@ -58,7 +58,8 @@ def projection_start(
     return _with_weights_checked(view, found, modes, options, rng)
 
 
-def _located(view: View, rng: np.random.Generator, monitor: Monitor) -> Sketch:
+def located(view: View, rng: np.random.Generator, monitor: Monitor) -> Sketch:
+    """Find the mass, and check there that the target is a density."""
     monitor.begin("locate")
     try:
         sketch = locate(view, rng)

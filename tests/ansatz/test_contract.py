@@ -15,8 +15,8 @@ from qtnvi.network.boundaries import absorbed, restored
 from qtnvi.network.environments import Expectation
 from qtnvi.network.isometry import isometry_defect, with_arrays
 from qtnvi.targets.view import View
-from qtnvi.training.operators import quadrature_terms
-from qtnvi.training.whole import WholeFisher
+from qtnvi.training.loss.operators import quadrature_terms
+from qtnvi.training.loss.whole import WholeFisher
 from tests import dense
 from tests.ansatz.documented import Pyramid
 

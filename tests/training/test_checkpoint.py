@@ -9,7 +9,7 @@ import pytest
 
 import qtnvi
 from qtnvi.density import archive
-from qtnvi.training.records import decode, encode
+from qtnvi.training.resume.records import decode, encode
 from tests.training.faults import FITS, Watched, answers, curved, full_disk, in_another_process
 
 pytestmark = pytest.mark.filterwarnings("ignore::qtnvi.FitWarning")

@@ -9,8 +9,8 @@ import qtnvi
 from qtnvi.basis.maps import Whitening
 from qtnvi.network.isometry import isometry_defect
 from qtnvi.targets.view import View
-from qtnvi.training.gaussian import bam, gaussian_fit, gsm
-from qtnvi.training.locate import locate
+from qtnvi.training.search.gaussian import bam, gaussian_fit, gsm
+from qtnvi.training.search.locate import locate
 from tests.models import chain, directed, kl, normal, rotated
 
 

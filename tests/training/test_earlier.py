@@ -9,7 +9,7 @@ from qtnvi import Chain, Hermite, Staircase
 from qtnvi.ansatz.build import build
 from qtnvi.density.evaluate import log_density
 from qtnvi.network.isometry import isometry_defect
-from qtnvi.training.enlarge import enlarged
+from qtnvi.training.resume.enlarge import enlarged
 from tests import dense
 
 pytestmark = pytest.mark.filterwarnings("ignore::qtnvi.FitWarning")

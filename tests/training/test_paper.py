@@ -10,7 +10,7 @@ from qtnvi.network.boundaries import absorbed
 from qtnvi.network.environments import Expectation
 from qtnvi.network.isometry import isometry_defect
 from qtnvi.targets.view import View
-from qtnvi.training import uniform
+from qtnvi.training.loss import uniform
 from tests import dense
 
 pytestmark = pytest.mark.filterwarnings("ignore::qtnvi.FitWarning")

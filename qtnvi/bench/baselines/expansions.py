@@ -7,11 +7,11 @@ import numpy as np
 
 import qtnvi
 from qtnvi.targets.view import View
+from qtnvi.training.checks.verdict import verdict
 from qtnvi.training.eigen import solve
 from qtnvi.training.monitor import Monitor
 from qtnvi.training.options import Options
 from qtnvi.training.pipeline import run
-from qtnvi.training.verdict import verdict
 
 
 def eigenvi(view: View, rng: np.random.Generator, *, size: int, points: int) -> qtnvi.Density:

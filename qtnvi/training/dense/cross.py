@@ -22,7 +22,7 @@ from qtnvi.network.sites import Site, network_of
 from qtnvi.resources import chunks
 from qtnvi.targets.view import View
 from qtnvi.training.grids import Grid
-from qtnvi.training.project import Projection, Truncation, leading
+from qtnvi.training.sparse.project import Projection, Truncation, leading
 
 _EMPHASIS = 0.3
 """The power of a draw's weight in the truncation. Below 1 the tails count for more than their mass."""

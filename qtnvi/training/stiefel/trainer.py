@@ -17,9 +17,9 @@ from qtnvi.network.environments import InputDensities
 from qtnvi.network.isometry import matrix_shape, with_arrays
 from qtnvi.network.labels import GATE
 from qtnvi.training.candidate import Candidate
-from qtnvi.training.descent import Evaluate, Momentum, Precondition, QuasiNewton, momentum_descent, quasi_newton
-from qtnvi.training.manifold import Stiefel
 from qtnvi.training.monitor import CONVERGED, STEP_LIMIT, Monitor
+from qtnvi.training.stiefel.descent import Evaluate, Momentum, Precondition, QuasiNewton, momentum_descent, quasi_newton
+from qtnvi.training.stiefel.manifold import Stiefel
 
 NO_GAIN = "training stopped helping"
 _DAMPING = 1e-4

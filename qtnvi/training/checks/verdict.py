@@ -6,8 +6,8 @@ import numpy as np
 
 from qtnvi.density.report import Report
 from qtnvi.training.candidate import TOLERANCE_MET, Candidate, missed
-from qtnvi.training.diagnostics import POOR_KL, Quality, assess
-from qtnvi.training.drift import drifted_kl
+from qtnvi.training.checks.diagnostics import POOR_KL, Quality, assess
+from qtnvi.training.checks.drift import drifted_kl
 from qtnvi.training.monitor import Monitor
 
 

@@ -19,12 +19,12 @@ from qtnvi.network.circuit import Circuit
 from qtnvi.network.isometry import inputs_of, isometry
 from qtnvi.targets.view import View
 from qtnvi.training.candidate import Candidate
-from qtnvi.training.descent import Momentum, QuasiNewton
-from qtnvi.training.diagnostics import Quality, Reference
+from qtnvi.training.checks.diagnostics import Quality, Reference
 from qtnvi.training.frames import Frames, Outline
 from qtnvi.training.grids import hermite
-from qtnvi.training.locate import Sketch
-from qtnvi.training.trainer import Place, Standing
+from qtnvi.training.search.locate import Sketch
+from qtnvi.training.stiefel.descent import Momentum, QuasiNewton
+from qtnvi.training.stiefel.trainer import Place, Standing
 
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind

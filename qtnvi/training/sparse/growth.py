@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from qtnvi.training.candidate import KL_PER_LOST_WEIGHT, Candidate, missed
-from qtnvi.training.diagnostics import assess
+from qtnvi.training.checks.diagnostics import assess
 from qtnvi.training.monitor import Monitor
-from qtnvi.training.project import Projection, Truncation
-from qtnvi.training.projector import Projector
+from qtnvi.training.sparse.project import Projection, Truncation
+from qtnvi.training.sparse.projector import Projector
 
 _MOST_ROUNDS = 16
 _HOPELESS = 0.05

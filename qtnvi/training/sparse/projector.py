@@ -14,15 +14,15 @@ from qtnvi.basis.base import Basis
 from qtnvi.targets.graph import mend_graph
 from qtnvi.targets.tables import Slice
 from qtnvi.targets.view import View
-from qtnvi.training import tabulate
-from qtnvi.training.eliminate import GridModel, eliminate, summed_to
 from qtnvi.training.frames import Frames, Outline, outline_on_grids
 from qtnvi.training.grids import SIZES, Grid, grids_for, hermite, larger, size_for
-from qtnvi.training.locate import Sketch
 from qtnvi.training.options import Options
-from qtnvi.training.project import Projection, Truncation, project
-from qtnvi.training.settle import improper
-from qtnvi.training.tabulate import Scope, Table
+from qtnvi.training.search.locate import Sketch
+from qtnvi.training.search.settle import improper
+from qtnvi.training.sparse import tabulate
+from qtnvi.training.sparse.eliminate import GridModel, eliminate, summed_to
+from qtnvi.training.sparse.project import Projection, Truncation, project
+from qtnvi.training.sparse.tabulate import Scope, Table
 
 _LARGEST_TABLE, _ALL_TABLES = 2**22, 2**26
 _TAIL = 3e-7

@@ -21,8 +21,8 @@ from qtnvi.density.state import State
 from qtnvi.network.isometry import orthonormalize
 from qtnvi.network.sites import Site, network_of
 from qtnvi.resources import chunks, require_memory
-from qtnvi.training.eliminate import GridModel
 from qtnvi.training.grids import Grid
+from qtnvi.training.sparse.eliminate import GridModel
 
 _ROUNDING = 1e-14
 

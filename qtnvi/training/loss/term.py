@@ -16,7 +16,7 @@ from qtnvi.network.labels import OPERATOR, bra, wire
 from qtnvi.resources import require_memory
 from qtnvi.targets.graph import dependency_graph, mend_graph
 from qtnvi.targets.view import View
-from qtnvi.training.operators import quadrature_points, quadrature_terms
+from qtnvi.training.loss.operators import quadrature_points, quadrature_terms
 
 _PROBES, _DRAWS = 4, 256
 _MOST_NEIGHBOURS, _LARGEST_GRID = 8, 2**22

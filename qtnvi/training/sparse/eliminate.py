@@ -8,7 +8,7 @@ import numpy as np
 
 from qtnvi.ansatz.skeleton import Node
 from qtnvi.training.grids import Grid
-from qtnvi.training.tabulate import Scope, Table
+from qtnvi.training.sparse.tabulate import Scope, Table
 
 
 @dataclass(frozen=True)

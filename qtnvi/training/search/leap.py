@@ -6,9 +6,9 @@ import numpy as np
 from qtnvi.ansatz.skeleton import separators, tree
 from qtnvi.resources import chunks
 from qtnvi.targets.view import View
-from qtnvi.training.eliminate import eliminate
 from qtnvi.training.grids import Grid
-from qtnvi.training.tabulate import from_log_prob
+from qtnvi.training.sparse.eliminate import eliminate
+from qtnvi.training.sparse.tabulate import from_log_prob
 
 _RUNGS = np.outer([-1.0, 1.0], 2.0 ** np.arange(1, 22)).ravel()
 _LEAST_GAIN = 1.5

@@ -10,18 +10,18 @@ import numpy as np
 from qtnvi.basis.base import Basis
 from qtnvi.basis.maps import Coordinates, Map, Whitening
 from qtnvi.targets.view import View
-from qtnvi.training.axes import choose_axes
 from qtnvi.training.candidate import KL_PER_LOST_WEIGHT, Candidate, missed
-from qtnvi.training.cross import Columns, cross, settings_for
-from qtnvi.training.diagnostics import assess
-from qtnvi.training.floor import with_floor
+from qtnvi.training.checks.diagnostics import assess
+from qtnvi.training.dense.axes import choose_axes
+from qtnvi.training.dense.cross import Columns, cross, settings_for
+from qtnvi.training.dense.floor import with_floor
+from qtnvi.training.dense.pool import Pool
 from qtnvi.training.frames import Frames, Outline, outline_on_grids
 from qtnvi.training.grids import grids_for, hermite, larger, size_for
-from qtnvi.training.growth import describe
 from qtnvi.training.monitor import Monitor
 from qtnvi.training.options import Options
-from qtnvi.training.pool import Pool
-from qtnvi.training.project import Projection, Truncation
+from qtnvi.training.sparse.growth import describe
+from qtnvi.training.sparse.project import Projection, Truncation
 
 _MOST_ROUNDS, _TURNING_ROUNDS = 14, 3
 _LARGEST_BOND = 96

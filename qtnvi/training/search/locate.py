@@ -10,8 +10,8 @@ from scipy.sparse.linalg import splu, spsolve_triangular
 from qtnvi.resources import require_memory
 from qtnvi.targets.graph import dependency_graph, mend_graph
 from qtnvi.targets.view import View
-from qtnvi.training.leap import leap, leap_together
-from qtnvi.training.settle import ENDLESS, finite_start, improper, settle, usable
+from qtnvi.training.search.leap import leap, leap_together
+from qtnvi.training.search.settle import ENDLESS, finite_start, improper, settle, usable
 
 _MOST_ATTEMPTS, _MOST_STEPS = 20, 60
 _WIDE, _NARROW = 0.7, 1e-3

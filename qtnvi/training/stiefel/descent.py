@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qtnvi.training.manifold import Stiefel
+from qtnvi.training.stiefel.manifold import Stiefel
 
 Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
 Precondition = Callable[[np.ndarray], np.ndarray]

@@ -7,7 +7,7 @@ import numpy as np
 
 from qtnvi.basis.maps import Whitening
 from qtnvi.targets.view import View
-from qtnvi.training.locate import Sketch
+from qtnvi.training.search.locate import Sketch
 
 Update = Callable[[np.ndarray, np.ndarray, int], tuple[np.ndarray, np.ndarray]]
 """From draws of N(0, 1), the scores there and the step's number, to a better mean and covariance."""

@@ -10,8 +10,8 @@ from qtnvi.density.evaluate import log_density
 from qtnvi.errors import TargetError
 from qtnvi.targets.view import View
 from qtnvi.training.candidate import Candidate
-from qtnvi.training.locate import Sketch, locate
-from qtnvi.training.potential import heights_above
+from qtnvi.training.search.locate import Sketch, locate
+from qtnvi.training.search.potential import heights_above
 from qtnvi.variables import as_tensor
 
 _WALKERS, _MOST_STEPS, _MOST_ATTEMPTS = 64, 80, 6

@@ -10,13 +10,13 @@ from qtnvi.errors import InputError
 from qtnvi.network.isometry import with_arrays
 from qtnvi.network.labels import GATE
 from qtnvi.training.candidate import TOLERANCE_MET, Candidate
-from qtnvi.training.diagnostics import Quality, assess
-from qtnvi.training.local import quadrature_objective, uniform_objective
+from qtnvi.training.checks.diagnostics import Quality, assess
+from qtnvi.training.loss.local import quadrature_objective, uniform_objective
+from qtnvi.training.loss.operators import quadrature_points
+from qtnvi.training.loss.whole import whole_objective
 from qtnvi.training.monitor import STEP_LIMIT, Monitor
-from qtnvi.training.operators import quadrature_points
 from qtnvi.training.options import Options
-from qtnvi.training.trainer import Judge, Objective, train
-from qtnvi.training.whole import whole_objective
+from qtnvi.training.stiefel.trainer import Judge, Objective, train
 
 _STEPS_FROM_RANDOM, _STEPS_FROM_PROJECTION = 2000, 100
 _LARGEST_GRID = 2**20

@@ -18,7 +18,7 @@ from qtnvi.network.isometry import gaussian, matrix_shape, orthonormalize, with_
 from qtnvi.network.labels import GATE, bra, variable_of
 from qtnvi.network.sites import Site, canonical, network_of
 from qtnvi.training.monitor import Monitor
-from qtnvi.training.trainer import Objective, Training, train
+from qtnvi.training.stiefel.trainer import Objective, Training, train
 from qtnvi.variables import as_tensor
 
 _STEPS = 400

@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 from qtnvi.basis.maps import Whitening
 from qtnvi.density.state import State
 from qtnvi.targets.view import View
-from qtnvi.training.proposal import student_draws, student_log_density, wide_draws
+from qtnvi.training.dense.proposal import student_draws, student_log_density, wide_draws
 from qtnvi.variables import as_tensor
 
 _SIZE = 8000

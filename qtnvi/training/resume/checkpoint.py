@@ -17,10 +17,10 @@ from qtnvi.density.storage import Parts, load_parts, save_parts
 from qtnvi.errors import FormatError, InputError, PathError, TooLargeError
 from qtnvi.targets.view import View
 from qtnvi.training.candidate import UNFINISHED, Candidate
-from qtnvi.training.journal import Draft, Journal, Result
 from qtnvi.training.monitor import Monitor
-from qtnvi.training.records import decode, encode
-from qtnvi.training.signature import answers_alike, probe
+from qtnvi.training.resume.journal import Draft, Journal, Result
+from qtnvi.training.resume.records import decode, encode
+from qtnvi.training.resume.signature import answers_alike, probe
 
 _SHARE = 0.05
 """Within a stage, the share of the time that goes to writing, and the share of the run that a kill may cost."""

@@ -15,8 +15,8 @@ from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.targets.view import View
 from qtnvi.training.candidate import Candidate
-from qtnvi.training.earlier import bounds_of
 from qtnvi.training.options import Options
+from qtnvi.training.resume.earlier import bounds_of
 from qtnvi.variables import Seed
 
 _PROBES = 16

@@ -1,0 +1,1 @@
+"""The Fisher divergence, as local terms or whole."""

@@ -1,0 +1,1 @@
+"""Going on from earlier work: a checkpoint, or a finished fit."""
