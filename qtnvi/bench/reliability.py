@@ -18,7 +18,7 @@ _SERIES = 1
 
 
 def cases(quick: bool) -> Cases:
-    """35 targets of each of six families, with D from 2 up, evenly in log D. Every fifth is given by its score alone."""
+    """35 targets of each family, with D from 2 up, evenly in log D. Every fifth is given by its score alone."""
     found = {}
     for seed in range(2 if quick else 35):
         for number, (family, largest) in enumerate(FAMILIES.items()):
