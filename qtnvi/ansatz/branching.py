@@ -34,11 +34,11 @@ class Branching(Ansatz):
             check_integer("bond", self.bond, 1)
 
     @abstractmethod
-    def skeleton(self, graph: nx.Graph) -> Node:
+    def _skeleton(self, graph: nx.Graph) -> Node:
         """Return the root of the tree."""
 
     def layout(self, sizes: Sequence[int], graph: nx.Graph) -> TensorNetwork:
-        root, bond = self.skeleton(graph), self.bond or _RANDOM_START_BOND
+        root, bond = self._skeleton(graph), self.bond or _RANDOM_START_BOND
         nodes = root.ascend()
         legs = {node: 1 if node.variable is None else sizes[node.variable] for node in nodes}
         above: dict[Node, int] = {}

@@ -22,5 +22,5 @@ class Chain(Branching):
     [(5, 3), (6, 3, 3), (7, 3)]
     """
 
-    def skeleton(self, graph: nx.Graph) -> Node:
+    def _skeleton(self, graph: nx.Graph) -> Node:
         return line(line_order(graph))

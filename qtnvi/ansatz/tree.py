@@ -41,7 +41,7 @@ class Tree(Branching):
     def __repr__(self) -> str:
         return f"Tree(bond={self.bond}, rank={self.rank}{'' if self.graph is None else ', graph=...'})"
 
-    def skeleton(self, graph: nx.Graph) -> Node:
+    def _skeleton(self, graph: nx.Graph) -> Node:
         if self.graph is None:
             return tree(graph)
         given = nx.empty_graph(len(graph))

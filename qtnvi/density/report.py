@@ -34,7 +34,7 @@ class Report:
     pareto_k: float | None
     """The tail shape of the importance weights p / q."""
     kl: float | None
-    """The estimated KL divergence in nats: the larger of its two directions."""
+    """An estimate of KL(p || q), in nats. For a poor fit it errs low."""
     problems: tuple[str, ...]
     """Why the fit is not reliable."""
     topology: str
@@ -48,7 +48,7 @@ class Report:
         """The time that the fit took."""
         return sum(stage.seconds for stage in self.stages)
 
-    def rows(self) -> list[tuple[str, str]]:
+    def _rows(self) -> list[tuple[str, str]]:
         """Return the headline figures as labelled text."""
         figures = {
             "estimated KL": (self.kl, ".2g"),
@@ -66,7 +66,7 @@ class Report:
         ]
 
     def __repr__(self) -> str:
-        return "\n".join(f"{label:<18} {printable(text)}" for label, text in self.rows())
+        return "\n".join(f"{label:<18} {printable(text)}" for label, text in self._rows())
 
     def _repr_html_(self) -> str:
         stages = [
@@ -74,12 +74,12 @@ class Report:
             for s in self.stages
         ]
         header = "stage", "seconds", "KL", "Fisher", "note"
-        return card("Report", table(self.rows()), folded(f"{len(stages)} stages", table(stages, header)))
+        return card("Report", table(self._rows()), folded(f"{len(stages)} stages", table(stages, header)))
 
-    @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> "Report":
-        """Undo `dataclasses.asdict` and a trip through JSON."""
-        return _decoded(saved, cls, "report")
+
+def decode_report(saved: dict[str, Any]) -> Report:
+    """Undo `dataclasses.asdict` and a trip through JSON."""
+    return _decoded(saved, Report, "report")
 
 
 def _decoded(value: Any, kind: Any, name: str) -> Any:

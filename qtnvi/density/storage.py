@@ -12,7 +12,7 @@ from qtnvi.basis.maps import Affine, Bounds, Coordinates, Map, Stretch, Whitenin
 from qtnvi.basis.narrowed import Narrowed
 from qtnvi.basis.piecewise import ORDER, Piecewise, gram_defect, piecewise
 from qtnvi.density import archive
-from qtnvi.density.report import Report
+from qtnvi.density.report import Report, decode_report
 from qtnvi.density.state import State
 from qtnvi.errors import FormatError, check_choice, check_integer
 from qtnvi.network.isometry import inputs_of, isometry, isometry_defect, matrix_shape
@@ -55,7 +55,7 @@ def load_parts(path: archive.FilePath) -> Parts:
             bases = _decode_bases(saved["bases"])
             state = State.of(network, [_listed(bases, place) for place in saved["wires"]])
             coordinates = _decode_maps(saved["maps"], check_integer("the number of variables", state.dim, 1))
-        return state, coordinates, variables, Report.from_dict(saved["report"])
+        return state, coordinates, variables, decode_report(saved["report"])
     except KeyError as error:
         raise FormatError(f"{path} is a damaged qtnvi fit: its header lacks {error}") from error
     except (AttributeError, LookupError, TypeError, ValueError) as error:

@@ -1,1 +1,1 @@
-"""`fit` and `Density`: the two things that a user holds. They check input, and hand the work to the layers above."""
+"""What a user calls and holds: `fit`, `eigenvi` and `Density`. They check input, and hand the work on."""

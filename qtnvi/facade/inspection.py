@@ -151,7 +151,7 @@ class Inspectable:
         with contextlib.suppress(QtnviError):  # a density too wide for moments is still shown
             moments = {"mean": q.mean(), "sd": q.sd()}
         rows = [(name, *(f"{m[d]:.4g}" for m in moments.values())) for d, name in enumerate(q.names[:MOST_ROWS])]
-        return card(repr(q)[1:-1], variable_table(rows, ("variable", *moments), q.dim), table(self._report.rows()))
+        return card(repr(q)[1:-1], variable_table(rows, ("variable", *moments), q.dim), table(self._report._rows()))
 
     @property
     def _wire_names(self) -> tuple[str, ...]:

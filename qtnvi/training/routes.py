@@ -146,7 +146,7 @@ class Router:
         """Return the separators of the user's tree if its tables are small enough, and else of our own."""
         asked = [self.options.ansatz] if isinstance(self.options.ansatz, Branching) else []
         for ansatz in [*asked, None]:
-            scopes = separators(tree(graph) if ansatz is None else ansatz.skeleton(graph), graph)
+            scopes = separators(tree(graph) if ansatz is None else ansatz._skeleton(graph), graph)
             if scopes is not None and Projector.is_practical(scopes, self.options.bases):
                 return scopes, ansatz
         return None
