@@ -35,7 +35,7 @@ _FARTHEST = 1e100
 
 
 class Density(Inspectable):
-    """A normalised density held as a tensor network. `fit` and `load` make one.
+    """A normalised density held as a tensor network. `fit`, `eigenvi` and `load` make one.
 
     Variables go by index or name, and every answer is in the user's own coordinates. The target is
     not kept, and not needed.
@@ -118,16 +118,16 @@ class Density(Inspectable):
 
     def mean(self) -> np.ndarray:
         """Return the mean, by contraction: (dim,)."""
-        return self._ask(separable.mean, Whitened.mean)
+        return self._moment("mean", separable.mean, Whitened.mean)
 
     def covariance(self) -> np.ndarray:
         """Return the covariance, by contraction: (dim, dim)."""
         require_memory(32 * self.dim**2, "the covariance", "take a marginal of fewer variables first, or ask for sd()")
-        return self._ask(separable.covariance, Whitened.covariance)
+        return self._moment("covariance", separable.covariance, Whitened.covariance)
 
     def sd(self) -> np.ndarray:
         """Return each variable's standard deviation, without the cost of the whole covariance: (dim,)."""
-        return np.sqrt(self._ask(separable.variance, Whitened.variance))
+        return np.sqrt(self._moment("variance", separable.variance, Whitened.variance))
 
     @known_options
     def quantile(self, probabilities: Any) -> np.ndarray:
@@ -145,7 +145,7 @@ class Density(Inspectable):
     def importance(self, target: Target, n: int = 10_000, seed: Seed = None) -> WeightedDraws:
         """Return `n` draws with Pareto-smoothed weights p / q, which correct what error the fit has left.
 
-        This is the one query that calls the target.
+        This calls the target.
         """
         if not isinstance(target, Target) or target.dim != self.dim:
             raise InputError(f"importance weights need a Target on {self.dim} variables, not {target!r}")
@@ -205,6 +205,17 @@ class Density(Inspectable):
             if self._whitened is None:
                 return plain(self._state, self._coordinates, *given)
             return mixed(self._whitened, *given)
+
+    def _moment(self, name: str, plain: Callable[..., np.ndarray], mixed: Callable[..., np.ndarray]) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = self._ask(plain, mixed)
+        if not np.isfinite(values).all():
+            own = values.diagonal() if values.ndim == 2 else values  # one variable's overflow spoils every row
+            raise UnsupportedError(
+                f"the {name} of {self._variables.names[np.isfinite(own).argmin()]!r} overflows double precision; "
+                "use quantile() or draws from sample(), or take a marginal of the other variables"
+            )
+        return values
 
     def _over(self, kept: list[int], derived: Derived, *stages: Stage) -> "Density":
         variables = Variables(tuple(self._variables.names[d] for d in kept))

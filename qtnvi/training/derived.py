@@ -135,7 +135,11 @@ class Whitened:
 
     @cached_property
     def _covariance(self) -> np.ndarray:
-        return self._whitening.factor @ separable.covariance(self._state, self._inner) @ self._whitening.factor.T
+        with np.errstate(over="ignore", invalid="ignore"):
+            found = self._whitening.factor @ separable.covariance(self._state, self._inner) @ self._whitening.factor.T
+        if not np.isfinite(found).all():
+            raise UnsupportedError(f"the covariance of this whitened fit overflows double precision; {WAY_OUT}")
+        return found
 
     @cached_property
     def _bounded(self) -> list[int]:

@@ -1,0 +1,28 @@
+"""Moments that double precision cannot hold."""
+
+import numpy as np
+import pytest
+
+import qtnvi
+from qtnvi.basis.maps import Affine, Bounds, Whitening
+from tests import dense
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+POSITIVE = Bounds(np.array([-np.inf, 0.0]), np.full(2, np.inf))
+
+
+@pytest.mark.parametrize("moment", ["mean", "sd", "covariance"])
+@pytest.mark.parametrize("wide", [Affine(np.zeros(2), np.array([1, 300.0])), Whitening(np.zeros(2), np.diag([1, 3e2]))])
+def test_a_moment_that_overflows_names_its_variable(moment, wide):
+    q = dense.random_density(qtnvi.Chain(2), [2, 2], maps=(POSITIVE, wide))
+    with pytest.raises(qtnvi.QtnviError, match=f"{q.names[1]!r} overflows"):
+        getattr(q, moment)()
+    assert np.isfinite(q.quantile(0.5)).all()
+    assert np.isfinite(getattr(q.marginal([0]), moment)()).all()
+
+
+@pytest.mark.parametrize("query", [qtnvi.Density.sd, qtnvi.Density.covariance, lambda q: q.marginal([0])])
+def test_a_whitened_covariance_that_overflows_is_refused(query):
+    q = dense.random_density(qtnvi.Chain(2), [2, 2], maps=(Whitening(np.zeros(2), np.diag([1, 1e200])),))
+    with pytest.raises(qtnvi.QtnviError, match="overflows"):
+        query(q)
