@@ -39,7 +39,8 @@ def eigenvi(
     """Minimise the Fisher divergence over all K^D products of basis functions, by one eigenproblem.
 
     This is EigenVI (Cai et al., 2024). Memory grows as K^(2 D), so it is for about six variables at most.
-    The `losses` of the report's stage "solve" are the lowest `rank` eigenvalues.
+    The `losses` of the report's stage "solve" are the lowest `rank` eigenvalues. Unlike `fit`, it makes no
+    search for further modes, so a far one is missed without a warning.
 
     Args:
         target: What to approximate. The solution uses its score alone.
@@ -57,8 +58,8 @@ def eigenvi(
         raise InputError(f"eigenvi takes a Target, such as qtnvi.Target(log_prob, dim=3), not {target!r}")
     options = Options.of(target.dim, None, basis=basis, standardize=standardize)
     bases = options.bases or (Hermite(int(np.clip(_USUAL_ROWS ** (1 / target.dim), 2, _USUAL_SIZE))),) * target.dim
-    require_matrix_fits(bases, check_integer("rank", rank, 1))
     points = None if points is None else check_integer("points", points, 1)
+    require_matrix_fits(bases, check_integer("rank", rank, 1), points)
     rng, monitor = generator(seed), Monitor()
     with isolated(target, None) as view:
         result = solve(_standardized(view, standardize, rng, monitor), bases, rank, points, rng, monitor)

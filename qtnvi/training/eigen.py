@@ -21,16 +21,20 @@ from qtnvi.training.candidate import Candidate
 from qtnvi.training.loss.uniform import pair_span, row_products
 from qtnvi.training.monitor import Monitor
 
+_FINENESSES = (4.0, 3.0, 2.0)
 _MOST_NODES = 2**18
 _LARGEST_DIRECT = 1500
 
 
-def require_matrix_fits(bases: Sequence[Basis], rank: int) -> None:
-    """Refuse a matrix that will not fit in memory, or that has too few eigenvectors."""
+def require_matrix_fits(bases: Sequence[Basis], rank: int, points: int | None) -> None:
+    """Refuse a matrix that will not fit in memory, or whose tables will not, or that has too few eigenvectors."""
     size = math.prod(basis.size for basis in bases)
     shown = f"{size}" if size < 10**9 else f"10^{math.log10(size):.0f}"
     remedy = "lower the basis's size, or use qtnvi.fit, whose cost is linear in D"
     require_memory(12 * min(size, 10**100) ** 2, f"EigenVI's matrix of {shown} rows", remedy)
+    count = points or min(math.prod(len(basis.quadrature(_FINENESSES[0])[0]) for basis in bases), _MOST_NODES)
+    each = 12 * max(basis.size for basis in bases) ** 2 + sum(24 * basis.size + 16 for basis in bases)
+    require_memory(count * each, f"building EigenVI's matrix from {count} points", "lower the basis's size, or points=")
     if rank > size:
         raise InputError(f"rank={rank} is more than the {size} amplitudes that these bases hold; lower it")
 
@@ -39,7 +43,7 @@ def solve(
     view: View, bases: Sequence[Basis], rank: int, points: int | None, rng: np.random.Generator, monitor: Monitor
 ) -> Candidate:
     """Return the maximally mixed state on M's lowest `rank` eigenvectors. The stage's losses are their eigenvalues."""
-    require_matrix_fits(bases, rank)
+    require_matrix_fits(bases, rank, points)
     monitor.begin("solve")
     z, weights = _nodes(bases, rng) if points is None else _uniform(bases, points, rng)
     values, vectors = _lowest(fisher_matrix(z, weights, view.finite_score(z), bases), rank, rng)
@@ -103,7 +107,7 @@ def _uniform(bases: Sequence[Basis], count: int, rng: np.random.Generator) -> tu
 
 def _nodes(bases: Sequence[Basis], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Return the finest grid that is affordable, or a sample of a grid, densest where the basis functions are large."""
-    for fineness in (4.0, 3.0, 2.0):
+    for fineness in _FINENESSES:
         rules = [basis.quadrature(fineness) for basis in bases]
         if math.prod(shape := [len(nodes) for nodes, _ in rules]) <= _MOST_NODES:
             picks, weights = list(np.indices(shape).reshape(len(shape), -1)), np.ones(math.prod(shape))

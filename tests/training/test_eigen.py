@@ -80,6 +80,7 @@ def test_defaults_recover_a_bounded_target_far_from_zero(standardize):
         (2000, {}, "10\\^602 rows"),
         (2, {"basis": qtnvi.Hermite(2), "rank": 5}, "rank=5"),
         (2, {"points": 0}, "points"),
+        (2, {"points": 10**12}, "GB.*points="),
         (2, {"standardize": "ful"}, "'full'"),
         (2, {"steps": 3}, "unknown option"),
     ],
@@ -88,3 +89,10 @@ def test_a_refusal_comes_before_the_target_is_called(dim, options, cause):
     target = qtnvi.Target(score=lambda x: pytest.fail("the target was called"), dim=dim)
     with pytest.raises(qtnvi.QtnviError, match=cause):
         qtnvi.eigenvi(target, **options)
+
+
+def test_a_small_matrix_with_large_tables_is_refused(monkeypatch):
+    monkeypatch.setattr("qtnvi.resources.available_memory", lambda: 10**9)
+    target = qtnvi.Target(score=lambda x: pytest.fail("the target was called"), dim=2)
+    with pytest.raises(qtnvi.QtnviError, match="building EigenVI's matrix"):
+        qtnvi.eigenvi(target, basis=qtnvi.Hermite(60))
