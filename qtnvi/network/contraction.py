@@ -92,12 +92,6 @@ def path_of(tensors: Sequence[Tensor], output: Indices) -> Path:
     return find_path([t.inds for t in tensors], [t.shape for t in tensors], output)
 
 
-def contract_scaled(tensors: Iterable[Tensor], output: Indices) -> tuple[torch.Tensor, torch.Tensor]:
-    """Contract quimb tensors as `Path.scaled` does. `BATCH`, if it is there, must lead the output."""
-    tensors = list(tensors)
-    return path_of(tensors, output).scaled(*(as_tensor(t.data) for t in tensors))
-
-
 def einsum(equation: str, *arrays: Any) -> torch.Tensor:
     """Contract a few arrays along a cached path. The letter n is the batch."""
     *inputs, output = (

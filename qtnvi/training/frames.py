@@ -67,10 +67,10 @@ class Frames:
     high: np.ndarray
 
     @classmethod
-    def around(cls, outline: Outline, stretch: bool = True) -> "Frames":
+    def around(cls, outline: Outline) -> "Frames":
         ends = np.maximum(np.abs(outline.quantiles[[0, 4]] - outline.median), 0.1 * outline.core) * [[-1.0], [1.0]]
         spans = _WIDTHS[:, None] * np.ptp(np.arcsinh(ends / outline.core / _WIDTHS[:, None, None]), axis=1)
-        short_enough = (spans < -2.2 * ndtri(outline.tail)).sum(0) if stretch else len(_WIDTHS)
+        short_enough = (spans < -2.2 * ndtri(outline.tail)).sum(0)
         width = outline.core * _WIDTHS[np.maximum(short_enough - 1, 0)]
         return cls(outline.median, width, *np.arcsinh(ends / width))
 

@@ -67,7 +67,7 @@ def grow_projection(
         if found.error > 2 * KL_PER_LOST_WEIGHT * lost and projector.tabulate_more_carefully():
             continue
         if coarse or projection.capped > 0.5 * lost:
-            limit = _limit(projector, projection, bond)
+            limit = _limit(projector, projection)
             break
         allowed /= 4
     assert best is not None
@@ -95,7 +95,7 @@ def describe(projection: Projection) -> str:
     return f"bases of {min(sizes)} to {max(sizes)} functions, wires up to {wire}, bonds up to {bond}"
 
 
-def _limit(projector: Projector, projection: Projection, bond: int | None) -> str:
+def _limit(projector: Projector, projection: Projection) -> str:
     if projection.capped > projection.unresolved.sum():
         return f"the bond is limited to {max(len(site.array) for site in projection.state.sites)}"
     d = int(projection.unresolved.argmax())

@@ -24,6 +24,8 @@ from qtnvi.training.stiefel.manifold import Stiefel
 NO_GAIN = "training stopped helping"
 _DAMPING = 1e-4
 _STEPS_ON_ONE_SET = 20
+_PATIENCE = 2
+"""Ratings in a row with no gain, after which training stops."""
 
 
 @dataclass(frozen=True)
@@ -44,8 +46,7 @@ class Judge:
     """A second opinion on a network, lower being better. Training keeps the best, and stops when none comes."""
 
     rate: Callable[[TensorNetwork], float]
-    every: int = 10
-    patience: int = 2
+    every: int
 
 
 @dataclass
@@ -214,7 +215,7 @@ class _Run:
             self.place, self.standing = place, replace(self.standing, step=step)
             if rated := judge is None or step % judge.every == 0 or step == self._steps:
                 self._rate()
-            if step == self._steps or (judge and self.standing.misses == judge.patience):
+            if step == self._steps or (judge and self.standing.misses == _PATIENCE):
                 return monitor.stopped or (STEP_LIMIT if step == self._steps else NO_GAIN)
             monitor.journal.keep(self._stage, (place, self.standing, self.losses))
             if monitor.stopped:
