@@ -20,7 +20,7 @@ from qtnvi.training.monitor import Monitor
 from qtnvi.training.options import Options
 from qtnvi.training.routes import UNSEARCHED, Router
 from qtnvi.training.search.locate import Sketch, locate
-from qtnvi.training.search.modes import missed_modes
+from qtnvi.training.search.modes import missed_modes, walkers
 from qtnvi.training.search.potential import heights_above
 
 _MOST_SEARCHES = 3
@@ -93,7 +93,7 @@ def _further_modes(
 ) -> list[Sketch]:
     monitor.begin("search")
     more = [m for m in missed_modes(view, found, modes, rng) if _matters(view, m, modes[0], found, options, rng)]
-    monitor.record("search", f"{len(more) or 'no'} further modes")
+    monitor.record("search", f"{len(more) or 'no'} further modes" if walkers(view) else "skipped: too many variables")
     if more:  # its figures flatter it, so any projection around all the modes takes its place
         monitor.journal.lead(lambda: replace(found, quality=None, doubts=(*found.doubts, _MISSED_MASS)))
     return more

@@ -130,3 +130,9 @@ def test_a_spike_and_its_slab_are_both_found(dim, sd):
 
     q = qtnvi.fit(qtnvi.Target(log_prob, dim=dim), seed=0)
     assert q.report.log_evidence == pytest.approx(np.log(2) + dim / 2 * np.log(2 * np.pi), abs=0.03)
+
+
+def test_a_search_that_is_too_dear_says_that_it_was_skipped(monkeypatch):
+    monkeypatch.setattr("qtnvi.training.search.modes._BUDGET", 0)
+    q = qtnvi.fit(qtnvi.Target(lambda x: -(x**2).sum(-1), dim=2), seed=0)
+    assert [stage.note for stage in q.report.stages if stage.name == "search"] == ["skipped: too many variables"]

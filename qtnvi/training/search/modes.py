@@ -24,12 +24,17 @@ _EASY_BUDGET, _BUDGET = 2**19, 2**25
 """Numbers that the climb may give to the target. Past the first it has fewer walkers, and past the second none."""
 
 
+def walkers(view: View) -> int:
+    """Return how many scattered walkers the budget allows. With none, there is no search."""
+    cost = _MOST_STEPS * view.dim * (4 if view.has_cheap_score else 2 * view.dim)
+    count = 8 * min(max(_EASY_BUDGET // (8 * cost), 1), _WALKERS // 8)
+    return 0 if count * cost > _BUDGET else count
+
+
 def missed_modes(view: View, found: Candidate, known: Sequence[Sketch], rng: np.random.Generator) -> list[Sketch]:
     """Return a sketch of each peak that the walkers find that `found` lacks."""
     assert found.quality is not None
-    cost = _MOST_STEPS * view.dim * (4 if view.has_cheap_score else 2 * view.dim)
-    count = 8 * min(max(_EASY_BUDGET // (8 * cost), 1), _WALKERS // 8)
-    if count * cost > _BUDGET:
+    if not (count := walkers(view)):
         return []
     coordinates = found.view.coordinates.after(view.coordinates)
 
