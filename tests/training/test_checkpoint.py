@@ -84,6 +84,12 @@ Watched("imitate").fit(checkpoint={str(path)!r}, callback=watch)
     np.testing.assert_array_equal(answers(q), answers(unbroken("imitate")[0]))
 
 
+def test_a_kill_during_the_first_write_leaves_no_file_behind(path):
+    path.with_name(".fit.npz.0123abcd.tmp").write_bytes(b"PK")
+    qtnvi.fit(qtnvi.Target(lambda x: -(x**2).sum(-1), dim=1), seed=0, checkpoint=path)
+    assert list(path.parent.iterdir()) == [path]
+
+
 def test_a_full_disk_costs_neither_the_earlier_file_nor_the_fit(path):
     early = Watched("paper").fit(checkpoint=path, callback=stop_at(3))
     before = path.read_bytes()

@@ -60,6 +60,7 @@ class Checkpoint(Journal):
         if not self._path.exists() or (self._path.is_file() and not self._path.stat().st_size):
             if not self._path.resolve().parent.is_dir():
                 raise PathError(f"cannot write {self._path}: its folder does not exist")
+            archive.discard_leftovers(self._path)
             return None
         saved: Any = archive.read(self._path).get("checkpoint")
         match saved:
