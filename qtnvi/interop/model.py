@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qtnvi.errors import InputError
+from qtnvi.errors import InputError, known_options
 from qtnvi.targets.target import Target
 
 
@@ -29,9 +29,12 @@ class ModelTarget(Target):
         super().__init__(**keywords)
         self._parameters = parameters
 
+    @known_options
     def constrain(self, x: Any) -> dict[str, np.ndarray]:
         """Return the model's named, constrained parameters at unconstrained points: (n, dim) -> (n, *shape) each."""
-        points = np.asarray(x, dtype=float)
+        ordered = self._variables.ordered(x)
+        with self._variables._as_numbers():
+            points = np.asarray(ordered, dtype=float)
         if points.ndim != 2 or points.shape[1] != self.dim:
             raise InputError(f"points must have shape (n, {self.dim}), found {points.shape}")
         return self._parameters.constrain(points)
