@@ -8,14 +8,18 @@ from argparse import Namespace
 
 from qtnvi.bench.publish import write_plots, write_tables
 from qtnvi.bench.results import Results
-from qtnvi.bench.runner import Cases, run_cases, select
+from qtnvi.bench.runner import Cases, Run, run_cases, select
 from qtnvi.errors import InputError, check_integer
+
+_RUN_FLAGS = ("quick", "method", "target", "dim", "seeds", "workers", "only")
 
 
 def run_benchmark(arguments: Namespace) -> None:
     """Run the chosen cases, and make the tables and plots from all that the folder holds."""
     if arguments.report and not arguments.out:
         raise InputError("--report needs --out, the folder that holds results.csv")
+    if arguments.report and (given := [flag for flag in _RUN_FLAGS if getattr(arguments, flag)]):
+        raise InputError(f"--report runs nothing and shows all that --out holds, so --{given[0]} does not apply")
     if arguments.posteriordb:
         os.environ["POSTERIORDB"] = arguments.posteriordb  # workers inherit it
     workers = None if arguments.workers is None else check_integer("--workers", arguments.workers, 1)
@@ -35,4 +39,6 @@ def _cases(arguments: Namespace) -> Cases:
     if arguments.seeds is None:
         return cases
     seeds = check_integer("--seeds", arguments.seeds, 1)
-    return {case: job for case, job in cases.items() if getattr(case, "seed", 0) < seeds}
+    if not all(isinstance(case, Run) for case in cases):
+        raise InputError(f"--seeds does not apply to the benchmark {arguments.name}, whose cases do not go by seed")
+    return {case: job for case, job in cases.items() if case.seed < seeds}
