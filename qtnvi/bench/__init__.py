@@ -1,1 +1,1 @@
-"""Benchmarks, run by `qtnvi bench`, and the real posteriors that they use. None of it is public interface."""
+"""The benchmarks behind `qtnvi bench`, with their targets, baselines, tables and plots."""

@@ -22,17 +22,17 @@ class Known:
     draws: np.ndarray
 
 
-def directed(parents: list[tuple[int, ...]], mean: Mean, noise: float = 1.0) -> Known:
-    """Return x_d ~ N(mean(parents of d), noise^2). A missing parent is -1, and has the value 0."""
+def directed(parents: list[tuple[int, ...]], mean: Mean) -> Known:
+    """Return x_d ~ N(mean(parents of d), 1). A missing parent is -1, and has the value 0."""
     table, dim = torch.tensor(parents), len(parents)
 
     def means(x: torch.Tensor) -> torch.Tensor:
         return mean(torch.nn.functional.pad(x, (0, 1))[:, table])
 
     def log_prob(x: torch.Tensor) -> torch.Tensor:
-        return -(((x - means(x)) / noise) ** 2).sum(-1) / 2 - dim * math.log(noise * math.sqrt(2 * math.pi))
+        return -((x - means(x)) ** 2).sum(-1) / 2 - dim * math.log(2 * math.pi) / 2
 
-    x = noise * torch.from_numpy(np.random.default_rng(1).standard_normal((_DRAWS, dim)))
+    x = torch.from_numpy(np.random.default_rng(1).standard_normal((_DRAWS, dim)))
     for d in range(dim):
         x[:, d] += means(x)[:, d]
     return Known(qtnvi.Target(log_prob, dim=dim), x.numpy())

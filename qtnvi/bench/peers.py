@@ -30,7 +30,6 @@ class NutsRun:
     effective: float
     """The smallest effective sample size of any variable."""
     seconds: float
-    warm_up_seconds: float
     compile_seconds: float
     gradients: int
 
@@ -64,11 +63,11 @@ def nuts(log_prob: JaxLogProb, dim: int, effective: int = 1000, seed: int = 0) -
         block, compile_seconds = timed(lambda: scan.lower(state).compile())
         for _ in range(_WARM_UP // _BLOCK):
             advance()
-        warm_up_seconds, draws, reached = seconds, np.empty((0, dim)), 0.0
+        draws, reached = np.empty((0, dim)), 0.0
         while not reached >= effective and len(draws) < _MOST_DRAWS:
             draws = np.concatenate([draws, advance()])
             reached = float(diagnostics.effective_sample_size(draws[None]).min())
-    return NutsRun(draws, reached, seconds, warm_up_seconds, compile_seconds, gradients)
+    return NutsRun(draws, reached, seconds, compile_seconds, gradients)
 
 
 def require_same_density(log_prob: JaxLogProb, target: qtnvi.Target) -> None:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 import qtnvi
-from qtnvi.bench.baselines import Approximation
+from qtnvi.bench.baselines import Approximation, DivergedError
 from qtnvi.bench.baselines.gaussians import Gaussian
 from qtnvi.bench.measures import fisher_row, measured
 from qtnvi.bench.methods import METHODS, for_posterior
@@ -63,7 +63,10 @@ def _fitted(method: str, name: str, seed: int) -> tuple[Approximation, Row]:
     """The Gaussian that a method begins from is shared, and is not counted in its cost."""
 
     def earlier(other: str) -> Gaussian:
-        gaussian = _fitted(other, name, seed)[0]
+        try:
+            gaussian = _fitted(other, name, seed)[0]
+        except DivergedError as error:
+            raise DivergedError(f"{other}, from which it starts, diverged: {error}") from error
         assert isinstance(gaussian, Gaussian)
         return gaussian
 

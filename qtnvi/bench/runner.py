@@ -12,7 +12,7 @@ from qtnvi.bench.results import Results
 from qtnvi.bench.results import Row as Row
 from qtnvi.errors import FitWarning, InputError, MissingExtraError, PathError, QtnviError, TooLargeError, import_extra
 
-_FINISHED = ("ok", "diverged", "too large")
+_FINISHED = ("ok", "diverged")
 _STATUSES = {DivergedError: "diverged", TooLargeError: "too large", MissingExtraError: "skipped", PathError: "skipped"}
 
 
@@ -50,8 +50,8 @@ def select(cases: Cases, only: str | None = None, **wanted: Collection[Any] | No
     return chosen
 
 
-def run_cases(benchmark: str, cases: Cases, results: Results, workers: int | None = None) -> None:
-    """Run the cases that `results` has not finished, and print a line for each."""
+def run_cases(benchmark: str, cases: Cases, results: Results, workers: int | None = None, version: str = "") -> None:
+    """Run the cases that `results` has not finished, and print a line for each. Any `version` marks their rows."""
     finished = {row["case"] for row in results.rows(benchmark) if row["status"] in _FINISHED}
     waiting = {case: job for case, job in cases.items() if str(case) not in finished}
     done = len(cases) - len(waiting)
@@ -61,7 +61,7 @@ def run_cases(benchmark: str, cases: Cases, results: Results, workers: int | Non
         for number, (case, row) in enumerate(_outcomes(waiting, workers), done + 1):
             draws = row.pop("draws", None)
             row = {key: f"{value:.5g}" if isinstance(value, float) else value for key, value in row.items()}
-            labels = asdict(case) if isinstance(case, Run) else {}
+            labels = (asdict(case) if isinstance(case, Run) else {}) | ({"version": version} if version else {})
             results.add({"benchmark": benchmark, "case": str(case), **labels, **row}, draws)
             shown = ", ".join(f"{key} {value}" for key, value in row.items() if value != "ok")
             with bar.external_write_mode():
@@ -74,7 +74,10 @@ def _outcomes(cases: Cases, workers: int | None) -> Iterator[tuple[Any, Row]]:
         yield from ((case, _run(job)) for case, job in cases.items())
         return
     dask = import_extra("distributed", "dask")
-    with dask.Client(n_workers=workers, threads_per_worker=1, memory_limit=0, dashboard_address=None) as client:
+    with (
+        import_extra("dask", "dask").config.set({"distributed.worker.daemon": False}),  # some cases start processes
+        dask.Client(n_workers=workers, threads_per_worker=1, memory_limit=0, dashboard_address=None) as client,
+    ):
         futures = {
             client.submit(_run, job, pure=False, priority=-n): case for n, (case, job) in enumerate(cases.items())
         }
@@ -86,5 +89,6 @@ def _run(job: Callable[[], Row]) -> Row:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # rows record `reliable`
             return {"status": "ok", **job()}
-    except (QtnviError, DivergedError) as error:
-        return {"status": _STATUSES.get(type(error), "failed"), "note": str(error)}
+    except Exception as error:  # one case's failure is its row, and the others go on
+        note = str(error) if isinstance(error, QtnviError | DivergedError) else repr(error)
+        return {"status": _STATUSES.get(type(error), "failed"), "note": note}

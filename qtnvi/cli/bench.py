@@ -12,6 +12,8 @@ from qtnvi.bench.runner import Cases, Run, run_cases, select
 from qtnvi.errors import InputError, check_integer
 
 _RUN_FLAGS = ("quick", "method", "target", "dim", "seeds", "workers", "only")
+_SAME_WHEN_QUICK = ("synthetic", "posteriors", "reliability")
+"""Their quick cases are among the full ones, so the two can share a folder."""
 
 
 def run_benchmark(arguments: Namespace) -> None:
@@ -26,7 +28,11 @@ def run_benchmark(arguments: Namespace) -> None:
     cases = {} if arguments.report else _cases(arguments)
     with contextlib.nullcontext(arguments.out) if arguments.out else tempfile.TemporaryDirectory() as folder:
         results = Results(folder)
-        run_cases(arguments.name, cases, results, workers)
+        version = "quick" if arguments.quick and arguments.name not in _SAME_WHEN_QUICK else ""
+        if cases and any(row.get("version", "") != version for row in results.rows(arguments.name)):
+            other = "full" if version else "quick"
+            raise InputError(f"{folder} holds the {other} version of {arguments.name}; choose another --out")
+        run_cases(arguments.name, cases, results, workers, version)
         print(f"\n{write_tables(arguments.name, results)}", end="")
         if arguments.out:
             write_plots(arguments.name, results)

@@ -20,7 +20,7 @@ from qtnvi.training.isolation import isolated
 from qtnvi.training.monitor import Monitor
 from qtnvi.training.options import Options
 from qtnvi.training.search.gaussian import bam, gaussian_fit, gsm
-from qtnvi.training.start import located
+from qtnvi.training.start import located, searched_around
 from qtnvi.variables import Seed, generator
 
 _USUAL_ROWS, _USUAL_SIZE = 2000, 24
@@ -39,8 +39,7 @@ def eigenvi(
     """Minimise the Fisher divergence over all K^D products of basis functions, by one eigenproblem.
 
     This is EigenVI (Cai et al., 2024). Memory grows as K^(2 D), so it is for about six variables at most.
-    The `losses` of the report's stage "solve" are the lowest `rank` eigenvalues. Unlike `fit`, it makes no
-    search for further modes, so a far one is missed without a warning.
+    The `losses` of the report's stage "solve" are the lowest `rank` eigenvalues.
 
     Args:
         target: What to approximate. The solution uses its score alone.
@@ -63,7 +62,7 @@ def eigenvi(
     rng, monitor = generator(seed), Monitor()
     with isolated(target, None) as view:
         result = solve(_standardized(view, standardize, rng, monitor), bases, rank, points, rng, monitor)
-        report = verdict(result, options.tolerance, rng, monitor)
+        report = verdict(searched_around(view, result, options, rng, monitor), options.tolerance, rng, monitor)
     warn_if_unreliable(report)
     return Density(result.state, result.view.coordinates, view.variables, report)
 

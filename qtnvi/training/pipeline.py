@@ -28,7 +28,7 @@ from qtnvi.training.resume.enlarge import enlarged
 from qtnvi.training.room import require_room
 from qtnvi.training.search.gaussian import bam, gaussian_fit, gsm
 from qtnvi.training.search.locate import locate
-from qtnvi.training.start import projection_start
+from qtnvi.training.start import projection_start, searched_around
 from qtnvi.training.stiefel.imitate import imitate, narrowed_for
 from qtnvi.training.stiefel.refine import refine, train_unjudged, with_dtype
 
@@ -71,6 +71,12 @@ def run(
         return best.delivered(), best.unchecked(INTERRUPTED, tuple(monitor.stages))
 
 
+def from_random(view: View, options: Options, rng: np.random.Generator, monitor: Monitor) -> Candidate:
+    """Train random gates, as the paper does."""
+    start = monitor.stage("random", lambda: _random_start(view, options, rng, monitor))
+    return train_unjudged(start, options, rng, monitor)
+
+
 def _fitted(
     view: View, earlier: Candidate | None, options: Options, rng: np.random.Generator, monitor: Monitor
 ) -> Candidate:
@@ -78,8 +84,7 @@ def _fitted(
         training = train_unjudged if options.paper or not earlier.error < _WORTH_A_JUDGE else refine
         return training(earlier, options, rng, monitor)
     if earlier is None and options.start == "random":
-        start = monitor.stage("random", lambda: _random_start(view, options, rng, monitor))
-        return train_unjudged(start, options, rng, monitor)
+        return searched_around(view, from_random(view, options, rng, monitor), options, rng, monitor)
     projection = monitor.stage("projection", lambda: projection_start(view, options, rng, monitor, earlier))
     start = monitor.stage("ansatz", lambda: _in_ansatz(projection, options, rng, monitor))
     return refine(with_dtype(start, options.dtype), options, rng, monitor)

@@ -13,7 +13,7 @@ from qtnvi.network.sites import Site, joined, network_of
 from qtnvi.targets.agreement import require_agreement
 from qtnvi.targets.view import View
 from qtnvi.training.candidate import Candidate, missed
-from qtnvi.training.checks.diagnostics import Reference
+from qtnvi.training.checks.diagnostics import POOR_KL, Reference
 from qtnvi.training.grids import hermite
 from qtnvi.training.mixed import split
 from qtnvi.training.monitor import Monitor
@@ -56,6 +56,22 @@ def projection_start(
         found = replace(found, topology=f"{found.topology}; the search found {len(modes)} separated modes")
     found = replace(found, reference=Reference(found.state, found.error))
     return _with_weights_checked(view, found, modes, options, rng)
+
+
+def searched_around(
+    view: View, found: Candidate, options: Options, rng: np.random.Generator, monitor: Monitor
+) -> Candidate:
+    """Look for modes beyond a fit that no projection guided. It cannot take them in, so they count against it."""
+    if found.reference is not None or monitor.stopped:
+        return found
+    judged = found.assessed(found.state, rng)
+    if judged.quality is None or not judged.error < POOR_KL:
+        return found
+    points = found.view.coordinates.after(view.coordinates).to_user(judged.quality.points)
+    home = Sketch(points.mean(0), points.std(0), points.std(0), found.graph)
+    if not _further_modes(view, judged, [home], options, rng, monitor):
+        return found
+    return replace(found, doubts=(*found.doubts, f"{_MISSED_MASS}, which the default fit would take in"))
 
 
 def located(view: View, rng: np.random.Generator, monitor: Monitor) -> Sketch:

@@ -98,3 +98,9 @@ def test_a_random_target_is_the_normalised_density_of_its_draws(family, seed):
     grid = low + (high - low) * (np.indices((60, 60)).reshape(2, -1).T + 0.5) / 60
     share = ((low < known.draws) & (known.draws < high)).all(-1).mean()
     assert np.exp(known.target.log_prob(grid)).mean() * np.prod(high - low) == pytest.approx(share, abs=0.01)
+
+
+def test_a_quick_run_does_not_mix_with_a_full_one(tmp_path, capsys):
+    run_cases("chains", {"synthetic xshape D=5": partial(dict, kl=0.5)}, Results(tmp_path))
+    assert main(["bench", "chains", "--quick", "--out", str(tmp_path)]) == 1
+    assert "holds the full version" in capsys.readouterr().err

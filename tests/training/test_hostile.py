@@ -1,5 +1,6 @@
 """Targets and options that are wrong, or only look it. None may give a wrong answer in silence."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -107,3 +108,20 @@ def test_an_exception_in_the_target_is_the_users_own():
 def test_a_bad_option_names_its_cause(options, message):
     with pytest.raises(QtnviError, match=message):
         qtnvi.fit(qtnvi.targets.synthetic("gaussian", 3), **options)
+
+
+@pytest.mark.parametrize("method", [qtnvi.eigenvi, functools.partial(qtnvi.fit, preset="paper", steps=200)])
+def test_a_method_that_cannot_reach_a_second_mode_says_so(method):
+    target = qtnvi.Target(lambda x: torch.logaddexp(-(x**2).sum(-1) / 2, -((x + 15) ** 2).sum(-1) / 2), dim=2)
+    with pytest.warns(qtnvi.FitWarning, match="the search found mass that it lacks"):
+        assert not method(target, seed=0).report.reliable
+
+
+def test_a_narrower_mode_that_overlaps_on_every_axis_is_found():
+    def log_prob(x):
+        return torch.logaddexp(-(x**2).sum(-1) / 2, -(((x - 2.5) / 0.7) ** 2).sum(-1) / 2 - 6 * np.log(0.7))
+
+    target = qtnvi.Target(log_prob, dim=6)
+    np.testing.assert_allclose(qtnvi.fit(target, seed=0).mean(), 1.25, atol=0.05)
+    with pytest.warns(qtnvi.FitWarning, match="2 separated modes"):
+        qtnvi.fit(qtnvi.Target(score=target.score, dim=6), tolerance=0.1, seed=0)

@@ -1,6 +1,6 @@
 """The methods that the QuanVI paper compares with. Each is a function from a view of a target to an `Approximation`.
 
-All use the target's score alone, so they run on any target, and `View.evaluations` counts their cost.
+All train on the target's score alone, so they run on any target, and `View.evaluations` counts their cost.
 """
 
 from typing import Protocol

@@ -43,7 +43,7 @@ class Flow:
         return -(x**2 + math.log(2 * math.pi)).sum(-1) / 2 - log_det
 
 
-def nf(view: View, rng: np.random.Generator, *, steps: int, batch: int, rate: float = 1e-3) -> Flow:
+def nf(view: View, rng: np.random.Generator, *, steps: int, batch: int) -> Flow:
     """Adam on the ELBO. The trained flow answers in double precision."""
     flow = Flow(view.dim, rng)
 
@@ -51,6 +51,6 @@ def nf(view: View, rng: np.random.Generator, *, steps: int, batch: int, rate: fl
         x, log_det = flow._transform().call_and_ladj(torch.from_numpy(noise).float())
         return x, -log_det
 
-    minimise_reverse_kl(view, draws, flow._transform.parameters(), rng, steps=steps, batch=batch, rate=rate)
+    minimise_reverse_kl(view, draws, flow._transform.parameters(), rng, steps=steps, batch=batch, rate=1e-3)
     flow._transform.double()
     return flow
