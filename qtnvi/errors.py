@@ -110,5 +110,5 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        remedy = f'install the extra with pip install ".[{extra}]" in a clone of qtnvi'
+        remedy = f'with qtnvi installed, pip install "qtnvi[{extra}]" adds it'
         raise MissingExtraError(f"this needs the package {module} ({error}); {remedy}") from error

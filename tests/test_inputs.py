@@ -161,3 +161,27 @@ def test_the_users_own_exception_says_what_was_passed():
 def test_a_bad_argument_is_named(q, action, message):
     with pytest.raises(QtnviError, match=message):
         action(q)
+
+
+def test_names_give_the_dimension():
+    assert qtnvi.Target(lambda x: -(x**2).sum(-1), names=["a", "b", "c"]).dim == 3
+
+
+def test_a_beginners_slip_gets_its_remedy_as_a_note():
+    def of_one_point(x):
+        a, b, c = x
+        return a * b * c
+
+    def unbounded(x):
+        return torch.distributions.Normal(0.0, x[:, 0]).log_prob(x[:, 1])
+
+    for log_prob, remedy in ((of_one_point, "x.T"), (unbounded, "bounds=")):
+        with pytest.raises(ValueError) as caught:
+            qtnvi.Target(log_prob, dim=3).log_prob([[-1.0, 0.0, 0.0]])
+        assert remedy in caught.value.__notes__[-1]
+
+
+def test_a_derived_density_says_whose_report_it_shows():
+    q = qtnvi.fit(qtnvi.targets.synthetic("gaussian", 2), seed=0)
+    assert "came from" not in repr(q.report)
+    assert "the fit that this conditional came from" in repr(q.condition({0: 1.0}).report)

@@ -27,6 +27,13 @@ BENCHMARKS = (
     "graphs",
     "workers",
 )
+ANSATZ_FLAGS = {
+    "bond": "the largest bond of a chain or a tree",
+    "window": "the lines under each gate of a staircase",
+    "ancillas": "the traced lines of a staircase",
+    "depth": "the layers of a brick wall",
+    "rank": "of a maximally mixed state, on any ansatz",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -77,13 +84,15 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--tolerance", type=float, help="the KL to aim for, in nats (default 0.01)")
     fit.add_argument("--preset", choices=["paper"], help="QuanVI as published")
     fit.add_argument("--ansatz", choices=["chain", "tree", "staircase", "brickwall"], help="default: from the graph")
-    for name in ("bond", "window", "ancillas", "depth", "rank"):
-        fit.add_argument(f"--{name}", type=int, metavar="N", help="of the ansatz")
+    for name, meaning in ANSATZ_FLAGS.items():
+        fit.add_argument(f"--{name}", type=int, metavar="N", help=meaning)
     fit.add_argument("--basis-size", type=int, metavar="K", help="Hermite functions on every wire")
     fit.add_argument("--start", metavar="FROM", help="projection, random, or the file of a saved fit to go on from")
-    fit.add_argument("--standardize", choices=["none", "diagonal", "full"])
-    fit.add_argument("--estimator", choices=["quadrature", "uniform", "whole"])
-    fit.add_argument("--dtype", choices=["real", "complex"])
+    fit.add_argument("--standardize", choices=["none", "diagonal", "full"], help="full whitens; default: by the fit")
+    fit.add_argument(
+        "--estimator", choices=["quadrature", "uniform", "whole"], help="of the loss; default: by the graph"
+    )
+    fit.add_argument("--dtype", choices=["real", "complex"], help="of the gates; default: real")
     fit.add_argument("--steps", type=int, help="the most steps of training")
     fit.add_argument("--posteriordb", metavar="DIR", help="a clone of posteriordb (default: $POSTERIORDB)")
 

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 import qtnvi
-from qtnvi.cli import stan
+from qtnvi.cli import ANSATZ_FLAGS, stan
 from qtnvi.density.archive import replacing
 from qtnvi.density.storage import load_stan, save_parts
 from qtnvi.display import printable, terminal_width
@@ -23,7 +23,6 @@ from qtnvi.targets.database import Database
 from qtnvi.training.monitor import INTERRUPTED
 from qtnvi.variables import generator
 
-_ANSATZ_FLAGS = ("bond", "window", "ancillas", "depth", "rank")
 _ROWS_AFTER_A_FIT = 20
 
 
@@ -48,7 +47,8 @@ def fit(arguments: Namespace) -> None:
         raise KeyboardInterrupt
     if isinstance(target, qtnvi.targets.toys.Synthetic):
         draws = target.sample(10_000, seed=0)
-        print(f"{'forward KL':<18} {np.mean(target.log_prob(draws) - q.log_prob(draws)):.4f} on 10,000 exact draws")
+        gaps = target.log_prob(draws) - q.log_prob(draws)
+        print(f"{'forward KL':<18} {gaps.mean():.4f} +- {gaps.std() / 100:.4f} on 10,000 exact draws")
     _print_marginals(q, _ROWS_AFTER_A_FIT, source is not None)
 
 
@@ -118,7 +118,7 @@ def _target(arguments: Namespace) -> qtnvi.Target:
     sys.path.insert(0, str(Path(source).resolve().parent))  # as for a script, its neighbours can be imported
     defined = runpy.run_path(source, run_name=Path(source).stem)
     if not isinstance(found := defined.get(name), qtnvi.Target):
-        raise InputError(f"{source} must set {name!r} to a qtnvi.Target, found {found!r}")
+        raise InputError(f"{source} must set {name!r} to a qtnvi.Target(log_prob, dim=...), found {found!r}")
     return found
 
 
@@ -131,7 +131,7 @@ def _start(name: str | None) -> str | qtnvi.Density | None:
 
 
 def _ansatz(arguments: Namespace) -> Any:
-    given = {flag: value for flag in _ANSATZ_FLAGS if (value := getattr(arguments, flag)) is not None}
+    given = {flag: value for flag in ANSATZ_FLAGS if (value := getattr(arguments, flag)) is not None}
     if arguments.ansatz is None and not given:
         return None
     implied = "staircase" if arguments.preset or given.keys() & {"window", "ancillas"} else "chain"

@@ -5,6 +5,9 @@ from typing import Any, get_args, get_origin
 
 from qtnvi.display import card, folded, printable, table
 
+DERIVED = ("marginal", "conditional")
+"""The names of the stages that come after a fit."""
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -50,14 +53,18 @@ class Report:
 
     def _rows(self) -> list[tuple[str, str]]:
         """Return the headline figures as labelled text."""
-        figures = {
+        figures: dict[str, tuple[object, str]] = {
             "estimated KL": (self.kl, ".2g"),
             "Fisher divergence": (self.fisher, ".3g"),
             "ELBO": (self.elbo, ".4f"),
             "log evidence": (self.log_evidence, ".4f"),
             "Pareto k": (self.pareto_k, ".2f"),
         }
+        if self.reliable and self.pareto_k is not None and self.pareto_k > 0.7:
+            figures["Pareto k"] = (f"{self.pareto_k:.2f}, which alone is no fault at this KL", "")
+        query = self.stages[-1].name if self.stages else ""
         return [
+            *[("these figures are", f"those of the fit that this {query} came from")] * (query in DERIVED),
             ("reliable", "yes" if self.reliable else "NO: " + "; ".join(self.problems)),
             ("stop reason", self.stop_reason),
             ("topology", self.topology),

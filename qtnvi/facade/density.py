@@ -14,7 +14,7 @@ from qtnvi.basis.maps import Coordinates
 from qtnvi.density import separable
 from qtnvi.density.archive import FilePath
 from qtnvi.density.evaluate import contracted_log_density, graph_bytes, log_density, log_density_and_score
-from qtnvi.density.report import Report, Stage
+from qtnvi.density.report import DERIVED, Report, Stage
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.density.storage import load_parts, save_parts
@@ -27,6 +27,7 @@ from qtnvi.targets.target import Target
 from qtnvi.training.derived import WAY_OUT, Derived, Whitened
 from qtnvi.variables import Key, Seed, Variables, as_tensor, generator
 
+_EXACT_MARGINAL, _EXACT_CONDITIONAL = (Stage(query, 0.0, "exact") for query in DERIVED)
 _WORST_DERIVED = 0.1
 _ALWAYS_TRACKED = 32
 """Points so few that their graph is not worth estimating."""
@@ -86,7 +87,9 @@ class Density(Inspectable):
         if not kept:
             raise InputError("a marginal needs one variable at least")
         if self._whitened is None:
-            return self._over(kept, Derived(self._state.marginal(kept), self._coordinates.select(kept)))
+            return self._over(
+                kept, Derived(self._state.marginal(kept), self._coordinates.select(kept)), _EXACT_MARGINAL
+            )
         return self._approximated("marginal", kept, lambda whitened: whitened.marginal(kept))
 
     @known_options
@@ -114,7 +117,7 @@ class Density(Inspectable):
         state = self._state.conditional(dict(zip(fixed, z, strict=True))) if np.abs(z).max() < _FARTHEST else None
         if state is None:
             raise self._no_density(evidence)
-        return self._over(kept, Derived(state, self._coordinates.select(kept)))
+        return self._over(kept, Derived(state, self._coordinates.select(kept)), _EXACT_CONDITIONAL)
 
     def mean(self) -> np.ndarray:
         """Return the mean, by contraction: (dim,)."""
@@ -143,7 +146,7 @@ class Density(Inspectable):
 
     @known_options
     def importance(self, target: Target, n: int = 10_000, seed: Seed = None) -> WeightedDraws:
-        """Return `n` draws with Pareto-smoothed weights p / q, which correct what error the fit has left.
+        """Return `n` draws with Pareto-smoothed weights p / q, which correct the fit where it has mass.
 
         This calls the target.
         """
@@ -217,9 +220,9 @@ class Density(Inspectable):
             )
         return values
 
-    def _over(self, kept: list[int], derived: Derived, *stages: Stage) -> "Density":
+    def _over(self, kept: list[int], derived: Derived, stage: Stage) -> "Density":
         variables = Variables(tuple(self._variables.names[d] for d in kept))
-        report = replace(self._report, stages=(*self._report.stages, *stages))
+        report = replace(self._report, stages=(*self._report.stages, stage))
         return Density(derived.state, derived.coordinates, variables, report)
 
     def _approximated(self, query: str, kept: list[int], derive: Callable[[Whitened], Derived]) -> "Density":

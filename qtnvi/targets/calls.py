@@ -20,6 +20,11 @@ _TORCH_HINTS = {
     ("same dtype", "expected scalar type"): "it gets float64, so convert its own tensors with .double()",
 }
 """Words in torch's messages that mark a common slip, and the remedy for each."""
+_HINTS = {
+    "values to unpack": "take the variables as columns: x[:, 0], or a, b = x.T",
+    "to satisfy the constraint": "declare a variable's limits with bounds=, as in bounds={0: (0, None)}",
+}
+"""The same for errors that pass through as they are, with the remedy as a note."""
 _NO_DERIVATIVE = ("derivative for", "modified by an inplace operation")
 
 
@@ -41,6 +46,9 @@ def checked(function: Callable[..., Any], what: str, backend: str, columns: Vari
         except Exception as error:
             shapes = ", ".join(str(tuple(batch.shape)) for batch in batches)
             error.add_note(f"qtnvi called {what} on a batch with a row for each point: {backend} float64 {shapes}")
+            for words, remedy in _HINTS.items():
+                if words in str(error):
+                    error.add_note(remedy)
             raise
         count, lone = len(batches[0]), batches[0].shape[1:] == (1,)
         if columns is None:

@@ -27,12 +27,12 @@ class Target:
 
     Args:
         log_prob: Maps a float64 batch (n, dim) to log p up to a constant, (n,).
-        dim: The number of variables.
+        dim: The number of variables. It may be left out if `names` is a list.
         score: Maps a batch to the gradient of log p, (n, dim). Without it the score comes from
             autograd, or from central differences with the NumPy backend.
         names: A name for each variable. The default is x0, x1, ...
         bounds: `(lower, upper)` for some variables, by name or index, with None for an open end.
-            The callables only get points inside.
+            The callables only get points inside, and need no Jacobian.
         backend: Whether the callables take "torch" tensors or "numpy" arrays.
 
     >>> target = Target(lambda x: -(x**2).sum(-1) / 2, dim=2)
@@ -52,6 +52,7 @@ class Target:
     ) -> None:
         if log_prob is None and score is None:
             raise InputError("a Target needs a log density, a score, or both")
+        dim = len(names) if dim is None and isinstance(names, list | tuple) else dim
         self._variables = Variables.of(check_integer("dim", dim, 1), names)
         self._backend = check_choice("backend", backend, ("torch", "numpy"))
         self._bounds = _parse_bounds(bounds, self._variables)

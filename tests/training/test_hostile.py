@@ -9,6 +9,7 @@ import torch
 
 import qtnvi
 from qtnvi import QtnviError, Target
+from qtnvi.bench import random_models
 from tests.models import directed, kl, normal
 
 
@@ -117,11 +118,13 @@ def test_a_method_that_cannot_reach_a_second_mode_says_so(method):
         assert not method(target, seed=0).report.reliable
 
 
-def test_a_narrower_mode_that_overlaps_on_every_axis_is_found():
-    def log_prob(x):
-        return torch.logaddexp(-(x**2).sum(-1) / 2, -(((x - 2.5) / 0.7) ** 2).sum(-1) / 2 - 6 * np.log(0.7))
+def test_a_narrow_mode_in_ten_variables_is_found():
+    known = random_models.modes(10, np.random.default_rng([0, 5, 0]))
+    q = qtnvi.fit(known.target, seed=0)
+    assert np.mean(known.target.log_prob(known.draws) - q.log_prob(known.draws)) < 0.01
 
-    target = qtnvi.Target(log_prob, dim=6)
-    np.testing.assert_allclose(qtnvi.fit(target, seed=0).mean(), 1.25, atol=0.05)
+
+def test_with_a_score_alone_a_mode_under_the_fits_own_tail_is_found():
+    known = random_models.modes(4, np.random.default_rng([0, 5, 19]))
     with pytest.warns(qtnvi.FitWarning, match="2 separated modes"):
-        qtnvi.fit(qtnvi.Target(score=target.score, dim=6), tolerance=0.1, seed=0)
+        qtnvi.fit(Target(score=known.target.score, dim=4), seed=0)

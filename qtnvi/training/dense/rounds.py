@@ -151,7 +151,7 @@ class _Crosser:
 
         view = self._axes.through(*frames.maps(self._bases)) if moves else self._axes
         mixed = "whitened" if not view.coordinates.separable else "each on a wire of its own"
-        topology = f"the variables are {mixed}, and the chain is fitted on fibres"
+        topology = f"the variables are {mixed}"
         quality = assess(view, projection.state, self._rng, thorough=True)
         lost = projection.unresolved.sum() + projection.truncated / 2
         return Candidate(

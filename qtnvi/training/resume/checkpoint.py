@@ -159,5 +159,7 @@ class Checkpoint(Journal):
             self._failing = True
 
     def _refusal(self, reason: str) -> InputError:
-        remedy = "give another path or delete it; to go on from its density, pass qtnvi.load(path) as start"
+        remedy = (
+            "give another path or delete it; to go on from its density, give it as start=qtnvi.load(path) or --start"
+        )
         return InputError(f"{self._path} {reason}. It is left as it is: {remedy}")
