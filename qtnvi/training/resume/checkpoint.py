@@ -159,7 +159,5 @@ class Checkpoint(Journal):
             self._failing = True
 
     def _refusal(self, reason: str) -> InputError:
-        remedy = (
-            "give another path or delete it; to go on from its density, give it as start=qtnvi.load(path) or --start"
-        )
+        remedy = "give another path or delete it; to go on from its density, use start=qtnvi.load(path) or --start"
         return InputError(f"{self._path} {reason}. It is left as it is: {remedy}")
