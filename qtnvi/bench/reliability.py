@@ -13,8 +13,8 @@ from qtnvi.bench.methods import default
 from qtnvi.bench.random_models import FAMILIES
 from qtnvi.bench.runner import Cases, Row, Run
 
-_SERIES = 1
-"""Series 0 was used to improve the search for modes. This one is held out."""
+_SERIES = 2
+"""The search for modes was tuned on series 0 and 1. This one is held out."""
 
 
 def cases(quick: bool) -> Cases:

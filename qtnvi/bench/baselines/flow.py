@@ -33,7 +33,18 @@ class Flow:
         return torch.autograd.grad(self._log_prob(points).sum(), points)[0].numpy()
 
     def sample(self, n: int, seed: Seed = None) -> np.ndarray:
-        return self._transform()(torch.from_numpy(generator(seed).standard_normal((n, self._dim)))).detach().numpy()
+        return self._forward(torch.from_numpy(generator(seed).standard_normal((n, self._dim))))[0].detach().numpy()
+
+    def _forward(self, z: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """Return T(z) and its log Jacobian. Kept apart, the even and odd variables need no gathering in each layer."""
+        halves, log_det = [z[:, 0::2].contiguous(), z[:, 1::2].contiguous()], torch.zeros(len(z), dtype=z.dtype)
+        for coupling in self._transform.transforms:
+            moved = int(coupling.mask[0])
+            halves[moved], change = coupling.meta(None, halves[1 - moved]).call_and_ladj(halves[moved])
+            log_det = log_det + change
+        x = torch.empty_like(z)
+        x[:, 0::2], x[:, 1::2] = halves
+        return x, log_det
 
     def _log_prob(self, x: torch.Tensor) -> torch.Tensor:
         log_det = torch.zeros(len(x), dtype=x.dtype)
@@ -48,7 +59,7 @@ def nf(view: View, rng: np.random.Generator, *, steps: int, batch: int) -> Flow:
     flow = Flow(view.dim, rng)
 
     def draws(noise: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
-        x, log_det = flow._transform().call_and_ladj(torch.from_numpy(noise).float())
+        x, log_det = flow._forward(torch.from_numpy(noise).float())
         return x, -log_det
 
     minimise_reverse_kl(view, draws, flow._transform.parameters(), rng, steps=steps, batch=batch, rate=1e-3)

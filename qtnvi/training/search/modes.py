@@ -1,6 +1,5 @@
 """Looking for mass that a fit never saw, by climbing from many scattered starts."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -12,11 +11,11 @@ from qtnvi.targets.view import View
 from qtnvi.training.candidate import Candidate
 from qtnvi.training.search.locate import Sketch, locate
 from qtnvi.training.search.potential import heights_above
+from qtnvi.training.search.screen import screened_starts
 from qtnvi.variables import as_tensor
 
 _WALKERS, _MOST_STEPS, _MOST_ATTEMPTS = 64, 80, 6
 _SPREADS = np.array([3.0, 6.0, 15.0, 50.0])
-_RADII, _KEPT = (3.0, 5.0, 8.0, 12.0, 18.0, 30.0), 6
 _HALOS = (4.0, 8.0, 16.0, 32.0, 64.0, 128.0)
 _MOST_FOR_EXTRAS = 30
 """With more variables, random points say too little to be worth screening or weighing."""
@@ -58,7 +57,9 @@ def missed_modes(view: View, found: Candidate, known: Sequence[Sketch], rng: np.
         return np.any([_near(points, mode, 1.0) for mode in known], axis=0) if by_integral else ~missed(points)
 
     with np.errstate(all="ignore"):
-        starts = np.vstack([_starts(home, count, rng), _screened(view, known, rng)])
+        starts = _starts(home, count, rng)
+        if view.dim <= _MOST_FOR_EXTRAS:
+            starts = np.vstack([starts, screened_starts(view, known, rng)])
         points = _climb(view, starts, home.conditional_sd, at_home)
         near = np.vstack([home.centre, np.zeros((int(log_q(np.zeros((1, view.dim)))[0] > remote), view.dim))])
         points = np.vstack([points, near])  # a spike in the midst of the mass is most often at zero
@@ -111,28 +112,6 @@ def _is_same(mode: Sketch, other: Sketch) -> bool:
     distance = np.linalg.norm((mode.centre - other.centre) / other.sd)
     as_wide = np.log(other.conditional_sd / mode.conditional_sd).mean() < np.log(3)
     return bool(distance < 2 + 0.3 * np.sqrt(len(mode.sd)) and as_wide)
-
-
-def _screened(view: View, known: Sequence[Sketch], rng: np.random.Generator) -> np.ndarray:
-    """Return the likeliest starts among many points on spheres around the known modes.
-
-    Seen from a wide mode, a narrower one's basin covers few directions, so walkers sent at random all come home.
-    One evaluation tells a point in another basin: it is the highest on its sphere, or its score looks away.
-    The cost is held to about a quarter of the fit's own.
-    """
-    if view.dim > _MOST_FOR_EXTRAS:
-        return np.empty((0, view.dim))
-    count = int(np.clip(view.evaluations.total() / 4, 2**11, 2**17) / (len(_RADII) * len(known))) + _KEPT
-    starts = []
-    for mode, radius in itertools.product(known, _RADII):
-        ways = rng.standard_normal((count, view.dim))
-        ways /= np.linalg.norm(ways, axis=1, keepdims=True)
-        points = mode.centre + (radius + np.sqrt(view.dim) / 2) * mode.sd * ways
-        promise = view.log_prob(points) if view.has_log_prob else (view.score(points) * mode.sd * ways).sum(-1)
-        for other in known:
-            promise[_near(points, other) & (other is not mode)] = -np.inf
-        starts.append(points[np.argsort(-np.nan_to_num(promise, nan=-np.inf))[:_KEPT]])
-    return np.concatenate(starts)
 
 
 def _starts(home: Sketch, count: int, rng: np.random.Generator) -> np.ndarray:
