@@ -173,7 +173,7 @@ def test_a_beginners_slip_gets_its_remedy_as_a_note():
         return a * b * c
 
     def unbounded(x):
-        return torch.distributions.Normal(0.0, x[:, 0]).log_prob(x[:, 1])
+        return torch.distributions.Normal(0.0, x[:, 0], validate_args=True).log_prob(x[:, 1])
 
     for log_prob, remedy in ((of_one_point, "x.T"), (unbounded, "bounds=")):
         with pytest.raises(ValueError) as caught:

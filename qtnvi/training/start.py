@@ -12,7 +12,7 @@ from qtnvi.errors import TargetError
 from qtnvi.network.sites import Site, joined, network_of
 from qtnvi.targets.agreement import require_agreement
 from qtnvi.targets.view import View
-from qtnvi.training.candidate import Candidate, missed
+from qtnvi.training.candidate import TOLERANCE_MET, Candidate, missed
 from qtnvi.training.checks.diagnostics import POOR_KL, Reference
 from qtnvi.training.grids import hermite
 from qtnvi.training.mixed import split
@@ -48,7 +48,8 @@ def projection_start(
             break
         if search == _MOST_SEARCHES or monitor.stopped:
             doubt = _MISSED_MASS if monitor.stopped else "each search found mass that the fit before had missed"
-            found = replace(found, doubts=(doubt,), stop_reason=missed(options.tolerance, doubt))
+            reason = missed(options.tolerance, doubt) if found.stop_reason == TOLERANCE_MET else found.stop_reason
+            found = replace(found, doubts=(doubt,), stop_reason=reason)
             break
         modes = [*modes, *more]
         found = journal.once(f"project {search}", partial(router.project, modes))

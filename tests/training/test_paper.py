@@ -41,7 +41,8 @@ def test_one_gate_over_all_wires_reaches_the_lowest_eigenvalue(dtype):
     energies = np.linalg.eigvalsh(dense.fisher_matrix(target.score, [5, 5], dense.NODES, np.full(131, dense.STEP)))
     q = qtnvi.fit(target, preset="paper", estimator="quadrature", dtype=dtype, seed=0)
     assert q.report.stop_reason == "converged"
-    assert q.report.stages[-2].losses[-1] == pytest.approx(energies[0], rel=1e-3)
+    training = next(stage for stage in q.report.stages if stage.name == "train")
+    assert training.losses[-1] == pytest.approx(energies[0], rel=1e-3)
 
 
 def test_the_preset_reaches_the_papers_figure_with_unitary_gates():
