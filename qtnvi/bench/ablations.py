@@ -20,11 +20,10 @@ from qtnvi.targets.view import View
 
 _CHAINS = {"xshape": 10, "ring": 10, "funnel": 10}
 _DENSE = {"gp_regr": 3, "hmm_example": 4, "eight_schools_noncentered": 10}
-_TRAINING_STEPS = 300
 
 
 def cases(quick: bool) -> Cases:
-    """The quick version has each study at its first two values, on one target, with 200 steps from a random start."""
+    """The quick version has each study at its first two values, on one target, with a tenth of the steps."""
     found = {}
     for seed in range(1 if quick else 5):
         for method, target, dim, setting, fit in (*_papers(quick), *_ours(quick)):
@@ -51,11 +50,11 @@ def _papers(quick: bool) -> Iterator[tuple[str, str, int, str, Method]]:
 
 def _ours(quick: bool) -> Iterator[tuple[str, str, int, str, Method]]:
     targets = {"xshape": 5, "gp_regr": 3} if quick else _CHAINS | _DENSE
-    from_random, trained = (200, 30) if quick else (2000, _TRAINING_STEPS)
+    published, from_random, trained = (200, 30, 10) if quick else (2000, 300, 100)
     for target, dim in targets.items():
         paper: dict[str, Any] = {"preset": "paper", "standardize": "full" if target in _DENSE else "none"}
         fits: dict[str, Method] = {
-            "parts=paper": partial(default, **paper, steps=from_random),
+            "parts=paper": partial(default, **paper, steps=published),
             "parts=basis": partial(default, start="random", steps=from_random),
             "parts=start": partial(default, steps=0),
             "parts=training": partial(default, steps=trained),
