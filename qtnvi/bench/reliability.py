@@ -13,8 +13,8 @@ from qtnvi.bench.methods import default
 from qtnvi.bench.random_models import FAMILIES
 from qtnvi.bench.runner import Cases, Row, Run
 
-_SERIES = 2
-"""The search for modes was tuned on series 0 and 1. This one is held out."""
+_SERIES = 3
+"""The search for modes and the checks were tuned on series 0 to 2. This one is held out."""
 
 
 def cases(quick: bool) -> Cases:

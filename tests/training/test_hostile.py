@@ -10,6 +10,7 @@ import torch
 import qtnvi
 from qtnvi import QtnviError, Target
 from qtnvi.bench import random_models
+from qtnvi.training.dense.pool import Pool
 from tests.models import directed, kl, normal
 
 
@@ -128,3 +129,16 @@ def test_with_a_score_alone_a_mode_under_the_fits_own_tail_is_found():
     known = random_models.modes(4, np.random.default_rng([0, 5, 19]))
     with pytest.warns(qtnvi.FitWarning, match="2 separated modes"):
         qtnvi.fit(Target(score=known.target.score, dim=4), seed=0)
+
+
+def test_mass_in_far_polynomial_tails_counts_against_a_fit():
+    known = random_models.heavy_tails(7, np.random.default_rng([2, 3, 26]))
+    with pytest.warns(qtnvi.FitWarning, match="far from the target"):
+        q = qtnvi.fit(known.target, seed=0)
+    assert q.report.kl == pytest.approx(np.mean(known.target.log_prob(known.draws) - q.log_prob(known.draws)), rel=0.5)
+
+
+def test_one_absurd_weight_does_not_collapse_a_pool():
+    points = np.random.default_rng(0).standard_normal((1000, 2))
+    pool = Pool(points, np.r_[1e30, np.zeros(999)])
+    np.testing.assert_allclose(pool.typical(4000, np.random.default_rng(0)).std(0), 1, atol=0.1)

@@ -19,6 +19,8 @@ POOR_KL = 0.2
 _MISSING_MASS = (0.05, 0.7), (0.02, 1.0)
 """Pairs of a KL and a Pareto k. The heavier the weights' tail, the more the estimate understates."""
 _POOR_RELATIVE_FISHER = 1.5
+_UNVERIFIED_KL = 0.05
+"""With a score alone nothing can look for missing mass, so a smaller error is already too much."""
 _STRAYS = 2
 """So few draws with a NaN may be the density's own far tail, where overflow is ordinary."""
 
@@ -73,9 +75,9 @@ class Quality:
     def problems(self, kl: float) -> list[str]:
         """Return the reasons not to trust the density, given the best estimate of its KL."""
         if self.kl is None or self.pareto_k is None:
-            if self.relative_fisher < _POOR_RELATIVE_FISHER and kl < POOR_KL:
+            if self.relative_fisher < _POOR_RELATIVE_FISHER and kl < _UNVERIFIED_KL:
                 return []
-            if not kl < POOR_KL:
+            if not kl < _UNVERIFIED_KL:
                 return [
                     f"it is far from the target (about {kl:.2g} nats, with a Fisher divergence of {self.fisher:.3g})"
                 ]

@@ -8,6 +8,7 @@ from qtnvi.density.report import Report
 from qtnvi.training.candidate import TOLERANCE_MET, Candidate, missed
 from qtnvi.training.checks.diagnostics import POOR_KL, Quality, assess
 from qtnvi.training.checks.drift import drifted_kl
+from qtnvi.training.checks.tails import tail_kl
 from qtnvi.training.monitor import Monitor
 
 
@@ -36,10 +37,19 @@ def verdict(result: Candidate, tolerance: float, rng: np.random.Generator, monit
 
 
 def _checked(result: Candidate, rng: np.random.Generator) -> Quality:
-    """Assess a fit. If its weights hint at mass that the draws miss, walk out from them to look."""
+    """Assess a fit. Unless it is all but exact, look for mass that its draws miss: far out, and by walking from them."""
     quality = assess(result.view, result.state, rng, thorough=True, reference=result.reference)
     if quality.kl is None or quality.pareto_k is None or quality.log_evidence is None or not quality.error < POOR_KL:
         return quality
-    if replace(result, quality=quality).error < (0.003 if quality.pareto_k > 0.7 else 0.01):
+    view, state, evidence, error = (
+        result.view,
+        result.state,
+        quality.log_evidence,
+        replace(result, quality=quality).error,
+    )
+    if error < 0.001:
         return quality
-    return replace(quality, kl=max(quality.kl, 1.5 * drifted_kl(result.view, result.state, quality.log_evidence, rng)))
+    kl = quality.kl + tail_kl(view, state, quality.points, evidence, rng)
+    if error >= (0.003 if quality.pareto_k > 0.7 else 0.01):
+        kl = max(kl, 1.5 * drifted_kl(view, state, evidence, rng))
+    return replace(quality, kl=kl)

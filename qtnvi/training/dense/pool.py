@@ -54,8 +54,8 @@ class Pool:
         for power in 0.85 ** np.arange(100):
             weights = softmax(power * self.log_weights)
             if 1 / (weights @ weights) > min(100 + 10 * self.points.shape[1], len(weights) / 4):
-                break
-        return weights
+                return weights
+        return np.full(len(weights), 1 / len(weights))  # a few points are absurdly high, as an integrated score can be
 
     def gaussian(self) -> Whitening:
         """Return the Gaussian with the weighted points' moments. QR keeps a ridge that Cholesky would round away."""
