@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
 
 import qtnvi
 from qtnvi.bench import posteriors
@@ -75,13 +76,14 @@ def _by_dimension(rows: Sequence[Row]) -> Figure:
 
 def _against_seconds(rows: Sequence[Row]) -> Figure:
     targets = grouped(rows, lambda row: f"{row['target']}, D = {row['dim']}")
-    figure, panels = _panels(len(targets), 4)
+    figure, panels = _panels(len(targets), 3, 3.3)
     for axes, (title, runs) in zip(panels, targets.items(), strict=True):
         for method, own in grouped(runs, lambda row: row["method"]).items():
             seconds = [float(run["cpu_seconds"]) for run in own]
             axes.loglog(seconds, [max(divergence(run), _FLOOR) for run in own], linestyle="", **_style(method))
         axes.set(title=title, xlabel="CPU seconds", ylabel="forward KL" if runs[0].get("kl") else "forward Fisher")
-        axes.tick_params(which="minor", labelbottom=False, labelleft=False)
+        axes.sharex(panels[0])
+        axes.sharey(panels[0])
     return _one_legend(figure)
 
 
@@ -92,7 +94,8 @@ def _by_setting(rows: Sequence[Row]) -> Figure:
         for label, own in grouped(runs, lambda row: f"{row['target'][:13]}, D = {row['dim']}").items():
             values = grouped(own, lambda row: row["setting"].partition("=")[2])
             axes.semilogy(list(values), [_typical(each) for each in values.values()], "o-", markersize=4, label=label)
-        axes.set(title=name, ylabel="KL, or Fisher for a posterior")
+        low, high = axes.get_ylim()  # widened, so that a small change looks small
+        axes.set(title=name, ylabel="KL, or Fisher for a posterior", ylim=(low / 3, high * 3))
         axes.legend(fontsize=6, frameon=False)
     return figure
 
@@ -125,8 +128,10 @@ def _corners(name: str, drawn: dict[str, np.ndarray]) -> Figure | None:
                 axes.hist(reference[:, a], bins, density=True, color="0.8")
                 axes.hist(draws[:, a], bins, density=True, histtype="step", color="C0")
             else:
-                for points, colour in ((reference[: len(draws)], "0.65"), (draws, "C0")):
-                    axes.scatter(points[:, a], points[:, b], s=1.5, alpha=0.35, linewidths=0, color=colour)
+                axes.scatter(draws[:, a], draws[:, b], s=2, alpha=0.35, linewidths=0, color="C0")
+                box = (low[a], high[a], low[b], high[b])
+                counts = gaussian_filter(np.histogram2d(*reference[:, [a, b]].T, 40, [box[:2], box[2:]])[0].T, 1.0)
+                axes.contour(counts / counts.max(), [0.02, 0.2, 0.6], extent=box, colors="0.2", linewidths=0.6)
                 axes.set_ylim(low[b], high[b])
             axes.set_xlabel(target.names[a] if b == target.dim - 1 else "", fontsize=7)
             axes.set_ylabel(target.names[b] if a == 0 < b else "", fontsize=7)

@@ -3,10 +3,12 @@
 import csv
 import io
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock
 
 from qtnvi.density.archive import replacing
 from qtnvi.errors import FormatError, PathError
@@ -44,12 +46,8 @@ class Results:
             (self.folder / "draws").mkdir(exist_ok=True)
             with replacing(self._draws_file(row)) as binary:
                 np.save(binary, draws.astype(np.float32))
-        rows = {(each["benchmark"], each["case"]): each for each in [*self.rows(), row]}.values()
-        text = io.StringIO()
-        writer = csv.DictWriter(text, list(dict.fromkeys(key for each in rows for key in each)), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
-        self.write("results.csv", text.getvalue())
+        with FileLock(self.folder / ".lock"):  # several commands may share a folder
+            self._write_rows({(each["benchmark"], each["case"]): each for each in [*self.rows(), row]}.values())
 
     def draws(self, row: Row) -> np.ndarray | None:
         """Return the draws that a run kept, if it did."""
@@ -59,6 +57,13 @@ class Results:
         """Put a text file in the folder."""
         with replacing(self.folder / name) as binary:
             binary.write(text.encode())
+
+    def _write_rows(self, rows: Collection[Row]) -> None:
+        text = io.StringIO()
+        writer = csv.DictWriter(text, list(dict.fromkeys(key for each in rows for key in each)), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+        self.write("results.csv", text.getvalue())
 
     def _draws_file(self, row: Row) -> Path:
         return self.folder / "draws" / (re.sub(r"\W+", "-", row["case"]) + ".npy")

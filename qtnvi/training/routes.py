@@ -12,7 +12,7 @@ from qtnvi.ansatz.branching import Branching
 from qtnvi.ansatz.skeleton import Node, separators, tree
 from qtnvi.basis.maps import Whitening
 from qtnvi.density.evaluate import log_density
-from qtnvi.errors import ImproperError
+from qtnvi.errors import ImproperError, TargetError
 from qtnvi.targets.graph import dependency_graph
 from qtnvi.targets.view import View
 from qtnvi.training.candidate import Candidate, missed
@@ -85,13 +85,17 @@ class Router:
         return sketch, [_FIBRES, _GRIDS] if dense else [_GRIDS, _FIBRES]
 
     def _take(self, route: str, modes: Sequence[Sketch], sketch: Sketch) -> Candidate | str | None:
-        """Return a route's projection, or why the target seems improper on it, or None if it is not practical."""
+        """Return a route's projection, or why it refuses the target, or None if it is not practical."""
         try:
             if route == _GRIDS:
                 return self._on_grids(sketch)
             found = None if route == _FIBRES else self.monitor.journal.once(_GRIDS, lambda: self._on_grids(sketch))
             return found or self._on_fibres(modes, sketch.graph)
         except ImproperError as error:  # grids also run away when the graph lacks an edge that shows only afar
+            return str(error)
+        except TargetError as error:  # a score integrated over long lines can lead astray, where grids would not
+            if self.view.has_log_prob or route == _GRIDS:
+                raise
             return str(error)
 
     def _with_modes_counted(self, found: Candidate, modes: Sequence[Sketch]) -> Candidate:

@@ -1,5 +1,7 @@
 """Each baseline on a target that its family holds, or whose best member is known."""
 
+import importlib.util
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -47,8 +49,8 @@ def require_one_density(q):
     ],
 )
 def test_a_method_recovers_a_gaussian_from_its_score(method, settings, kl):
-    if method is nf:
-        pytest.importorskip("zuko")
+    if method is nf and not importlib.util.find_spec("zuko"):
+        pytest.skip("needs the extra bench")
     view, state = view_of(gaussian_score), torch.get_rng_state()
     q = method(view, np.random.default_rng(0), **settings)
     gaps = EXACT.logpdf(POINTS) - q.log_prob(POINTS)

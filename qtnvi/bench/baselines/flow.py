@@ -16,7 +16,9 @@ class Flow:
     """x = T(z) for a standard normal z. Eight affine couplings, each with two hidden layers of 32, start as T = 1."""
 
     def __init__(self, dim: int, rng: np.random.Generator) -> None:
+        validating = torch.distributions.Distribution._validate_args  # importing zuko turns this off for everyone
         flows = import_extra("zuko.flows", "bench")
+        torch.distributions.Distribution.set_default_validate_args(validating)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(int(rng.integers(2**62)))
             self._transform: Any = flows.RealNVP(dim, transforms=8, hidden_features=(32, 32)).transform.float()

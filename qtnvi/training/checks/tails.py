@@ -1,4 +1,4 @@
-"""A check for polynomial tails. Their mass can lie thousands of sds out, where neither draws nor a walk from them go."""
+"""A check for polynomial tails. Their mass can lie thousands of sds out, beyond any draw or walk from one."""
 
 import numpy as np
 from scipy.stats import multivariate_t

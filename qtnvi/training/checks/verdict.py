@@ -37,7 +37,7 @@ def verdict(result: Candidate, tolerance: float, rng: np.random.Generator, monit
 
 
 def _checked(result: Candidate, rng: np.random.Generator) -> Quality:
-    """Assess a fit. Unless it is all but exact, look for mass that its draws miss: far out, and by walking from them."""
+    """Assess a fit. Unless it is all but exact, look for mass that its draws miss: far out, and by a walk."""
     quality = assess(result.view, result.state, rng, thorough=True, reference=result.reference)
     if quality.kl is None or quality.pareto_k is None or quality.log_evidence is None or not quality.error < POOR_KL:
         return quality
