@@ -130,7 +130,7 @@ def _corners(name: str, drawn: dict[str, np.ndarray]) -> Figure | None:
             else:
                 axes.scatter(draws[:, a], draws[:, b], s=2, alpha=0.35, linewidths=0, color="C0")
                 box = (low[a], high[a], low[b], high[b])
-                counts = gaussian_filter(np.histogram2d(*reference[:, [a, b]].T, 40, [box[:2], box[2:]])[0].T, 1.0)
+                counts = gaussian_filter(np.histogramdd(reference[:, [b, a]], 40, [box[2:], box[:2]])[0], 1.0)
                 axes.contour(counts / counts.max(), [0.02, 0.2, 0.6], extent=box, colors="0.2", linewidths=0.6)
                 axes.set_ylim(low[b], high[b])
             axes.set_xlabel(target.names[a] if b == target.dim - 1 else "", fontsize=7)
