@@ -77,13 +77,14 @@ def _by_dimension(rows: Sequence[Row]) -> Figure:
 def _against_seconds(rows: Sequence[Row]) -> Figure:
     targets = grouped(rows, lambda row: f"{row['target']}, D = {row['dim']}")
     figure, panels = _panels(len(targets), 3, 3.3)
+    for axes in panels[1:]:
+        axes.sharex(panels[0])
+        axes.sharey(panels[0])
     for axes, (title, runs) in zip(panels, targets.items(), strict=True):
         for method, own in grouped(runs, lambda row: row["method"]).items():
             seconds = [float(run["cpu_seconds"]) for run in own]
             axes.loglog(seconds, [max(divergence(run), _FLOOR) for run in own], linestyle="", **_style(method))
         axes.set(title=title, xlabel="CPU seconds", ylabel="forward KL" if runs[0].get("kl") else "forward Fisher")
-        axes.sharex(panels[0])
-        axes.sharey(panels[0])
     return _one_legend(figure)
 
 
