@@ -9,9 +9,9 @@ import torch
 from qtnvi.density.state import State
 from qtnvi.network.environments import Expectation
 from qtnvi.targets.view import View
+from qtnvi.training.loss.objective import Objective
 from qtnvi.training.loss.operators import quadrature_terms
 from qtnvi.training.loss.uniform import UniformTerms
-from qtnvi.training.stiefel.trainer import Objective
 
 
 def quadrature_objective(view: View, graph: nx.Graph, state: State) -> Objective:

@@ -18,7 +18,7 @@ from qtnvi.network.labels import BATCH, variable_of, wire
 from qtnvi.resources import require_memory
 from qtnvi.targets.view import View
 from qtnvi.training.dense.proposal import wide_draws
-from qtnvi.training.stiefel.trainer import Objective
+from qtnvi.training.loss.objective import Objective
 from qtnvi.variables import as_tensor
 
 _POINTS = 8000

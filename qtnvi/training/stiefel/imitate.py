@@ -17,8 +17,9 @@ from qtnvi.network.contraction import path_of
 from qtnvi.network.isometry import gaussian, matrix_shape, orthonormalize, with_arrays
 from qtnvi.network.labels import GATE, bra, variable_of
 from qtnvi.network.sites import Site, canonical, network_of
+from qtnvi.training.loss.objective import Objective
 from qtnvi.training.monitor import Monitor
-from qtnvi.training.stiefel.trainer import Objective, Training, train
+from qtnvi.training.stiefel.trainer import Training, train
 from qtnvi.variables import as_tensor
 
 _STEPS = 400

@@ -12,11 +12,12 @@ from qtnvi.network.labels import GATE
 from qtnvi.training.candidate import TOLERANCE_MET, Candidate
 from qtnvi.training.checks.diagnostics import Quality, assess
 from qtnvi.training.loss.local import quadrature_objective, uniform_objective
+from qtnvi.training.loss.objective import Objective
 from qtnvi.training.loss.operators import quadrature_points
 from qtnvi.training.loss.whole import whole_objective
 from qtnvi.training.monitor import STEP_LIMIT, Monitor
 from qtnvi.training.options import Options
-from qtnvi.training.stiefel.trainer import Judge, Objective, train
+from qtnvi.training.stiefel.trainer import Judge, train
 
 _STEPS_FROM_RANDOM, _STEPS_FROM_PROJECTION = 2000, 100
 _LARGEST_GRID = 2**20

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from qtnvi.network.environments import InputDensities
 from qtnvi.network.isometry import matrix_shape, with_arrays
 from qtnvi.network.labels import GATE
 from qtnvi.training.candidate import Candidate
+from qtnvi.training.loss.objective import Objective
 from qtnvi.training.monitor import CONVERGED, STEP_LIMIT, Monitor
 from qtnvi.training.stiefel.descent import Evaluate, Momentum, Precondition, QuasiNewton, momentum_descent, quasi_newton
 from qtnvi.training.stiefel.manifold import Stiefel
@@ -26,19 +27,6 @@ _DAMPING = 1e-4
 _STEPS_ON_ONE_SET = 20
 _PATIENCE = 2
 """Ratings in a row with no gain, after which training stops."""
-
-
-@dataclass(frozen=True)
-class Objective:
-    """A loss, as a function of the arrays of all the circuit's tensors."""
-
-    loss: Callable[[Sequence[torch.Tensor]], torch.Tensor]
-    noisy: bool = False
-    """Whether it is estimated afresh at every call."""
-    renew: Callable[[TensorNetwork], "Objective"] | None = None
-    """For a loss on fixed points: gives the loss on new ones, drawn around a network."""
-    rng: np.random.Generator | None = None
-    """What `renew` draws from. A resumed run sets it back, to get the same points again."""
 
 
 @dataclass(frozen=True)
