@@ -81,3 +81,17 @@ def test_the_mixture_recovers_a_mixture(natural):
 def test_a_broken_score_is_a_divergence(method, settings):
     with pytest.raises(DivergedError):
         method(view_of(lambda x: x * np.nan), np.random.default_rng(0), steps=10, batch=4, **settings)
+
+
+def test_an_update_that_lands_where_there_is_no_score_is_undone():
+    """The first batch points far away, and the target has a score only within 8 of zero."""
+    stranded = []
+
+    def score(x):
+        inside = (np.abs(x) < 8).all(-1, keepdims=True)
+        stranded.append(not inside.any())
+        return np.full_like(x, 1e3) if len(stranded) == 1 else np.where(inside, gaussian_score(x), np.nan)
+
+    q = bam(view_of(score), np.random.default_rng(0), steps=100, batch=512)
+    assert stranded[1]
+    np.testing.assert_allclose(q.mean, EXACT.mean, atol=1e-6)

@@ -71,14 +71,20 @@ def advi(
 
 
 def _iterate(view: View, rng: np.random.Generator, q: Gaussian, update: Update, steps: int, batch: int) -> Gaussian:
-    """Return the last iterate. As in the authors' code, an update that is no covariance is undone."""
-    taken = 0
+    """Return the last iterate. As in the authors' code, an update that is no covariance is undone.
+
+    So is one that lands where the target has no finite score, since no later update could leave.
+    """
+    before, taken = q, 0
     for step in range(steps):
         z = rng.standard_normal((batch, view.dim))
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            shift, covariance = update(z, view.score(q.mean + z @ q.factor.T) @ q.factor, step)
+            if not np.isfinite(score := view.score(q.mean + z @ q.factor.T)).all(-1).any():
+                q = before
+                continue
+            shift, covariance = update(z, score @ q.factor, step)
             if np.isfinite(shift).all() and np.isfinite(factor := q.factor @ np.linalg.cholesky(covariance)).all():
-                q, taken = Gaussian(q.mean + q.factor @ shift, factor), taken + 1
+                before, q, taken = q, Gaussian(q.mean + q.factor @ shift, factor), taken + 1
     if taken < steps / 2:
         raise DivergedError("most updates gave no covariance")
     return q
