@@ -3,6 +3,7 @@
 A setting is "study=value". Ours compare the projected start with the same start after Stiefel training.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -18,27 +19,38 @@ from qtnvi.bench.runner import Cases, Row, Run
 from qtnvi.targets.toys import NAMES
 from qtnvi.targets.view import View
 
+Study = tuple[str, str, int, str, Method]
+"""A method's name, the target, D, the setting, and the fit."""
+
 _CHAINS = {"xshape": 10, "ring": 10, "funnel": 10}
 _DENSE = {"gp_regr": 3, "hmm_example": 4, "eight_schools_noncentered": 10}
 
 
 def cases(quick: bool) -> Cases:
-    """The quick version has each study at its first two values, on one target, with a tenth of the steps."""
+    """The quick version has the paper's studies at their first two values, and a tenth of the steps.
+
+    A step costs about K^3 times more with each wire of the window, so the widest follow every seed of the rest.
+    """
     found = {}
-    for seed in range(1 if quick else 5):
-        for method, target, dim, setting, fit in (*_papers(quick), *_ours(quick)):
-            run = Run(method, target, dim, seed, setting)
-            found[run] = partial(synthetic.scored if target in NAMES else _on_posterior, fit, run)
+    for studies in ([*_ours(quick), *_papers(quick), *_windows(quick, 1, 2, 3)], [*_windows(quick, 4, 5)]):
+        for seed in range(1 if quick else 5):
+            for method, target, dim, setting, fit in studies:
+                run = Run(method, target, dim, seed, setting)
+                found[run] = partial(synthetic.scored if target in NAMES else _on_posterior, fit, run)
     return found
 
 
-def _papers(quick: bool) -> Iterator[tuple[str, str, int, str, Method]]:
+def _windows(quick: bool, *windows: int) -> Iterator[Study]:
+    dims, targets, steps = ([5], NAMES[1:2], 200) if quick else ([5, 10, 20], NAMES[1:], 2000)
+    for dim, window, target in itertools.product(dims, windows, targets):
+        if window <= (2 if quick else 4 if dim == 20 else 5):
+            fit = partial(quanvi, steps=steps, ansatz=qtnvi.Staircase(window))
+            yield "quanvi", target, dim, f"window={window}", fit
+
+
+def _papers(quick: bool) -> Iterator[Study]:
     fit = partial(quanvi, steps=200 if quick else 2000)
     most = 2 if quick else None
-    for dim in (5,) if quick else (5, 10, 20):
-        for target in NAMES[1:2] if quick else NAMES[1:]:
-            for window in range(1, 6 if dim < 20 else 5)[:most]:
-                yield "quanvi", target, dim, f"window={window}", partial(fit, ansatz=qtnvi.Staircase(window))
     for count in range(6)[:most]:
         starved = partial(quanvi, ansatz=qtnvi.Staircase(ancillas=count), steps=500, batch=100)
         yield "quanvi", "xshape", 10, f"ancillas={count}", starved
@@ -48,7 +60,7 @@ def _papers(quick: bool) -> Iterator[tuple[str, str, int, str, Method]]:
         yield "quanvi", "funnel", 5, f"dtype={dtype}", partial(fit, dtype=dtype, batch=5000)
 
 
-def _ours(quick: bool) -> Iterator[tuple[str, str, int, str, Method]]:
+def _ours(quick: bool) -> Iterator[Study]:
     targets = {"xshape": 5, "gp_regr": 3} if quick else _CHAINS | _DENSE
     published, from_random, trained = (200, 30, 10) if quick else (2000, 300, 100)
     for target, dim in targets.items():

@@ -13,7 +13,7 @@ import qtnvi
 from qtnvi.bench import posteriors
 from qtnvi.bench.methods import METHODS
 from qtnvi.bench.results import Results, Row
-from qtnvi.bench.tables import divergence, grouped, study
+from qtnvi.bench.tables import divergence, grouped, studies
 from qtnvi.errors import PathError
 
 _FLOOR = 1e-6
@@ -89,9 +89,9 @@ def _against_seconds(rows: Sequence[Row]) -> Figure:
 
 
 def _by_setting(rows: Sequence[Row]) -> Figure:
-    studies = grouped(rows, study)
-    figure, panels = _panels(len(studies), 4, 3.4)
-    for axes, (name, runs) in zip(panels, studies.items(), strict=True):
+    groups = studies(rows)
+    figure, panels = _panels(len(groups), 4, 3.4)
+    for axes, (name, runs) in zip(panels, groups.items(), strict=True):
         for label, own in grouped(runs, lambda row: f"{row['target'][:13]}, D = {row['dim']}").items():
             values = grouped(own, lambda row: row["setting"].partition("=")[2])
             axes.semilogy(list(values), [_typical(each) for each in values.values()], "o-", markersize=4, label=label)

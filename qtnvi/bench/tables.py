@@ -14,6 +14,8 @@ from qtnvi.targets.toys import NAMES
 Tables = dict[str, str]
 """By title."""
 
+_STAGES = ("paper", "basis", "start", "training", "real", "complex")
+
 
 def tables(benchmark: str, rows: Sequence[Row]) -> Tables:
     """Return a benchmark's tables. In a cell, the paper's figure follows ours in square brackets."""
@@ -26,7 +28,7 @@ def tables(benchmark: str, rows: Sequence[Row]) -> Tables:
             "Seeds in each cell": _costs(rows, _seeds),
         }
     if benchmark == "ablations":
-        return {name: _pivot(runs, "setting", _with_seconds) for name, runs in grouped(rows, study).items()}
+        return {name: _pivot(runs, "setting", _with_seconds) for name, runs in studies(rows).items()}
     if benchmark == "speed":
         columns = "method", "target", "dim", "kl", "fisher", "seconds", "sample_seconds", "log_prob_seconds", "status"
         races = grouped(rows, lambda row: row["setting"].partition("=")[2])
@@ -44,9 +46,14 @@ def grouped(rows: Iterable[Row], key: Callable[[Row], Any]) -> dict[Any, list[Ro
     return dict(groups)
 
 
-def study(row: Row) -> str:
-    """Return what an ablation's run varies."""
-    return row["setting"].partition("=")[0]
+def studies(rows: Iterable[Row]) -> dict[str, list[Row]]:
+    """Group an ablation's runs by what they vary, in the order of its values. Workers finish them in any order."""
+
+    def place(row: Row) -> tuple[str, int]:
+        study, _, value = row["setting"].partition("=")
+        return study, int(value) if value.isdigit() else _STAGES.index(value)
+
+    return grouped(sorted(rows, key=place), lambda row: place(row)[0])
 
 
 def divergence(row: Row) -> float:

@@ -82,6 +82,13 @@ def test_a_cell_counts_divergent_runs_and_the_flow_gets_a_median(tmp_path):
     assert "| ring | 7 | 2 ±1 (1/3) | 3 (1/3) |" in tables("synthetic", Results(tmp_path).rows())["Forward KL"]
 
 
+@pytest.mark.parametrize("values", [["3", "5", "11"], ["paper", "basis", "start", "training"]])
+def test_an_ablation_is_in_order_however_its_runs_finished(values, tmp_path):
+    cases = {Run("qtnvi", "ring", 7, 0, f"study={value}"): partial(dict, kl=0.5) for value in reversed(values)}
+    run_cases("ablations", cases, Results(tmp_path))
+    assert f"| D | {' | '.join(values)} |" in tables("ablations", Results(tmp_path).rows())["study"]
+
+
 def test_the_manual_shows_the_committed_results():
     manual = "".join(page.read_text(encoding="utf-8") for page in DOCS.glob("*.md"))
     for benchmark, rows in grouped(Results(DOCS / "results").rows(), lambda row: row["benchmark"]).items():
