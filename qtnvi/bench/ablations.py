@@ -76,6 +76,8 @@ def _ours(quick: bool) -> Iterator[Study]:
             "small basis": partial(default, basis=qtnvi.Hermite(6)),
             "score alone": _from_score,
         }
+        if quick and target in _DENSE:  # integrating its score would take as long as all the rest
+            del limited["score alone"]
         for study, fit in limited.items():
             fits |= {f"{study}=start": partial(fit, steps=0), f"{study}=training": partial(fit, steps=trained)}
         yield from (("qtnvi", target, dim, setting, fit) for setting, fit in fits.items())
