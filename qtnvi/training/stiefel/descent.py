@@ -15,6 +15,8 @@ Precondition = Callable[[np.ndarray], np.ndarray]
 Pair = tuple[np.ndarray, np.ndarray]
 
 _RATE, _MOMENTUM = 0.1, 0.9
+_LONGEST = 1.0
+"""The limit on a gate's gradient, which one point in a far corner can make enormous. The paper has none."""
 _PLATEAU = 100
 """Steps over which a noisy loss is averaged before it is compared with the last such mean."""
 _HALVINGS = 12
@@ -53,14 +55,11 @@ class QuasiNewton:
 
 
 def momentum_descent(evaluate: Evaluate, at: np.ndarray | Momentum, manifold: Stiefel) -> Iterator[Momentum]:
-    """The paper's Riemannian SGD, for a noisy loss: rate 0.1, momentum 0.9, and the rate halved on a plateau.
-
-    Each gate's gradient is limited to length 1, since one point in a far corner can make it enormous.
-    """
+    """The paper's Riemannian SGD, for a noisy loss: rate 0.1, momentum 0.9, and the rate halved on a plateau."""
     if isinstance(at, np.ndarray):
         yield (at := Momentum(at, *evaluate(at), np.zeros_like(at)))
     while True:
-        pull = manifold.limited(manifold.tangent(at.x, at.gradient), 1.0)
+        pull = manifold.limited(manifold.tangent(at.x, at.gradient), _LONGEST)
         velocity = manifold.tangent(at.x, _MOMENTUM * at.velocity + pull)
         x = manifold.retract(at.x, -at.rate * velocity)
         rate, losses, lowest = at.rate, (*at.earlier, at.loss), at.lowest
