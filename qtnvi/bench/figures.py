@@ -18,6 +18,7 @@ from qtnvi.errors import PathError
 
 _FLOOR = 1e-6
 """Smaller divergences are drawn here, since an exact fit has no logarithm."""
+_MARKERS = {"10": "s", "20": "^"}
 
 
 def figures(benchmark: str, results: Results) -> Iterator[tuple[str, Figure]]:
@@ -55,7 +56,9 @@ def _typical(runs: Sequence[Row]) -> float:
 
 
 def _one_legend(figure: Figure) -> Figure:
-    lines = {str(line.get_label()): line for axes in figure.axes for line in axes.lines}
+    """Name each kind of line once, in the order of the colours."""
+    drawn = sorted((line for axes in figure.axes for line in axes.lines), key=lambda line: str(line.get_color()))
+    lines = {str(line.get_label()): line for line in drawn}
     figure.legend(lines.values(), lines, loc="outside right center", frameon=False)
     return figure
 
@@ -89,16 +92,22 @@ def _against_seconds(rows: Sequence[Row]) -> Figure:
 
 
 def _by_setting(rows: Sequence[Row]) -> Figure:
+    """A colour is a target, and a marker is D. A line has a gap where no run ended well."""
     groups = studies(rows)
+    targets = sorted({row["target"] for row in rows})
     figure, panels = _panels(len(groups), 4, 3.4)
     for axes, (name, runs) in zip(panels, groups.items(), strict=True):
-        for label, own in grouped(runs, lambda row: f"{row['target'][:13]}, D = {row['dim']}").items():
-            values = grouped(own, lambda row: row["setting"].partition("=")[2])
-            axes.semilogy(list(values), [_typical(each) for each in values.values()], "o-", markersize=4, label=label)
+        settings = list(grouped(runs, lambda row: row["setting"]))
+        for (target, dim), own in grouped(runs, lambda row: (row["target"], row["dim"])).items():
+            found = grouped(own, lambda row: row["setting"])
+            heights = [_typical(found[setting]) if setting in found else math.nan for setting in settings]
+            colour, marker = f"C{targets.index(target)}", _MARKERS.get(dim, "o")
+            axes.semilogy(heights, color=colour, marker=marker, markersize=4, label=f"{target}, D = {dim}")
         low, high = axes.get_ylim()  # widened, so that a small change looks small
-        axes.set(title=name, ylabel="KL, or Fisher for a posterior", ylim=(low / 3, high * 3))
-        axes.legend(fontsize=6, frameon=False)
-    return figure
+        axes.set(title=name, ylim=(low / 3, high * 3))
+        axes.set_xticks(range(len(settings)), [setting.partition("=")[2] for setting in settings])
+    figure.supylabel("median KL, or Fisher for a posterior")
+    return _one_legend(figure)
 
 
 def _draws(drawn: dict[str, np.ndarray]) -> Figure:

@@ -28,7 +28,12 @@ def tables(benchmark: str, rows: Sequence[Row]) -> Tables:
             "Seeds in each cell": _costs(rows, _seeds),
         }
     if benchmark == "ablations":
-        return {name: _pivot(runs, "setting", _with_seconds) for name, runs in studies(rows).items()}
+        groups = studies(rows)
+        return {
+            "What training changed": _training(groups),
+            **{name: _pivot(runs, "setting", _with_seconds) for name, runs in groups.items()},
+            "Seeds in each cell": _markdown(list(groups), [[_seeds(runs) for runs in groups.values()]]),
+        }
     if benchmark == "speed":
         columns = "method", "target", "dim", "kl", "fisher", "seconds", "sample_seconds", "log_prob_seconds", "status"
         races = grouped(rows, lambda row: row["setting"].partition("=")[2])
@@ -70,6 +75,29 @@ def _pivot(rows: Sequence[Row], column: str, cell: Callable[[list[Row]], str]) -
         cells = grouped(runs, lambda row: row[column])
         lines.append([target, dim, *(cell(cells[head]) if head in cells else "" for head in heads)])
     return _markdown(["target", "D", *(head.rpartition("=")[2] for head in heads)], lines)
+
+
+def _training(groups: dict[str, list[Row]]) -> str:
+    """Compare each start with the same start after training. A fit that discards its training repeats the start."""
+
+    def line(study: str, target: str, pairs: Sequence[tuple[Row, Row]]) -> list[str]:
+        changes = [divergence(b) / divergence(a) - 1 for a, b in pairs if divergence(a) != divergence(b)]
+        slower = statistics.median(float(b["cpu_seconds"]) / float(a["cpu_seconds"]) for a, b in pairs)
+        listed = ", ".join(f"{change:+.1%}" for change in sorted(changes))
+        return [study, target, f"{len(changes)} of {len(pairs)}", listed, _number(slower, 2)]
+
+    lines, unchanged = [], []
+    for study, runs in groups.items():
+        for (target, _), own in _by_target(runs).items():
+            stages = grouped([run for run in own if run["status"] == "ok"], lambda row: row["setting"])
+            starts, ends = (stages.get(f"{study}={stage}", []) for stage in ("start", "training"))
+            pairs = [(a, b) for a in starts for b in ends if a["seed"] == b["seed"]]
+            if any(divergence(a) != divergence(b) for a, b in pairs):
+                lines.append(line(study, target, pairs))
+            else:
+                unchanged += pairs
+    lines += [line("any", "all the rest", unchanged)] if unchanged else []
+    return _markdown(["study", "target", "training kept", "change in the divergence", "times as long"], lines)
 
 
 def _verdicts(rows: Sequence[Row]) -> str:

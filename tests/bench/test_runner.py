@@ -84,9 +84,28 @@ def test_a_cell_counts_divergent_runs_and_the_flow_gets_a_median(tmp_path):
 
 @pytest.mark.parametrize("values", [["3", "5", "11"], ["paper", "basis", "start", "training"]])
 def test_an_ablation_is_in_order_however_its_runs_finished(values, tmp_path):
-    cases = {Run("qtnvi", "ring", 7, 0, f"study={value}"): partial(dict, kl=0.5) for value in reversed(values)}
+    run = partial(dict, kl=0.5, cpu_seconds=1.0)
+    cases = {Run("qtnvi", "ring", 7, 0, f"study={value}"): run for value in reversed(values)}
     run_cases("ablations", cases, Results(tmp_path))
     assert f"| D | {' | '.join(values)} |" in tables("ablations", Results(tmp_path).rows())["study"]
+
+
+def test_training_is_compared_with_the_start_of_its_own_seed(tmp_path):
+    outcomes = {"ring": [(2.0, 1.0), (4.0, 4.0), (8.0, 10.0)], "gmm3": [(3.0, 3.0), (5.0, 5.0)]}
+    cases = {
+        Run("qtnvi", target, 7, seed, f"study={stage}"): partial(dict, kl=kl, cpu_seconds=seconds)
+        for target, pairs in outcomes.items()
+        for seed, pair in enumerate(pairs)
+        for stage, kl, seconds in zip(("start", "training"), pair, (2.0, 6.0), strict=True)
+    }
+    cases[Run("qtnvi", "gmm3", 7, 2, "study=start")] = partial(dict, kl=1.0, cpu_seconds=1.0)
+    run_cases("ablations", cases, Results(tmp_path))
+    made = tables("ablations", Results(tmp_path).rows())
+    assert made["What training changed"].splitlines()[2:] == [
+        "| study | ring | 2 of 3 | -50.0%, +25.0% | 3 |",
+        "| any | all the rest | 0 of 2 |  | 3 |",
+    ]
+    assert made["Seeds in each cell"].endswith("| 2 to 3 |\n")
 
 
 def test_the_manual_shows_the_committed_results():
