@@ -57,8 +57,8 @@ def cgroup_headroom(root: Path) -> list[int]:
 def require_memory(size: float, job: str, remedy: str) -> None:
     """Refuse `job` if it needs more than the memory that is free. `size` is in bytes."""
     if size > _ALWAYS_FITS and size > (free := available_memory()):
-        needed = min(size, 1e300) / 1e9
-        raise TooLargeError(f"{job} needs about {needed:.3g} GB and {free / 1e9:.3g} GB are free; {remedy}")
+        needed = f"about {size / 1e9:.3g}" if size < 1e308 else "more than 1e+299"
+        raise TooLargeError(f"{job} needs {needed} GB and {free / 1e9:.3g} GB are free; {remedy}")
 
 
 def chunks(count: int, width: int, budget: int = CHUNK_ELEMENTS) -> Iterator[slice]:

@@ -18,22 +18,32 @@ from qtnvi.interop.stan_program import Program
 from qtnvi.interop.stan_target import StanTarget, labelled
 from qtnvi.targets.database import Database
 
-PAPERS = ("gp_regr", "hmm_example", "hmm_drive_0")
+_PAPERS = {
+    "gp_regr": "gp_pois_regr-gp_regr",
+    "hmm_example": "hmm_example-hmm_example",
+    "hmm_drive_0": "bball_drive_event_0-hmm_drive_0",
+}
+"""The paper's settings and figures go by its own names. These are posteriordb's."""
 PICTURED = "hmm_drive_0"
 
 
 def cases(quick: bool, targets: Collection[str] = ()) -> Cases:
     """The paper's three, or any that are named. The clone is the one in the variable POSTERIORDB."""
-    names = targets or (PAPERS[:1] if quick else PAPERS)
+    names = targets or list(_PAPERS)[: 1 if quick else None]
     seeds = range(1 if quick else 4)
     runs = (Run(m, name, posterior(name)[0].dim, seed) for seed in seeds for name in names for m in METHODS)
     return {run: partial(_case, run) for run in runs}
 
 
+def usual_name(name: str) -> str:
+    """Return the paper's name for one of its posteriors, and any other name as it is."""
+    return {full: short for short, full in _PAPERS.items()}.get(name, name)
+
+
 @functools.cache
 def posterior(name: str) -> tuple[qtnvi.Target, np.ndarray]:
     """Return a posterior and its unconstrained reference draws. One that qtnvi lacks in torch goes through Stan."""
-    database = Database.at(None)
+    database, name = Database.at(None), _PAPERS.get(name, name)
     if database.is_built_in(name):
         built_in = qtnvi.targets.posteriordb(name)
         return built_in, built_in.reference_draws()

@@ -6,12 +6,21 @@ from qtnvi.bench.tables import tables
 from qtnvi.density.archive import replacing
 from qtnvi.errors import InputError
 
+_KEY = (
+    "A divergence is the forward KL, or the forward Fisher divergence for a posterior. It is the mean ±sd over seeds, "
+    "or for the flow the median, with (diverged/run) and [the paper's figure]."
+)
+_KEYS = {"synthetic": _KEY, "posteriors": _KEY, "ablations": f"{_KEY} Seconds are the median of CPU time."}
+_QUICK = "These are the shortened runs of --quick. They are not comparable with the paper's figures or the manual's."
+
 
 def write_tables(benchmark: str, results: Results) -> str:
     """Write BENCHMARK.md, and return its text."""
     if not (rows := results.rows(benchmark)):
         raise InputError(f"{results.folder} holds no results of the benchmark {benchmark}")
-    text = "\n".join(f"## {title}\n\n{table}" for title, table in tables(benchmark, rows).items())
+    notes = [_KEYS.get(benchmark), _QUICK if rows[0].get("version") == "quick" else None]
+    sections = [f"## {title}\n\n{table}" for title, table in tables(benchmark, rows).items()]
+    text = "\n".join([f"{note}\n" for note in notes if note] + sections)
     results.write(f"{benchmark}.md", text)
     return text
 

@@ -37,16 +37,29 @@ A row's entry "draws" is kept beside the results.
 """
 
 
-def select(cases: Cases, only: str | None = None, **wanted: Collection[Any] | None) -> Cases:
-    """Keep the cases whose name holds `only`, and whose fields have the values wanted."""
+def select(cases: Cases, quick: bool, only: str | None, seeds: int | None, **wanted: Collection[Any] | None) -> Cases:
+    """Keep the cases whose fields have the values wanted, of the first seeds, and whose name holds `only`."""
+    applied = ["--quick"] if quick else []
+
+    def no_case() -> str:
+        return f"no case left by {' and '.join(applied)}" if applied else "no case here"
+
     for name, values in wanted.items():
         present = dict.fromkeys(getattr(case, name) for case in cases if isinstance(case, Run))
         if absent := [value for value in values or () if value not in present]:
             others = f"choose from {', '.join(map(str, present))}" if present else "use --only"
-            raise InputError(f"no case here has the {name} {absent[0]!r}; {others}")
-        cases = {case: job for case, job in cases.items() if not values or getattr(case, name) in values}
+            raise InputError(f"{no_case()} has the {name} {absent[0]!r}; {others}")
+        if values:
+            cases = {case: job for case, job in cases.items() if getattr(case, name) in values}
+            applied.append(f"--{name}")
+    if seeds is not None:
+        if not all(isinstance(case, Run) for case in cases):
+            raise InputError("--seeds does not apply to this benchmark, whose cases do not go by seed")
+        cases = {case: job for case, job in cases.items() if case.seed < seeds}
+        applied.append("--seeds")
     if not (chosen := {case: job for case, job in cases.items() if (only or "") in str(case)}):
-        raise InputError(f"no case's name holds {only!r}; the first are: {', '.join(map(str, list(cases)[:30]))}")
+        first = ", ".join(map(str, list(cases)[:30]))
+        raise InputError(f"{no_case()} has {only!r} in its name; the first are: {first}")
     return chosen
 
 

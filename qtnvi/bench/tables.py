@@ -30,7 +30,7 @@ def tables(benchmark: str, rows: Sequence[Row]) -> Tables:
     if benchmark == "ablations":
         groups = studies(rows)
         return {
-            "What training changed": _training(groups),
+            **({"What training changed": changes} if (changes := _training(groups)) else {}),
             **{name: _pivot(runs, "setting", _with_seconds) for name, runs in groups.items()},
             "Seeds in each cell": _markdown(list(groups), [[_seeds(runs) for runs in groups.values()]]),
         }
@@ -97,7 +97,8 @@ def _training(groups: dict[str, list[Row]]) -> str:
             else:
                 unchanged += pairs
     lines += [line("any", "all the rest", unchanged)] if unchanged else []
-    return _markdown(["study", "target", "training kept", "change in the divergence", "times as long"], lines)
+    heads = "study", "target", "training kept", "change in the divergence", "times as long"
+    return _markdown(heads, lines) if lines else ""
 
 
 def _verdicts(rows: Sequence[Row]) -> str:

@@ -5,10 +5,11 @@ import importlib
 import os
 import tempfile
 from argparse import Namespace
+from pathlib import Path
 
 from qtnvi.bench.publish import write_plots, write_tables
 from qtnvi.bench.results import Results
-from qtnvi.bench.runner import Cases, Run, run_cases, select
+from qtnvi.bench.runner import Cases, run_cases, select
 from qtnvi.errors import InputError, check_integer
 
 _RUN_FLAGS = ("quick", "method", "target", "dim", "seeds", "workers", "only")
@@ -18,8 +19,8 @@ _SAME_WHEN_QUICK = ("synthetic", "posteriors", "reliability")
 
 def run_benchmark(arguments: Namespace) -> None:
     """Run the chosen cases, and make the tables and plots from all that the folder holds."""
-    if arguments.report and not arguments.out:
-        raise InputError("--report needs --out, the folder that holds results.csv")
+    if arguments.report and not (arguments.out and Path(arguments.out).is_dir()):
+        raise InputError("--report needs --out to name the folder that holds results.csv")
     if arguments.report and (given := [flag for flag in _RUN_FLAGS if getattr(arguments, flag)]):
         raise InputError(f"--report runs nothing and shows all that --out holds, so --{given[0]} does not apply")
     if arguments.posteriordb:
@@ -39,12 +40,12 @@ def run_benchmark(arguments: Namespace) -> None:
 
 
 def _cases(arguments: Namespace) -> Cases:
-    named = (arguments.target or (),) if arguments.name == "posteriors" else ()
-    cases = importlib.import_module(f"qtnvi.bench.{arguments.name}").cases(arguments.quick, *named)
-    cases = select(cases, arguments.only, method=arguments.method, target=arguments.target, dim=arguments.dim)
-    if arguments.seeds is None:
-        return cases
-    seeds = check_integer("--seeds", arguments.seeds, 1)
-    if not all(isinstance(case, Run) for case in cases):
-        raise InputError(f"--seeds does not apply to the benchmark {arguments.name}, whose cases do not go by seed")
-    return {case: job for case, job in cases.items() if case.seed < seeds}
+    seeds = None if arguments.seeds is None else check_integer("--seeds", arguments.seeds, 1)
+    benchmark, targets = importlib.import_module(f"qtnvi.bench.{arguments.name}"), arguments.target
+    if arguments.name == "posteriors":
+        targets = [benchmark.usual_name(name) for name in targets or ()]
+        cases = benchmark.cases(arguments.quick, targets)
+    else:
+        cases = benchmark.cases(arguments.quick)
+    wanted = {"method": arguments.method, "target": targets, "dim": arguments.dim}
+    return select(cases, arguments.quick, arguments.only, seeds, **wanted)

@@ -94,7 +94,7 @@ class Database:
     def draws(self, name: str) -> dict[str, np.ndarray]:
         """Return a posterior's constrained reference draws, by names such as "theta[1]", with the chains joined."""
         if (reference := self.entry(name).get("reference_posterior_name")) is None:
-            raise InputError("the database has no reference draws for this posterior")
+            raise InputError(f"the database has no reference draws for {name}")
         chains = self.read("reference_posteriors/draws/draws", reference)
         try:
             return {key: np.concatenate([chain[key] for chain in chains]) for key in chains[0]}

@@ -31,7 +31,7 @@ def require_matrix_fits(bases: Sequence[Basis], rank: int, points: int | None) -
     size = math.prod(basis.size for basis in bases)
     shown = f"{size}" if size < 10**9 else f"10^{math.log10(size):.0f}"
     remedy = "lower the basis's size, or use qtnvi.fit, whose cost is linear in D"
-    require_memory(12 * min(size, 10**100) ** 2, f"EigenVI's matrix of {shown} rows", remedy)
+    require_memory(12 * size**2, f"EigenVI's matrix of {shown} rows", remedy)
     count = points or min(math.prod(len(basis.quadrature(_FINENESSES[0])[0]) for basis in bases), _MOST_NODES)
     each = 12 * max(basis.size for basis in bases) ** 2 + sum(24 * basis.size + 16 for basis in bases)
     require_memory(count * each, f"building EigenVI's matrix from {count} points", "lower the basis's size, or points=")

@@ -68,6 +68,10 @@ def test_the_command_writes_results_tables_and_plots(tmp_path, capsys):
         (["chains", "--dim", "5"], "--only"),
         (["synthetic", "--seeds", "0"], "--seeds"),
         (["synthetic", "--report"], "--out"),
+        (["synthetic", "--report", "--out", "no such folder"], "--out"),
+        (["synthetic", "--quick", "--target", "ring"], "left by --quick has the target 'ring'"),
+        (["ablations", "--method", "quanvi", "--target", "gp_regr"], "left by --method has the target"),
+        (["ablations", "--only", "seed=3", "--seeds", "2"], "left by --seeds has 'seed=3'"),
     ],
 )
 def test_a_bad_filter_is_named(arguments, cause, capsys):
@@ -130,3 +134,17 @@ def test_a_quick_run_does_not_mix_with_a_full_one(tmp_path, capsys):
     run_cases("chains", {"synthetic xshape D=5": partial(dict, kl=0.5)}, Results(tmp_path))
     assert main(["bench", "chains", "--quick", "--out", str(tmp_path)]) == 1
     assert "holds the full version" in capsys.readouterr().err
+
+
+def test_a_quick_table_says_that_it_is(tmp_path, capsys):
+    cases = {Run("quanvi", "ring", 5, 0, "window=1"): partial(dict, kl=0.5)}
+    run_cases("ablations", cases, Results(tmp_path), version="quick")
+    assert main(["bench", "ablations", "--report", "--out", str(tmp_path)]) == 0
+    assert "shortened runs of --quick" in (text := capsys.readouterr().out)
+    assert "What training changed" not in text
+
+
+def test_a_posterior_of_the_paper_is_one_target_under_either_name(posterior, tmp_path):
+    filters = ["--target", "gp_pois_regr-gp_regr", "gp_regr", "--method", "qtnvi", "--seeds", "1"]
+    assert main(["bench", "posteriors", "--out", str(tmp_path), *filters]) == 0
+    assert [row["target"] for row in Results(tmp_path).rows()] == ["gp_regr"]
