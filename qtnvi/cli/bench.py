@@ -19,10 +19,10 @@ _SAME_WHEN_QUICK = ("synthetic", "posteriors", "reliability")
 
 def run_benchmark(arguments: Namespace) -> None:
     """Run the chosen cases, and make the tables and plots from all that the folder holds."""
-    if arguments.report and not (arguments.out and Path(arguments.out).is_dir()):
-        raise InputError("--report needs --out to name the folder that holds results.csv")
     if arguments.report and (given := [flag for flag in _RUN_FLAGS if getattr(arguments, flag)]):
         raise InputError(f"--report runs nothing and shows all that --out holds, so --{given[0]} does not apply")
+    if arguments.report and not (arguments.out and Path(arguments.out).is_dir()):
+        raise InputError("--report needs --out to name the folder that holds results.csv")
     if arguments.posteriordb:
         os.environ["POSTERIORDB"] = arguments.posteriordb  # workers inherit it
     workers = None if arguments.workers is None else check_integer("--workers", arguments.workers, 1)
