@@ -23,6 +23,7 @@ from qtnvi.density.fourier import Combinations, Series
 from qtnvi.density.state import State
 from qtnvi.errors import UnsupportedError
 from qtnvi.network.sites import Site, network_of
+from qtnvi.network.truncation import truncated_svd
 from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
 from qtnvi.training.dense.rounds import dense_start
@@ -30,7 +31,6 @@ from qtnvi.training.frames import Frames, Outline
 from qtnvi.training.grids import grids_for, hermite
 from qtnvi.training.monitor import Monitor
 from qtnvi.training.options import Options
-from qtnvi.training.sparse.project import leading
 from qtnvi.variables import as_tensor
 
 _ACCURACY = {1: 1e-9, 2: 1e-7}
@@ -189,7 +189,7 @@ class Whitened:
             return Derived(
                 State.of(network_of(Site(0, amplitude[None] / np.linalg.norm(amplitude))), bases), coordinates, error
             )
-        right = leading(amplitude, error / 100, size)[0]
+        right = truncated_svd(amplitude, error / 100, size)[0]
         left, core = np.linalg.qr(amplitude @ right)
         root = Site(0, core[None] / np.linalg.norm(core), [Site(1, np.eye(len(core)))])
         return Derived(

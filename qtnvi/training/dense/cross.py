@@ -19,10 +19,11 @@ from qtnvi.basis.base import Basis
 from qtnvi.basis.narrowed import Narrowed
 from qtnvi.density.state import State
 from qtnvi.network.sites import Site, network_of
+from qtnvi.network.truncation import truncated_svd
 from qtnvi.resources import chunks
 from qtnvi.targets.view import View
 from qtnvi.training.grids import Grid
-from qtnvi.training.sparse.project import Projection, Truncation, leading
+from qtnvi.training.sparse.project import Projection, Truncation
 
 _EMPHASIS = 0.3
 """The power of a draw's weight in the truncation. Below 1 the tails count for more than their mass."""
@@ -71,11 +72,11 @@ def cross(
         unresolved[v] = max(1 - weights @ (matrix**2).sum((1, 2)) / on_grid.sum(), 0.0)
         matrix *= (weights ** (_EMPHASIS / 2))[:, None, None]
         if truncation.per_wire is not None:
-            combinations, lost, _ = leading(matrix.reshape(-1, bases[v].size), truncation.per_wire, bases[v].size)
+            combinations, lost, _ = truncated_svd(matrix.reshape(-1, bases[v].size), truncation.per_wire, bases[v].size)
             matrix, functions, truncated = matrix @ combinations, functions @ combinations, truncated + lost
             wires[v] = Narrowed(bases[v], combinations)
         most = min(truncation.largest_bond, max(count // 2, 1))
-        isometry, lost, forced = leading(matrix.reshape(count, -1), truncation.per_bond, most)
+        isometry, lost, forced = truncated_svd(matrix.reshape(count, -1), truncation.per_bond, most)
         truncated, capped = truncated + lost, capped + lost * (forced and most == truncation.largest_bond)
         array = isometry.T.reshape(-1, *matrix.shape[1:]).swapaxes(1, 2)
         below = [Site(v, array if below else array[..., 0], below)]

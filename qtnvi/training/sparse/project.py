@@ -18,13 +18,11 @@ from qtnvi.ansatz.skeleton import Node
 from qtnvi.basis.base import Basis
 from qtnvi.basis.narrowed import Narrowed
 from qtnvi.density.state import State
-from qtnvi.network.isometry import orthonormalize
 from qtnvi.network.sites import Site, network_of
+from qtnvi.network.truncation import truncated_svd
 from qtnvi.resources import chunks, require_memory
 from qtnvi.training.grids import Grid
 from qtnvi.training.sparse.eliminate import GridModel
-
-_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -71,11 +69,11 @@ def project(model: GridModel, grids: Sequence[Grid], bases: Sequence[Basis], tru
             unresolved[v] = max(1 - np.vdot(matrix, matrix) / norm, 0.0)
         if v is not None and truncation.per_wire is not None:
             flat = matrix.reshape(-1, matrix.shape[-1])
-            combinations, lost, _ = leading(flat, truncation.per_wire, flat.shape[1])
+            combinations, lost, _ = truncated_svd(flat, truncation.per_wire, flat.shape[1])
             matrix = (flat @ combinations).reshape(*matrix.shape[:-1], -1)
             wires[v], truncated = Narrowed(bases[v], combinations), truncated + lost
         flat = matrix.reshape(len(live), -1)
-        isometry, lost, forced = leading(flat, truncation.per_bond, truncation.largest_bond)
+        isometry, lost, forced = truncated_svd(flat, truncation.per_bond, truncation.largest_bond)
         truncated, capped = truncated + lost, capped + lost * forced
 
         rows = np.full(weights.shape, len(live))
@@ -115,18 +113,3 @@ def _weighted_amplitudes(
         norm += float(np.vdot(block, block))
         np.matmul(block.reshape(-1, len(functions)), functions, out=result[part].reshape(-1, functions.shape[1]))
     return result, norm
-
-
-def leading(matrix: np.ndarray, budget: float, most: int) -> tuple[np.ndarray, float, bool]:
-    """Return the right singular vectors that hold all but `budget` of the squared norm, `most` at most.
-
-    With them come the share that they miss, and whether `most` is the reason.
-    """
-    wide = matrix.shape[0] < matrix.shape[1]
-    energies, vectors = np.linalg.eigh(matrix @ matrix.T if wide else matrix.T @ matrix)
-    missed = np.concatenate([[0.0], np.maximum(energies, 0.0).cumsum() / energies.sum()])[::-1]
-    needed = max(int((missed > max(budget, _ROUNDING)).sum()), 1)
-    count = min(needed, most)
-    vectors = vectors[:, : -count - 1 : -1]
-    vectors = orthonormalize(matrix.T @ vectors) if wide else np.ascontiguousarray(vectors)
-    return vectors, float(missed[count]), needed > most
