@@ -1,0 +1,66 @@
+"""What a library's zoo gives to the contract test.
+
+A zoo is a file `zoo/LIBRARY_models.py` with a list `CASES`, one for each model on each route. It starts with
+`checks.needs(...)`, so that it is skipped without its library, and builds nothing when it is imported.
+"""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qtnvi.interop.model import ModelTarget
+
+Own = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Case:
+    """One model, through one adapter, on one route."""
+
+    name: str
+    build: Callable[[], ModelTarget]
+    """Calls the adapter. It is called once."""
+    own: Callable[[ModelTarget], Own]
+    """Makes the reference: from one unconstrained point to log p and its gradient, without the adapter's code.
+    Outside the support it gives -inf, and any gradient."""
+    inside: Sequence[Sequence[float]] = ()
+    """Points of positive density. The default is five standard normal ones."""
+    outside: Sequence[Sequence[float]] = ()
+    """Points of zero density."""
+    up_to_a_constant: bool = False
+    looped: bool = False
+    """Whether the adapter must warn that it goes point by point. If not, it must not."""
+    spelled: Sequence[str] = ()
+    """For a model that is normal in its unconstrained coordinates with the means of `spell`: all its names."""
+    parameters: Mapping[str, np.ndarray] | None = None
+    """For such a model, what `constrain` gives at the mean."""
+
+
+def spell(name):
+    """Return the number that a name spells: its first letter's place in the alphabet, then its digits.
+
+    >>> spell("a[2,1]"), spell("c"), spell("b_log__[0]")
+    (121, 3, 20)
+    """
+    return int(str(ord(name[0]) - ord("a") + 1) + re.sub(r"\D", "", name))
+
+
+def spelled(letter, shape, first=0):
+    """Return the array of what its own entries' names spell, with indices that count from `first`.
+
+    >>> spelled("b", (2, 2), first=1).tolist()
+    [[211.0, 212.0], [221.0, 222.0]]
+    """
+    numbers = [spell(letter + "".join(str(i + first) for i in index)) for index in np.ndindex(shape)]
+    return np.array(numbers, dtype=float).reshape(shape)
+
+
+def by_name(names, shapes):
+    """Return, for each of a library's arrays, where each entry is among `names`, such as "w[0,1]"; -1 if nowhere."""
+    places = {name: np.full(shape, -1) for name, shape in shapes.items()}
+    for place, name in enumerate(names):
+        array, _, index = name.partition("[")
+        places[array][tuple(map(int, re.findall(r"\d+", index)))] = place
+    return places
