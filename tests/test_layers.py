@@ -3,7 +3,7 @@ from pathlib import Path
 
 import qtnvi
 
-LAYERS = ["errors", "display", "resources", "variables", "basis", "network", "ansatz", "targets", "density"]
+LAYERS = ["errors", "reading", "display", "resources", "variables", "basis", "network", "ansatz", "targets", "density"]
 LAYERS += ["training", "plotting", "facade", "interop", "bench", "cli"]
 
 

@@ -3,7 +3,6 @@
 import csv
 import dataclasses
 import io
-import runpy
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -13,6 +12,7 @@ import numpy as np
 
 import qtnvi
 from qtnvi.cli import ANSATZ_FLAGS, stan
+from qtnvi.cli.script import run_script
 from qtnvi.density.archive import replacing
 from qtnvi.density.storage import load_stan, save_parts
 from qtnvi.display import printable, terminal_width
@@ -115,9 +115,8 @@ def _target(arguments: Namespace) -> qtnvi.Target:
     source, name = (arguments.target, "target") if name.endswith(".py") else (source, name)
     if not Path(source).is_file():
         raise PathError(f"cannot read {source}: there is no such file")
-    sys.path.insert(0, str(Path(source).resolve().parent))  # as for a script, its neighbours can be imported
-    defined = runpy.run_path(source, run_name=Path(source).stem)
-    if not isinstance(found := defined.get(name), qtnvi.Target):
+    found = run_script(source).get(name)
+    if not isinstance(found, qtnvi.Target):
         raise InputError(f"{source} must set {name!r} to a qtnvi.Target(log_prob, dim=...), found {found!r}")
     return found
 

@@ -1,6 +1,5 @@
 """A reader for a clone of stan-dev/posteriordb."""
 
-import json
 import os
 import zipfile
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ import numpy as np
 import torch
 
 from qtnvi.errors import FormatError, InputError, PathError, check_choice
+from qtnvi.reading import load_json
 from qtnvi.targets.posteriors import MODELS
 from qtnvi.targets.target import Target
 
@@ -102,13 +102,13 @@ class Database:
             raise FormatError(f"the reference draws {reference} are not as expected: {error!r}") from error
 
     def read(self, folder: str, name: str) -> Any:
-        """Return a JSON file, zipped or not, in any Unicode encoding."""
+        """Return a JSON file, zipped or not."""
         file = self.root / folder / f"{name}.json"
         try:
             if file.exists():
-                return json.loads(file.read_bytes())
+                return load_json(file.read_bytes())
             with zipfile.ZipFile(file.with_name(f"{file.name}.zip")) as archive:
-                return json.loads(archive.read(file.name))
+                return load_json(archive.read(file.name))
         except OSError as error:
             raise PathError(f"cannot read {file} or its zip: {error.strerror or error}") from error
         except (KeyError, ValueError, zipfile.BadZipFile) as error:

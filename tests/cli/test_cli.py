@@ -66,6 +66,45 @@ def test_a_failure_is_one_line(command, message, capsys):
     assert message in line
 
 
+SCRIPT = """from __future__ import annotations
+import dataclasses, pathlib, qtnvi
+assert __name__ != "__main__" and pathlib.Path(__file__).name == "model.py"
+
+@dataclasses.dataclass
+class Normal:
+    mean: float
+
+target = qtnvi.Target(lambda x: -((x - Normal(3).mean) ** 2).sum(-1) / 2, dim=1, names=["größe"])
+"""
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+def test_a_script_as_editors_save_it(encoding, capsys, tmp_path):
+    declared = "# coding: cp1252\n" if encoding == "cp1252" else ""
+    (tmp_path / "model.py").write_text(declared + SCRIPT, encoding=encoding, newline="\r\n")
+    assert main(["fit", "model.py"]) == 0
+    name, mean, *_ = capsys.readouterr().out.splitlines()[-1].split()
+    assert name == "größe" and float(mean) == pytest.approx(3, abs=1e-3)
+    assert "model" not in sys.modules
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (SCRIPT.encode("cp1252"), "line 9); save it as UTF-8, or name its code page"),
+        (SCRIPT.encode("utf-16")[:-1], "model.py is not valid UTF-16"),
+        ("target = (".encode("utf-16"), "model.py is not valid Python"),
+        (b"import wide_neighbour", "imports a file in UTF-16"),
+    ],
+    ids=range(4),
+)
+def test_a_script_that_cannot_be_read_names_the_cause(content, message, capsys, tmp_path):
+    (tmp_path / "wide_neighbour.py").write_text("x = 1", encoding="utf-16")
+    (tmp_path / "model.py").write_bytes(content)
+    assert main(["fit", "model.py"]) == 1
+    assert message in capsys.readouterr().err
+
+
 def test_help_and_import_load_nothing_heavy():
     code = "import sys, qtnvi.cli; assert not {'torch', 'quimb', 'numpy'} & set(sys.modules); qtnvi.cli.main(['-h'])"
     assert "summary" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
