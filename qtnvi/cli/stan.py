@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from qtnvi.errors import FormatError, MissingExtraError
-from qtnvi.interop.stan_data import label
 from qtnvi.interop.stan_program import Program
 from qtnvi.interop.stan_target import StanTarget
+from qtnvi.targets.stan_names import label
 from qtnvi.targets.target import Target
 
 

@@ -5,10 +5,12 @@ from pathlib import Path
 
 from qtnvi.errors import InputError
 from qtnvi.interop.model import ModelTarget
-from qtnvi.interop.stan_build import declared_data, with_includes
-from qtnvi.interop.stan_data import Data, clean_json, read_data, read_text
+from qtnvi.interop.stan_build import declared_data
+from qtnvi.interop.stan_data import Data, clean_json, read_data
+from qtnvi.interop.stan_includes import with_includes
 from qtnvi.interop.stan_program import Program
 from qtnvi.interop.stan_target import StanTarget
+from qtnvi.reading import read_text
 from qtnvi.targets.database import Database, Where
 
 

@@ -13,6 +13,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -26,17 +27,10 @@ _LIBRARIES = ("sundials_cvodes", "sundials_idas", "sundials_kinsol", "sundials_n
 @functools.lru_cache(maxsize=32)
 def declared_data(code: str) -> dict[str, Any]:
     """Check a program, and return the `type` and number of `dimensions` of each variable in its data block."""
-    info = json.loads(_stanc(code, "--info"))
+    info = json.loads(stanc(code, "--info"))
     if not info["parameters"]:
         raise InputError("the Stan program has no parameters, so there is nothing to fit")
     return info["inputs"]
-
-
-def with_includes(code: str, folder: Path) -> str:
-    """Return a program with the files that it includes, which are in `folder`, written out."""
-    if "#include" not in code:
-        return code
-    return _stanc(code, "--auto-format", "--canonicalize=includes", f"--include-paths={folder.resolve()}")
 
 
 def compiled(code: str) -> Path:
@@ -51,7 +45,7 @@ def compiled(code: str) -> Path:
     compiler = shlex.split(os.environ.get("CXX") or "c++")
     if shutil.which(compiler[0]) is None:
         raise MissingExtraError(f"Stan needs a C++ compiler, and {compiler[0]} is not found; install g++, or set CXX")
-    source = f"{_stanc(code, '--print-cpp')}\n{interface}"
+    source = f"{stanc(code, '--print-cpp')}\n{interface}"
     if sys.stderr is not None and sys.stderr.isatty():
         print("qtnvi: compiling the Stan program, once; this takes about a minute", file=sys.stderr)
     try:
@@ -68,17 +62,19 @@ def compiled(code: str) -> Path:
     return library
 
 
-def _home() -> Path:
-    return Path(str(import_extra("httpstan", "stan").__file__)).resolve().parent
-
-
-def _stanc(code: str, *options: str) -> str:
+def stanc(code: str, *options: str, included: Mapping[str, str] | None = None) -> str:
+    """Return what Stan's compiler prints. `included` has the text of further files in its folder, by name."""
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "program.stan").write_text(code, encoding="utf-8")
+        for name, text in {"program.stan": code, **(included or {})}.items():
+            Path(folder, name).write_text(text, encoding="utf-8")
         done = _run([str(_home() / "stanc"), *options, "program.stan"], folder)
     if done.returncode:
         raise InputError(f"the Stan program is not valid. {done.stderr.strip()}")
     return done.stdout
+
+
+def _home() -> Path:
+    return Path(str(import_extra("httpstan", "stan").__file__)).resolve().parent
 
 
 def _run(command: list[str], folder: str) -> subprocess.CompletedProcess[str]:

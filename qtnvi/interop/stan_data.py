@@ -6,28 +6,18 @@ import numbers
 import os
 import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qtnvi.errors import FormatError, InputError, PathError
+from qtnvi.errors import FormatError, InputError
+from qtnvi.reading import load_json, read_bytes
+from qtnvi.targets.stan_names import label
 
 Data = Mapping[str, Any] | str | os.PathLike[str] | None
 
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 _STRING_OR_BARE_INF = re.compile(r'"(?:[^"\\]|\\.)*"|\b(Inf)\b')
-
-
-def read_text(path: str | os.PathLike[str]) -> str:
-    """Return a file in any Unicode encoding. Only comments and labels can hold the bytes of another code page."""
-    try:
-        raw = Path(path).expanduser().read_bytes()
-    except OSError as error:
-        raise PathError(f"cannot read {path}: {error.strerror or error}") from error
-    if raw.startswith((b"PK\x03\x04", b"\x1f\x8b")):
-        raise FormatError(f"{path} is compressed; unpack it first")
-    return re.sub(r"\r\n?", "\n", raw.decode(json.detect_encoding(raw), errors="replace"))
 
 
 def read_data(data: Data) -> Mapping[str, Any]:
@@ -38,11 +28,11 @@ def read_data(data: Data) -> Mapping[str, Any]:
         return parse(data, "the data")
     if not isinstance(data, str | os.PathLike):
         raise InputError(f"Stan's data must be a dict or the path of a JSON file, not {type(data).__name__}")
-    return parse(read_text(data), str(data))
+    return parse(read_bytes(data), str(data))
 
 
-def parse(text: str, source: str) -> dict[str, Any]:
-    """Return the variables in JSON text, as they are written."""
+def parse(content: str | bytes, source: str) -> dict[str, Any]:
+    """Return the variables in JSON text, or in a file's bytes, as they are written."""
 
     def distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found: dict[str, Any] = {}
@@ -51,13 +41,18 @@ def parse(text: str, source: str) -> dict[str, Any]:
                 raise FormatError(f"{source} gives two values for {name!r}; remove one")
         return found
 
-    if not (text := text.lstrip("\ufeff")).strip():
-        raise FormatError(f"{source} is empty; for a program without data, give none")
-    if "Inf" in text:  # Stan reads it without quotes, and Python does not
-        text = _STRING_OR_BARE_INF.sub(lambda match: "Infinity" if match[1] else match[0], text)
+    def loads(text: str) -> Any:
+        text = text.lstrip("\ufeff")
+        if not text.strip():
+            raise FormatError(f"{source} is empty; for a program without data, give none")
+        if "Inf" in text:  # Stan reads it without quotes, and Python does not
+            text = _STRING_OR_BARE_INF.sub(lambda match: "Infinity" if match[1] else match[0], text)
+        return json.loads(text, object_pairs_hook=distinct)
+
     try:
-        found = json.loads(text, object_pairs_hook=distinct)
+        found = loads(content) if isinstance(content, str) else load_json(content, loads)
     except json.JSONDecodeError as error:
+        text = error.doc
         if re.match(r'\s*"?\w+"?\s*<-', text):
             raise FormatError(f"{source} is in R's dump format; save it with cmdstanr::write_stan_json") from error
         near = text[max(error.pos - 15, 0) : error.pos + 15]
@@ -147,8 +142,3 @@ def _check_rectangular(value: Any, name: str) -> None:
         if len(lengths := sorted({len(row) for row in level})) > 1:
             raise InputError(f"{name} in the data has rows of {lengths[0]} and {lengths[-1]} items; make them equal")
         level = [item for row in level for item in row]
-
-
-def label(name: str, index: tuple[int, ...]) -> str:
-    """Name one entry of a variable as a Stan program does. The indices count from 1."""
-    return f"{name}[{','.join(map(str, index))}]" if index else name

@@ -37,6 +37,11 @@ def read(tmp_path):
         *(TEXT.replace('"-Inf"', spelled) for spelled in ("-Inf", "-Infinity", '"-infinity"')),
         TEXT.replace('"NaN"', "NaN"),
         TEXT.replace("{", '{"site": "Zürich Inf", "extra": {"offset": [null, [1]]},').encode("cp1252"),
+        TEXT.replace("{", r'{"site": "café\"",').encode("cp1252"),
+        # In each of these the second byte of a letter is that of a backslash.
+        TEXT.replace("{", '{"label": "予定表", "能力": 1, "十分": 2, "ソ": "ｱ\\"",').encode("cp932"),
+        TEXT.replace("{", '{"label": "許功蓋",').encode("cp950"),
+        TEXT.replace("{", '{"label": "誠",').encode("gbk"),
     ],
 )
 def test_a_file_as_people_save_it_gives_the_clean_data(read, content):
@@ -51,6 +56,7 @@ def test_a_file_as_people_save_it_gives_the_clean_data(read, content):
         ("N <- 3", "R's dump format"),
         (b"PK\x03\x04", "compressed"),
         (TEXT.replace("[]", "[],"), "line [45]"),
+        (TEXT.replace("{", '{"label": "表",').replace("[]", "[,]").encode("cp932"), "line 4"),
         (TEXT.replace('"N"', '"n"'), "declares 'N', which is not in the data; they give 'n'"),
         (TEXT.replace("{", '{"N": 2,'), "two values for 'N'"),
         (TEXT.replace("1000", "2.5"), "N is declared int"),
