@@ -15,8 +15,9 @@ from qtnvi.bench.runner import Cases, Row, Run
 from qtnvi.errors import FormatError
 from qtnvi.interop.stan import from_posteriordb
 from qtnvi.interop.stan_program import Program
-from qtnvi.interop.stan_target import StanTarget, labelled
+from qtnvi.interop.stan_target import StanTarget
 from qtnvi.targets.database import Database
+from qtnvi.targets.stan_names import Entry
 
 _PAPERS = {
     "gp_regr": "gp_pois_regr-gp_regr",
@@ -50,7 +51,7 @@ def posterior(name: str) -> tuple[qtnvi.Target, np.ndarray]:
     draws, target = database.draws(database.full_name(name)), from_posteriordb(name)
     assert isinstance(target, StanTarget) and isinstance(target._engine, Program)
     program = target._engine
-    keys = [labelled(flat) for flat in program.parameter_names]
+    keys = [Entry.of(flat).label for flat in program.parameter_names]
     if missing := [key for key in keys if key not in draws]:
         raise FormatError(f"the reference draws of {name} lack the parameter {missing[0]}, so they cannot score a fit")
     return target, program.unconstrain(np.column_stack([draws[key] for key in keys]))

@@ -29,16 +29,26 @@ def from_bridgestan(model: Any) -> ModelTarget:
 class _Bridge:
     def __init__(self, model: Any) -> None:
         self._model, self._message = model, ""
-        self.unconstrained_names = list(model.param_unc_names())
-        self.constrained_names = list(model.param_names(include_tp=True, include_gq=True))
+        self.unconstrained_names = _listed(model.param_unc_names())
+        self.parameter_names = _listed(model.param_names())
+        self.constrained_names = _listed(model.param_names(include_tp=True, include_gq=True))
 
     def log_prob(self, x: np.ndarray) -> np.ndarray:
         out = np.full(len(x), -np.inf)
         return self._fill(out, x, lambda point: self._model.log_density(point, propto=True, jacobian=True))
 
     def score(self, x: np.ndarray) -> np.ndarray:
-        out = np.zeros(x.shape)
-        return self._fill(out, x, lambda point: self._model.log_density_gradient(point, propto=True, jacobian=True)[1])
+        return self.log_prob_and_score(x)[1]
+
+    def log_prob_and_score(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def both(point: np.ndarray) -> np.ndarray:
+            log_p, score = self._model.log_density_gradient(point, propto=True, jacobian=True)
+            return np.append(log_p, score)
+
+        rows = np.zeros((len(x), 1 + len(self.unconstrained_names)))
+        rows[:, 0] = -np.inf
+        self._fill(rows, x, both)
+        return rows[:, 0].copy(), rows[:, 1:].copy()
 
     def constrain(self, x: np.ndarray) -> np.ndarray:
         # Generated quantities are seeded by the points, so they repeat with the draws.
@@ -49,10 +59,17 @@ class _Bridge:
                 return self._model.param_constrain(point, include_tp=True, include_gq=True, rng=rng)
             except RuntimeError as error:
                 self._message = str(error).strip()
-                own = self._model.param_constrain(point)
-                return np.pad(own, (0, len(self.constrained_names) - len(own)), constant_values=np.nan)
+            # BridgeStan returns nothing of a call that fails, so ask again for the blocks before the one at fault.
+            try:
+                kept = self._model.param_constrain(point, include_tp=True)
+            except RuntimeError:
+                kept = self._model.param_constrain(point)
+            return np.pad(kept, (0, len(self.constrained_names) - len(kept)), constant_values=np.nan)
 
         return self._fill(np.full((len(x), len(self.constrained_names)), np.nan), x, values)
+
+    def parameters(self, x: np.ndarray) -> np.ndarray:
+        return self._fill(np.full((len(x), len(self.parameter_names)), np.nan), x, self._model.param_constrain)
 
     def message(self) -> str:
         return self._message
@@ -66,3 +83,8 @@ class _Bridge:
                 except RuntimeError as error:
                     self._message = str(error).strip()
         return out
+
+
+def _listed(names: list[str]) -> list[str]:
+    """BridgeStan splits one string at its commas, so it gives [""] where there are no names."""
+    return [name for name in names if name]

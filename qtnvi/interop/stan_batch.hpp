@@ -82,40 +82,39 @@ QTNVI_EXPORT int qtnvi_names(const qtnvi::Model* model, int constrained, int der
   });
 }
 
-// Each row of `out` is a log density, or with `gradient` a score.
+// Each row of `out` is a log density, followed with `gradient` by the score. A rejection leaves -inf and zeros.
 QTNVI_EXPORT int qtnvi_evaluate(const qtnvi::Model* model, int gradient, size_t count, const double* x, double* out) {
   return qtnvi::guarded([&] {
-    const size_t dim = model->num_params_r();
+    const size_t dim = model->num_params_r(), width = gradient ? 1 + dim : 1;
     Eigen::Matrix<stan::math::var, -1, 1> point(dim);
     for (size_t n = 0; n < count; ++n) {
       stan::math::nested_rev_autodiff scope;
-      const bool accepted = qtnvi::accepted([&] {
+      qtnvi::Row row(out + n * width, width);
+      row.setZero();
+      row[0] = -std::numeric_limits<double>::infinity();
+      qtnvi::accepted([&] {
         // With plain doubles Stan would take every term of a ~ statement for a constant, and drop it.
         for (size_t d = 0; d < dim; ++d) point[d] = x[n * dim + d];
         stan::math::var log_p = model->log_prob_propto_jacobian(point, nullptr);
-        if (!gradient) {
-          out[n] = log_p.val();
-          return;
-        }
+        row[0] = log_p.val();
+        if (!gradient) return;
         log_p.grad();
-        for (size_t d = 0; d < dim; ++d) out[n * dim + d] = point[d].adj();
+        for (size_t d = 0; d < dim; ++d) row[1 + d] = point[d].adj();
       });
-      if (accepted) continue;
-      if (gradient) qtnvi::Row(out + n * dim, dim).setZero();
-      else out[n] = -std::numeric_limits<double>::infinity();
     }
   });
 }
 
 // Stan fills a row with NaN before it writes, so that is what stays after a rejection.
-QTNVI_EXPORT int qtnvi_constrain(const qtnvi::Model* model, size_t width, size_t count, const double* x, double* out) {
+QTNVI_EXPORT int qtnvi_constrain(const qtnvi::Model* model, int derived, size_t width, size_t count, const double* x,
+                                 double* out) {
   return qtnvi::guarded([&] {
     const size_t dim = model->num_params_r();
     for (size_t n = 0; n < count; ++n) {
       const qtnvi::Point given(x + n * dim, dim);
       Eigen::VectorXd point = given, values = Eigen::VectorXd::Constant(width, qtnvi::nan);
       stan::rng_t rng = qtnvi::generator(given);
-      qtnvi::accepted([&] { model->write_array(rng, point, values, true, true, nullptr); });
+      qtnvi::accepted([&] { model->write_array(rng, point, values, derived, derived, nullptr); });
       if (static_cast<size_t>(values.size()) != width) throw std::length_error("the values do not match their names");
       qtnvi::Row(out + n * width, width) = values;
     }

@@ -36,21 +36,31 @@ class Program:
 
     def log_prob(self, x: np.ndarray) -> np.ndarray:
         """Return the log density with the Jacobian, and -inf where Stan rejects: (n, dim) -> (n,)."""
-        return self._over(self._library.qtnvi_evaluate, False, x, 1)[:, 0]
+        return self._over(self._library.qtnvi_evaluate, [False], x, 1)[:, 0]
 
     def score(self, x: np.ndarray) -> np.ndarray:
         """Return its gradient, and zero where Stan rejects: (n, dim) -> (n, dim)."""
-        return self._over(self._library.qtnvi_evaluate, True, x, len(self.unconstrained_names))
+        return self.log_prob_and_score(x)[1]
+
+    def log_prob_and_score(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return both from one reverse-mode pass at each point: (n, dim) -> (n,), (n, dim)."""
+        rows = self._over(self._library.qtnvi_evaluate, [True], x, 1 + len(self.unconstrained_names))
+        return rows[:, 0].copy(), rows[:, 1:].copy()
 
     def constrain(self, x: np.ndarray) -> np.ndarray:
         """Return a column for each of `constrained_names`."""
         width = len(self.constrained_names)
-        return self._over(self._library.qtnvi_constrain, width, x, width)
+        return self._over(self._library.qtnvi_constrain, [True, width], x, width)
+
+    def parameters(self, x: np.ndarray) -> np.ndarray:
+        """Return a column for each of `parameter_names`, without running the blocks that follow them."""
+        width = len(self.parameter_names)
+        return self._over(self._library.qtnvi_constrain, [False, width], x, width)
 
     def unconstrain(self, values: np.ndarray) -> np.ndarray:
         """Return the points whose constrained values these are, given a column for each of `parameter_names`."""
         given = len(self.parameter_names)
-        return self._over(self._library.qtnvi_unconstrain, given, values, len(self.unconstrained_names), given)
+        return self._over(self._library.qtnvi_unconstrain, [given], values, len(self.unconstrained_names), given)
 
     def message(self) -> str:
         """Return what Stan last objected to, in this thread's latest call."""
@@ -62,14 +72,14 @@ class Program:
             raise QtnviError(f"Stan cannot name the parameters: {self.message()}")
         return self.message().split()
 
-    def _over(self, function: Any, option: int, x: np.ndarray, width: int, given: int | None = None) -> np.ndarray:
+    def _over(self, function: Any, options: list[int], x: np.ndarray, width: int, given: int = 0) -> np.ndarray:
         points, given = np.ascontiguousarray(x, dtype=np.float64), given or len(self.unconstrained_names)
         if points.shape[1:] != (given,):
             raise InputError(f"points must have shape (n, {given}), found {points.shape}")
         out = np.empty((len(points), width))
         for start in range(0, len(points), _ROWS):
             rows = points[start : start + _ROWS]
-            if not function(self._model, option, len(rows), rows.ctypes.data, out[start:].ctypes.data):
+            if not function(self._model, *options, len(rows), rows.ctypes.data, out[start:].ctypes.data):
                 raise TargetError(f"the Stan program failed: {self.message()}")
         return out
 
@@ -86,5 +96,6 @@ def _load(path: Path) -> ctypes.CDLL:
     library.qtnvi_close.argtypes, library.qtnvi_close.restype = [address], None
     library.qtnvi_names.argtypes = [address, flag, flag]
     library.qtnvi_evaluate.argtypes = [address, flag, size, address, address]
-    library.qtnvi_constrain.argtypes = library.qtnvi_unconstrain.argtypes = [address, size, size, address, address]
+    library.qtnvi_constrain.argtypes = [address, flag, size, size, address, address]
+    library.qtnvi_unconstrain.argtypes = [address, size, size, address, address]
     return library

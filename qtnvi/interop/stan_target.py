@@ -1,6 +1,5 @@
-"""What Stan's two routes share: its flat names, such as "level.2.1", and the target made from them."""
+"""What Stan's two routes share: the target made from a model's functions and its flat names, such as "level.2.1"."""
 
-import re
 import warnings
 from typing import Protocol
 
@@ -8,20 +7,24 @@ import numpy as np
 
 from qtnvi.errors import InputError
 from qtnvi.interop.model import ModelTarget, Parameters
-from qtnvi.interop.stan_data import label
-
-_INDEX = re.compile(r"\.(\d+)")
+from qtnvi.interop.stan_order import coordinate_names
+from qtnvi.targets.stan_names import Entry
 
 
 class Engine(Protocol):
     """A Stan model with its data. Each function takes unconstrained points, (n, dim)."""
 
     unconstrained_names: list[str]
+    """As Stan lists them, which is not the order of the coordinates."""
+    parameter_names: list[str]
     constrained_names: list[str]
+    """The parameters, then the transformed parameters and the generated quantities."""
 
     def log_prob(self, x: np.ndarray) -> np.ndarray: ...
     def score(self, x: np.ndarray) -> np.ndarray: ...
+    def log_prob_and_score(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
     def constrain(self, x: np.ndarray) -> np.ndarray: ...
+    def parameters(self, x: np.ndarray) -> np.ndarray: ...
     def message(self) -> str: ...
 
 
@@ -29,13 +32,15 @@ class StanTarget(ModelTarget):
     """A Stan model's posterior. Constrained values include transformed parameters and generated quantities."""
 
     def __init__(self, engine: Engine) -> None:
-        if not (names := [labelled(name) for name in engine.unconstrained_names]):
+        if not engine.unconstrained_names:
             raise InputError("with these data the Stan program has no parameters, so there is nothing to fit")
         self._engine = engine
+        names = coordinate_names(engine.unconstrained_names, engine.parameter_names, engine.parameters)
         parameters = Parameters(_Shaper(engine))
         super().__init__(
             parameters, log_prob=engine.log_prob, score=engine.score, dim=len(names), names=names, backend="numpy"
         )
+        self._both = engine.log_prob_and_score
         # Rejections are silent from here on, so try the points from which Stan would start.
         starts = np.random.default_rng(0).uniform(-2, 2, (100, 1, self.dim))
         if not any(engine.log_prob(start)[0] > -np.inf for start in starts):
@@ -50,8 +55,8 @@ class _Shaper:
         self._engine = engine
         places: dict[str, dict[tuple[int, ...], int]] = {}
         for column, flat in enumerate(engine.constrained_names):
-            name, index = _split(flat)
-            places.setdefault(name, {})[tuple(n - 1 for n in index)] = column
+            entry = Entry.of(flat)
+            places.setdefault(entry.variable, {})[tuple(n - 1 for n in entry.index)] = column
         self._columns = {}
         for name, found in places.items():
             self._columns[name] = columns = np.zeros([n + 1 for n in max(found)], dtype=int)
@@ -66,13 +71,3 @@ class _Shaper:
             reason = self._engine.message() or "it rejected them, or left the values unset"
             warnings.warn(f"Stan gives NaN for {', '.join(broken)} in {share}: {reason}", stacklevel=3)
         return shaped
-
-
-def labelled(flat: str) -> str:
-    """Turn "level.2.1" into "level[2,1]"."""
-    return label(*_split(flat))
-
-
-def _split(flat: str) -> tuple[str, tuple[int, ...]]:
-    """The parts of a complex number or a tuple count as variables: "z.real", "pair:1"."""
-    return _INDEX.sub("", flat), tuple(map(int, _INDEX.findall(flat)))

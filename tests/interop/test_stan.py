@@ -1,14 +1,13 @@
-"""Real Stan. Three programs are compiled: conjugate.stan by qtnvi and by pystan, and the how-to's eight schools."""
+"""Real Stan. Four programs are compiled: conjugate.stan by qtnvi and by pystan, nestings.stan, and eight schools."""
 
 import asyncio
-import contextlib
 import json
 import multiprocessing
 import re
-import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -20,16 +19,14 @@ from qtnvi.bench.posteriors import posterior
 from qtnvi.bench.results import Results
 from qtnvi.cli import main
 from qtnvi.density import archive
-from qtnvi.interop.stan_data import label
+from qtnvi.targets.stan_names import label
+from tests.interop.stan_engines import ADAPTERS, ALL_TYPES, CODE, DATA, NESTINGS, SEEN, StanModel, pystan_conjugate
 
-httpstan = pytest.importorskip("httpstan", reason="needs the extra stan")
+pytest.importorskip("httpstan", reason="needs the extra stan")
 pytestmark = pytest.mark.filterwarnings(
     "ignore:::marshmallow.fields", "ignore:::httpstan.schemas", "ignore:pkg_resources"
 )
 
-CODE = Path(__file__).with_name("conjugate.stan").read_text(encoding="utf-8")
-SEEN = [[1.0, 2.0, 3.0], [-1.0, -2.0, -3.0]]
-DATA = {"N": 3, "events": [2, 4, 3], "votes": [5, 9, 3], "rows_seen": 2, "seen": SEEN, "highest": 1e300, "pick": 1}
 POINTS = np.random.default_rng(0).normal(size=(20, 9))
 
 HOW_TO = (Path(__file__).parents[2] / "docs/howto/stan.md").read_text(encoding="utf-8")
@@ -42,71 +39,40 @@ def in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.fixture(scope="module")
-def pystan(tmp_path_factory):
-    import httpstan.compile
-    import stan
-
-    with contextlib.chdir(tmp_path_factory.mktemp("pystan")), pytest.MonkeyPatch.context() as patch:
-        # httpstan allows stanc one second, which a busy machine misses.
-        run = subprocess.run
-        patch.setattr(httpstan.compile.subprocess, "run", lambda *a, timeout=None, **k: run(*a, **k))
-        return stan.build(CODE, DATA)
-
-
-class Bridge:
-    """The documented methods of bridgestan.StanModel, on pystan's compiled model."""
-
-    def __init__(self, model, data):
-        module = httpstan.models.import_services_extension_module(model.model_name)
-        self.value, self.gradient, self.write = module.log_prob, module.log_prob_grad, module.write_array
-        self.names, self.data = module.constrained_param_names(data), data
-
-    def call(self, function, point, *options):
-        assert point.dtype == np.float64 and point.flags.c_contiguous and point.ndim == 1
-        try:
-            return function(self.data, point.tolist(), *options)
-        except (ValueError, IndexError) as error:
-            raise RuntimeError(str(error)) from None
-
-    def param_unc_names(self):
-        return [name for name in self.param_names() if name != "share.3"]
-
-    def param_names(self, *, include_tp=False, include_gq=False):
-        return self.names[:-2] + ["wait"] * include_tp + ["noise"] * include_gq
-
-    def new_rng(self, seed):
-        return object()
-
-    def param_constrain(self, theta_unc, *, include_tp=False, include_gq=False, out=None, rng=None):
-        assert rng is not None or not include_gq
-        return np.array(self.call(self.write, theta_unc, include_tp, include_gq))
-
-    def log_density(self, theta_unc, *, propto=True, jacobian=True):
-        assert propto
-        return self.call(self.value, theta_unc, jacobian)
-
-    def log_density_gradient(self, theta_unc, *, propto=True, jacobian=True, out=None):
-        gradient = np.array(self.call(self.gradient, theta_unc, jacobian))
-        return self.log_density(theta_unc, propto=propto, jacobian=jacobian), gradient
-
-
-@pytest.fixture(params=["stan", "bridgestan"])
+@pytest.fixture(params=ADAPTERS)
 def conjugate(request):
-    if request.param == "stan":
-        return lambda **changes: interop.from_stan(CODE, DATA | changes)
-    model = request.getfixturevalue("pystan")
-    return lambda **changes: interop.from_bridgestan(Bridge(model, DATA | changes))
+    return lambda **changes: ADAPTERS[request.param](CODE, DATA | changes)
 
 
-def test_values_are_pystans(conjugate, pystan):
-    target = conjugate()
+def test_values_are_pystans(conjugate):
+    target, pystan = conjugate(), pystan_conjugate()
     assert target.names[:5] == ["rate", "share[1]", "share[2]", "level[1,1]", "level[2,1]"]
     np.testing.assert_allclose(target.log_prob(POINTS), [pystan.log_prob(x) for x in POINTS.tolist()], 0, 1e-8)
     np.testing.assert_allclose(target.score(POINTS), [pystan.grad_log_prob(x) for x in POINTS.tolist()], 0, 1e-8)
     values, own = target.constrain(np.asfortranarray(POINTS)), pystan.constrain_pars(POINTS[3].tolist())
     assert list(values) == ["rate", "share", "level", "wait", "noise"]
     np.testing.assert_allclose(np.hstack([v[3].ravel("F") for v in values.values()])[:-1], own[:-1], 1e-12)
+
+
+def test_the_density_and_the_score_together_are_pystans(conjugate):
+    target, pystan = conjugate(highest=1.0), pystan_conjugate()
+    x = np.tile(POINTS, (30, 1))  # more than one call of the library takes
+    kept = x[:, 0] < 0
+    log_p, score = target._both(np.asfortranarray(x))
+    own_log_p = np.tile([pystan.log_prob(point) for point in POINTS.tolist()], 30)
+    own_score = np.tile([pystan.grad_log_prob(point) for point in POINTS.tolist()], (30, 1))
+    np.testing.assert_allclose(log_p, np.where(kept, own_log_p, -np.inf), 0, 1e-11, strict=True)
+    np.testing.assert_allclose(score, np.where(kept[:, None], own_score, 0), 0, 1e-11, strict=True)
+    np.testing.assert_array_equal(log_p, target.log_prob(x))
+    assert [part.shape for part in target._both(x[:0])] == [(0,), (0, 9)]
+
+
+def test_bridgestan_is_asked_once_a_point_for_both():
+    model = Mock(wraps=StanModel(CODE, DATA))
+    target = interop.from_bridgestan(model)
+    model.reset_mock()
+    target._both(POINTS)
+    assert [name for name, _, _ in model.method_calls] == ["log_density_gradient"] * len(POINTS)
 
 
 def test_a_conjugate_model_reaches_arviz(conjugate):
@@ -239,6 +205,17 @@ def test_any_posterior_loads_by_name(tmp_path, capsys):
     np.testing.assert_array_equal(interop.from_posteriordb("conjugate", tmp_path).log_prob(POINTS), expected)
     assert main(["fit", "posteriordb:poll-conjugate", "--posteriordb", str(tmp_path)]) == 0
     assert "share[2]" in capsys.readouterr().out
+
+
+def test_a_posteriors_names_and_data_are_read_as_any_programs(tmp_path):
+    a_clone(tmp_path, {"models/stan/conjugate.stan": NESTINGS})
+    data = json.dumps(ALL_TYPES | {"label": "予定表"}, ensure_ascii=False)
+    (tmp_path / "posterior_database/data/data/poll.json").write_text(data, encoding="cp932")
+    target = interop.from_posteriordb("conjugate", tmp_path)
+    assert target.score(np.zeros(target.dim))[target.names.index("a[2,1]")] == 121
+    # The benchmarks take reference draws back to these coordinates.
+    x = np.random.default_rng(0).normal(size=(3, target.dim))
+    np.testing.assert_allclose(target._engine.unconstrain(target._engine.parameters(x)), x, atol=1e-10)
 
 
 def test_the_benchmark_scores_any_posterior_on_its_reference_draws(tmp_path, monkeypatch):
