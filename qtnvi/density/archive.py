@@ -23,6 +23,7 @@ FilePath = str | os.PathLike[str]
 _GROWTH = {"header": 30, "numbers": 3}
 """Bytes of memory that loading takes for each byte of a member."""
 _MOST_AXES = 64
+IF_DAMAGED = "copy it again from where it was saved, or fit again"
 
 
 @contextlib.contextmanager
@@ -93,7 +94,7 @@ def _unpack(file: IO[bytes], path: FilePath) -> dict[str, Any]:
     except (FormatError, TooLargeError):
         raise
     except Exception as error:  # a damaged archive fails in many ways, and they all mean the same
-        raise FormatError(f"{path} is not a saved qtnvi fit, or is damaged: {error}") from error
+        raise FormatError(f"{path} is not a saved qtnvi fit, or is damaged: {error}; {IF_DAMAGED}") from error
 
 
 def _require_version(header: Any, path: FilePath) -> None:

@@ -13,6 +13,7 @@ from qtnvi.basis.narrowed import Narrowed
 from qtnvi.basis.piecewise import ORDER, Piecewise, gram_defect, piecewise
 from qtnvi.density import archive
 from qtnvi.density.report import Report, decode_report
+from qtnvi.density.stan_repair import with_names_in_order
 from qtnvi.density.state import State
 from qtnvi.errors import FormatError, check_choice, check_integer
 from qtnvi.network.isometry import inputs_of, isometry, isometry_defect, matrix_shape
@@ -40,7 +41,7 @@ def save_parts(
     bases, wires = _encode_bases(state.bases)
     maps = [{"kind": kinds[type(m)], **{f.name: getattr(m, f.name) for f in fields(m)}} for m in coordinates.maps]
     content = {"names": variables.names, "tensors": tensors, "bases": bases, "wires": wires, "maps": maps}
-    source = {} if stan is None else {"stan": {"code": stan[0], "data": stan[1]}}
+    source = {} if stan is None else {"stan": {"code": stan[0], "data": stan[1], "ordered": True}}
     resume = {} if checkpoint is None else {"checkpoint": checkpoint}
     archive.write(path, {**content, "report": asdict(report), **source, **resume})
 
@@ -55,11 +56,17 @@ def load_parts(path: archive.FilePath) -> Parts:
             bases = _decode_bases(saved["bases"])
             state = State.of(network, [_listed(bases, place) for place in saved["wires"]])
             coordinates = _decode_maps(saved["maps"], check_integer("the number of variables", state.dim, 1))
-        return state, coordinates, variables, decode_report(saved["report"])
+        report = decode_report(saved["report"])
     except KeyError as error:
-        raise FormatError(f"{path} is a damaged qtnvi fit: its header lacks {error}") from error
+        raise _damaged(path, f"its header lacks {error}") from error
     except (AttributeError, LookupError, TypeError, ValueError) as error:
-        raise FormatError(f"{path} is a damaged qtnvi fit: {error}") from error
+        raise _damaged(path, str(error)) from error
+    match saved.get("stan"):
+        case {"ordered": True}:
+            pass
+        case {"code": str(code)}:
+            variables, report = with_names_in_order(path, code, variables, report)
+    return state, coordinates, variables, report
 
 
 def load_stan(path: archive.FilePath) -> tuple[str, str] | None:
@@ -69,7 +76,11 @@ def load_stan(path: archive.FilePath) -> tuple[str, str] | None:
             return None
         case {"code": str(code), "data": str(data)}:
             return code, data
-    raise FormatError(f"{path} is a damaged qtnvi fit: its Stan program and data are not text")
+    raise _damaged(path, "its Stan program and data are not text")
+
+
+def _damaged(path: archive.FilePath, cause: str) -> FormatError:
+    return FormatError(f"{path} is a damaged qtnvi fit: {cause}; {archive.IF_DAMAGED}")
 
 
 def _encode_bases(bases: tuple[Basis, ...]) -> tuple[list[dict[str, Any]], list[int]]:
