@@ -13,6 +13,7 @@ from torch.distributions import Distribution, constraints
 import qtnvi
 from qtnvi.basis.maps import Bounds
 from qtnvi.errors import InputError, MissingExtraError
+from qtnvi.interop.torch_derivatives import log_prob_of
 from qtnvi.interop.torch_settings import import_pyro
 
 
@@ -64,7 +65,7 @@ class DensityDistribution(Distribution):
         if value.shape[-1:] != self.event_shape:
             raise InputError(f"values must have shape (..., {self._q.dim}), found {tuple(value.shape)}")
         missing = value.isnan()  # a diverging sampler asks at NaN, and expects NaN back
-        log_q = _LogProb.apply(value.double().masked_fill(missing, math.inf), self._q)
+        log_q = log_prob_of(self._q, value.double().masked_fill(missing, math.inf))
         log_q = log_q.masked_fill(missing.any(-1), math.nan)
         return log_q.expand(torch.broadcast_shapes(log_q.shape, self.batch_shape))
 
@@ -77,29 +78,6 @@ class DensityDistribution(Distribution):
 
     def __repr__(self) -> str:
         return f"DensityDistribution({self._q!r}, batch_shape={tuple(self.batch_shape)})"
-
-
-class _LogProb(torch.autograd.Function):
-    """log q as one operation, which `torch.vmap` can batch although the code within it branches."""
-
-    @staticmethod
-    def forward(x: torch.Tensor, q: "qtnvi.Density") -> torch.Tensor:
-        return q.log_prob(x.reshape(-1, q.dim)).reshape(x.shape[:-1]).clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
-        ctx.save_for_backward(inputs[0])
-        ctx.q, ctx.outside = inputs[1], output.isinf()
-
-    @staticmethod
-    def backward(ctx: Any, *slopes: torch.Tensor) -> tuple[torch.Tensor, None]:
-        (x,) = ctx.saved_tensors
-        score = ctx.q.score(x.reshape(-1, ctx.q.dim)).reshape(x.shape)
-        return slopes[0][..., None] * score.masked_fill(ctx.outside[..., None], 0.0), None
-
-    @staticmethod
-    def vmap(info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[torch.Tensor, int]:
-        return _LogProb.apply(args[0].movedim(in_dims[0], 0), args[1]), 0
 
 
 def _view(q: "qtnvi.Density", batch_shape: Sequence[int]) -> Distribution:

@@ -45,6 +45,45 @@ def test_the_support_and_the_gradient(q):
     assert interop.to_torch(q.marginal([1])).support.check(torch.tensor([[-5.0], [5.0]])).tolist() == [True, True]
 
 
+def test_torch_func_gives_the_derivatives_of_a_normal():
+    precision = torch.tensor([[2.0, 0.6], [0.6, 1.0]], dtype=torch.float64)
+    target = qtnvi.Target(lambda x: -((x @ precision) * x).sum(-1) / 2, dim=2)
+    log_prob, func = interop.to_torch(qtnvi.fit(target, tolerance=1e-8, seed=0)).log_prob, torch.func
+    x = torch.tensor([[0.3, -1.0], [1.0, 0.5], [-0.7, 0.2]], dtype=torch.float64)
+    score = -x @ precision
+    for found, expected in [
+        (func.grad(log_prob)(x[0]), score[0]),
+        (func.vmap(func.grad(log_prob))(x), score),
+        (func.vmap(func.grad(log_prob), in_dims=1)(x.T), score),
+        (func.grad(lambda x: func.vmap(log_prob)(x).sum())(x), score),
+        (func.jacfwd(log_prob)(x[0]), score[0]),
+        (func.hessian(log_prob)(x[0]), -precision),
+        (func.vmap(func.jacrev(func.jacrev(log_prob)))(x), -precision.expand(3, 2, 2)),
+    ]:
+        torch.testing.assert_close(found, expected, rtol=0, atol=3e-4)
+
+
+def test_torch_func_agrees_with_differences_and_is_zero_outside(q):
+    log_prob, func = interop.to_torch(q).log_prob, torch.func
+    x = torch.tensor([[1.5, -0.4, 0.3], [-1.0, 0.0, 0.5]], dtype=torch.float64)
+    steps = 1e-6 * torch.eye(3, dtype=torch.float64)
+    function = log_prob
+    for _ in range(3):
+        differences = (func.vmap(function)(x[0] + steps) - func.vmap(function)(x[0] - steps)) / 2e-6
+        function = func.jacrev(function)
+        inside, outside = func.vmap(function)(x)
+        torch.testing.assert_close(inside, differences, rtol=1e-6, atol=5e-6)
+        assert not outside.any()
+
+
+def test_transforms_that_would_be_wrong_are_refused(q):
+    log_prob, x = interop.to_torch(q).log_prob, torch.tensor([1.5, -0.4, 0.3], dtype=torch.float64)
+    with pytest.raises(qtnvi.QtnviError, match="two forward derivatives"):
+        torch.func.jacfwd(torch.func.jacfwd(log_prob))(x)
+    with pytest.raises(qtnvi.QtnviError, match="cannot be traced"):
+        torch.func.linearize(log_prob, x)
+
+
 def test_draws_follow_torchs_seed(q):
     law = interop.to_torch(q)
     with torch.random.fork_rng():
