@@ -1,5 +1,6 @@
 """A fit's draws, as ArviZ reads them."""
 
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import qtnvi
@@ -40,14 +41,17 @@ def to_arviz(q: "qtnvi.Density", target: Target, draws: int = 4000, seed: Seed =
         axes[_label(name)] = [_label(axis or f"{name}_dim_{k}") for k, axis in enumerate(given)]
     if clashes := axes.keys() & {*_SAMPLE_DIMS, *(axis for listed in axes.values() for axis in listed)}:
         raise InputError(f"ArviZ would take the variable {min(clashes)!r} for the axis of that name; rename it")
+    used = {axis for listed in axes.values() for axis in listed}
+    given_labels = {_label(axis): labels for axis, labels in coords.items() if _label(axis) in used}
     common = {"sample_dims": list(_SAMPLE_DIMS), "inference_library": qtnvi}
     posterior = arviz.dict_to_dataset(
         {_label(name): value[None] for name, value in values.items()},
         dims=axes,
-        coords={_label(axis): _labels(labels) for axis, labels in coords.items()},
+        coords={axis: _labels(labels) for axis, labels in given_labels.items()},
         attrs={"reliable": int(q.report.reliable)},
         **common,
     )
+    posterior = posterior.assign_coords(_levels(given_labels, taken={*_SAMPLE_DIMS, *axes, *used}))
     sample_stats = arviz.dict_to_dataset({name: value[None] for name, value in statistics.items()}, **common)
     return import_extra("xarray", "arviz").DataTree.from_dict({"posterior": posterior, "sample_stats": sample_stats})
 
@@ -58,5 +62,23 @@ def _label(name: str) -> str:
 
 
 def _labels(labels: Any) -> Any:
-    """xarray reads a tuple as (dims, data)."""
-    return list(labels) if isinstance(labels, tuple) else labels
+    """Return an axis's labels, with each tuple joined. ArviZ 1 cannot summarise a MultiIndex, nor netCDF hold one."""
+    if any(isinstance(label, tuple) for label in labels):
+        return [", ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels]
+    return list(labels) if isinstance(labels, tuple) else labels  # xarray reads a tuple as (dims, data)
+
+
+def _levels(coords: Mapping[str, Any], taken: Collection[str]) -> dict[str, tuple[str, list[Any]]]:
+    """Return a coordinate for each level of each MultiIndex, under a name not `taken`. PyMC keeps only its tuples."""
+    levels: dict[str, tuple[str, list[Any]]] = {}
+    for axis, labels in coords.items():
+        if not all(isinstance(label, tuple) for label in labels) or len(set(map(len, labels))) != 1:
+            continue
+        columns = list(zip(*labels, strict=True))
+        names = labels.names if hasattr(labels, "levels") else [None] * len(columns)
+        for level, (given, column) in enumerate(zip(names, columns, strict=True)):
+            name = f"{axis}_level_{level}" if given is None else _label(str(given))
+            while name in taken or name in levels:
+                name += "_"
+            levels[name] = axis, _labels(column)
+    return levels

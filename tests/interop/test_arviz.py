@@ -49,6 +49,35 @@ def test_a_model_is_labelled_and_arviz_reads_it(q):
     plt.close("all")
 
 
+@pytest.mark.parametrize(
+    ("names", "levels"),
+    [
+        (["ward", "year"], ["ward", "year"]),
+        (["x", "draw"], ["x_", "draw_"]),
+        ([None, None], ["cell_level_0", "cell_level_1"]),
+        (None, ["cell_level_0", "cell_level_1"]),
+    ],
+)
+def test_a_multi_index_labels_an_axis(q, names, levels):
+    cells = (("north", 2020), ("south", 2021))
+    if names is not None:
+        cells = checks.needs("pandas", "arviz").MultiIndex.from_tuples(cells, names=names)
+    target = model(lambda x: {"x": x + np.array([0, 100])}, dims={"x": ["cell"]}, coords={"cell": cells})
+    tree = interop.to_arviz(q, target)
+    x, expected = tree["posterior"]["x"], q.sample(4000, seed=0)[:, 1] + 100
+    assert [x[level].values.tolist() for level in levels] == [["north", "south"], [2020, 2021]]
+    np.testing.assert_array_equal(x.sel(cell="south, 2021")[0], expected)
+    np.testing.assert_array_equal(x.set_index(cell=levels).sel({levels[0]: "south"}).squeeze(), expected)
+    data = az.from_datatree(tree) if az.__version__.startswith("0.") else tree
+    assert az.summary(data, kind="stats")["mean"].astype(float).tolist() == pytest.approx([0, 100], abs=0.1)
+
+
+def test_tuples_of_unequal_lengths_are_plain_labels(q):
+    cells = (("all",), ("south", 2021))
+    tree = interop.to_arviz(q, model(lambda x: {"x": x}, dims={"x": ["cell"]}, coords={"cell": cells}))
+    assert tree["posterior"]["cell"].values.tolist() == ["all", "south, 2021"]
+
+
 def test_refusals(q):
     target = qtnvi.Target(log_prob, dim=2)
     for arguments, message in [
