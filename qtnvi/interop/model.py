@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from qtnvi.errors import InputError, known_options
+from qtnvi.interop.rows import Rows
 from qtnvi.targets.target import Target
 
 
@@ -23,10 +24,14 @@ class Parameters:
 
 
 class ModelTarget(Target):
-    """A model's posterior, in its library's unconstrained coordinates. Other keywords are those of `Target`."""
+    """A model's posterior, in its library's unconstrained coordinates. Other keywords are those of `Target`.
 
-    def __init__(self, parameters: Parameters, **keywords: Any) -> None:
+    `both` gives log p and the score from one pass: (n, dim) -> (n,), (n, dim).
+    """
+
+    def __init__(self, parameters: Parameters, both: Rows | None = None, **keywords: Any) -> None:
         super().__init__(**keywords)
+        self._both = both
         self._parameters = parameters
 
     @known_options
