@@ -5,18 +5,29 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.distributions import biject_to, constraints
+from torch.distributions import biject_to
+from torch.distributions.transforms import IndependentTransform
 
 from qtnvi.errors import InputError, QtnviError, TargetError
-from qtnvi.interop.layout import Layout, discrete_latent, subsampled
-from qtnvi.interop.model import ModelTarget, Parameters
-from qtnvi.interop.rows import Arrays, in_pieces, warn_of_loop
-from qtnvi.interop.torch_settings import double_precision, import_pyro
+from qtnvi.interop.layout import Layout, subsampled
+from qtnvi.interop.masks import (
+    Entries,
+    Masks,
+    arrays_among,
+    discrete_site,
+    masked_entries,
+    masks_of,
+    observed_twin,
+    target_of,
+)
+from qtnvi.interop.model import ModelTarget
+from qtnvi.interop.pyro_support import feasible
+from qtnvi.interop.rows import Arrays, in_pieces, rows_within_memory, warn_of_loop
+from qtnvi.interop.torch_settings import MemoryCounter, double_precision, import_pyro
 
 Site = dict[str, Any]
 
-_MOST_ENTRIES = 2**21
-"""Points times terms of the log density in one call, which bounds the memory."""
+_MOST_ROWS = 4096
 _RADII = (0, *[2] * 8, *[5] * 8, *[20] * 8)
 """How far from the origin to look for a first point at which the model is valid."""
 _FIXED = "the model must have the same latent variables, with the same shapes, at every point"
@@ -30,25 +41,23 @@ def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> ModelT
     """
     if not callable(model):
         raise InputError(f"from_pyro takes a model function and then its arguments, not {model!r}")
-    joint = _Joint(model, args, kwargs)
-    return ModelTarget(
-        Parameters(joint.constrain),
-        log_prob=joint.log_prob,
-        score=joint.score,
-        dim=joint.layout.dim,
-        names=joint.layout.names,
-        backend="numpy",
-    )
+    return target_of(_Joint(model, args, kwargs))
 
 
 class _Run:
     """One run of a model at unconstrained values. Each site is constrained by the support that it has in this run."""
 
-    def __init__(self, latent: Callable[[str, tuple[int, ...]], torch.Tensor], constants: dict[str, Any]) -> None:
-        self._latent, self._constants = latent, constants
+    def __init__(
+        self,
+        latent: Callable[[str, tuple[int, ...]], torch.Tensor],
+        constants: dict[str, Any],
+        without_jacobian: Entries,
+    ) -> None:
+        self._latent, self._constants, self._without_jacobian = latent, constants, without_jacobian
+        self.masks: dict[str, Masks] = {}
         self.point: dict[str, torch.Tensor] = {}
         self.values: dict[str, torch.Tensor] = {}
-        self.log_prob, self.terms = torch.zeros(()), 0
+        self.log_prob = torch.zeros(())
 
     def through(self, model: Callable[[], Any]) -> "_Run":
         self._pyro = import_pyro()
@@ -73,7 +82,7 @@ class _Run:
         if name in self.point:
             raise TargetError(f"the model samples {name!r} twice; give each site its own name")
         if law.support.is_discrete:
-            raise discrete_latent(name)
+            raise discrete_site(name, self.masks)
         try:
             transform = biject_to(law.support)
         except NotImplementedError as error:
@@ -82,10 +91,20 @@ class _Run:
                 "build it from other variables, such as a covariance from LKJCholesky and scales"
             ) from error
         sample_shape = site["args"][0] if site["args"] else site["kwargs"].get("sample_shape", ())
-        shape = transform.inverse_shape((*sample_shape, *law.batch_shape, *law.event_shape))
+        batch_shape = (*sample_shape, *law.batch_shape)
+        if observed_twin(name, self.masks) is not None and isinstance(site["mask"], torch.Tensor):
+            # Without a plate, all the missing entries would share one value.
+            batch_shape = torch.broadcast_shapes(batch_shape, site["mask"].shape)
+        shape = transform.inverse_shape((*batch_shape, *law.event_shape))
         free = self.point[name] = self._latent(name, tuple(shape))
         site["value"] = transform(free)
-        self.log_prob = self.log_prob + transform.log_abs_det_jacobian(free, site["value"]).sum()
+        while isinstance(transform, IndependentTransform):
+            transform = transform.base_transform
+        terms = transform.log_abs_det_jacobian(free, site["value"])
+        if name in self._without_jacobian:
+            dropped = self._without_jacobian[name]
+            terms = torch.where(torch.as_tensor(dropped.all(tuple(range(terms.ndim, dropped.ndim)))), 0.0, terms)
+        self.log_prob = self.log_prob + terms.sum()
 
     def _after_sample(self, site: Site) -> None:
         name, law, value = site["name"], site["fn"], site["value"]
@@ -93,11 +112,14 @@ class _Run:
             return
         if name in self.point or isinstance(_innermost(law), self._pyro.distributions.Delta):
             self.values[name] = value
-        terms = law.log_prob(value)
-        if site["is_observed"] and _has_moving_bound(law):  # without validation, torch ignores the support
-            terms = torch.where(law.support.check(value), terms, -torch.inf)
-        terms = self._pyro.distributions.util.scale_and_mask(terms, site["scale"], site["mask"])
-        self.log_prob, self.terms = self.log_prob + terms.sum(), self.terms + max(terms.numel(), value.numel())
+        masks = self.masks[name] = masks_of(law)
+        if site["mask"] is not None:
+            masks.append((site["mask"], len(law.event_shape)))
+        if site["is_observed"]:
+            for mask, event_ndim in arrays_among(masks):
+                value = torch.where(mask.reshape(mask.shape + (1,) * event_ndim), value, feasible(law, value))
+        terms = self._pyro.distributions.util.scale_and_mask(law.log_prob(value), site["scale"], site["mask"])
+        self.log_prob = self.log_prob + terms.sum()
 
     def _before_param(self, site: Site) -> None:
         if site["name"] in self._constants:
@@ -111,31 +133,38 @@ class _Run:
 class _Joint:
     """A model with its arguments, as functions of NumPy batches."""
 
+    differentiable = True
+
     def __init__(self, model: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> None:
         self._model, self._args, self._kwargs = model, args, kwargs
         self._constants: dict[str, Any] = {}
+        self._without_jacobian: Entries = {}
         store = import_pyro().get_param_store()
         with torch.random.fork_rng(devices=[]), store.scope(store.get_state()):
             first = self._first_run()
             self.layout = Layout({name: tuple(free.shape) for name, free in first.point.items()})
             self._shapes = {name: tuple(value.shape) for name, value in first.values.items()}
+            ndims = {name: len(shape) for name, shape in self._shapes.items()}
+            self.masked, self.seen = masked_entries(first.masks, ndims, self.layout)
             point = torch.cat([free.reshape(-1) for free in first.point.values()])
             with double_precision(validate=False):
-                if not torch.isclose(self._run(point).log_prob, self._run(point).log_prob, 1e-12, 0, equal_nan=True):
+                with torch.enable_grad(), MemoryCounter() as counter:
+                    log_p = self._run(point.clone().requires_grad_()).log_prob
+                if not torch.isclose(log_p, self._run(point).log_prob, 1e-12, 0, equal_nan=True):
                     raise TargetError("the model's log density is random; draw every random value with pyro.sample")
-        self._rows = max(1, _MOST_ENTRIES // max(first.terms, 1))
+        self._rows = rows_within_memory(counter.bytes, _MOST_ROWS)
         try:
-            self._scores(point.expand(2, -1).numpy())
+            self._both(point.expand(2, -1).numpy())
         except Exception as error:  # whatever stops vmap; a true fault is raised below
             self._rows = 1
-            self._scores(point[None].numpy())
+            self._both(point[None].numpy())
             warn_of_loop(error, "use torch.where for branches, and torch.stack for writes into a tensor")
 
     def log_prob(self, x: np.ndarray) -> np.ndarray:
         return in_pieces(lambda piece: self._map(lambda run: [run.log_prob], piece), x, self._rows, [()])[0]
 
-    def score(self, x: np.ndarray) -> np.ndarray:
-        return in_pieces(self._scores, x, self._rows, [(self.layout.dim,)])[0]
+    def log_prob_and_score(self, x: np.ndarray) -> Arrays:
+        return in_pieces(self._both, x, self._rows, [(), (self.layout.dim,)])
 
     def constrain(self, x: np.ndarray) -> dict[str, np.ndarray]:
         def values(piece: np.ndarray) -> Arrays:
@@ -143,17 +172,21 @@ class _Joint:
 
         return dict(zip(self._shapes, in_pieces(values, x, self._rows, list(self._shapes.values())), strict=True))
 
+    def drop_jacobian(self, entries: Entries) -> None:
+        self._without_jacobian = entries
+
     def _map(self, read: Callable[[_Run], Sequence[torch.Tensor]], x: np.ndarray) -> Arrays:
         with double_precision(validate=False), torch.no_grad():
             return [column.detach().numpy() for column in self._batch(read, torch.tensor(x))]
 
-    def _scores(self, x: np.ndarray) -> Arrays:
+    def _both(self, x: np.ndarray) -> Arrays:
         with double_precision(validate=False), torch.enable_grad():
             points = torch.tensor(x, requires_grad=True)
-            total = self._batch(lambda run: [run.log_prob], points)[0].sum()
-            if not total.requires_grad:
-                return [np.zeros_like(x)]
-            return [torch.autograd.grad(total, points, materialize_grads=True)[0].numpy()]
+            (log_p,) = self._batch(lambda run: [run.log_prob], points)
+            if not log_p.requires_grad:
+                return [log_p.numpy(), np.zeros_like(x)]
+            (score,) = torch.autograd.grad(log_p.sum(), points, materialize_grads=True)
+            return [log_p.detach().numpy(), score.numpy()]
 
     def _batch(self, read: Callable[[_Run], Sequence[torch.Tensor]], points: torch.Tensor) -> Sequence[torch.Tensor]:
         if len(points) == 1:
@@ -168,7 +201,7 @@ class _Joint:
                 raise TargetError(f"the variable {name!r} appears or changes shape at some points; {_FIXED}")
             return parts.pop(name)
 
-        run = _Run(latent, self._constants).through(self._call)
+        run = _Run(latent, self._constants, self._without_jacobian).through(self._call)
         if parts:
             raise TargetError(f"the variable {next(iter(parts))!r} is missing at some points; {_FIXED}")
         return run
@@ -183,7 +216,7 @@ class _Joint:
         for radius in _RADII:  # noqa: B007
             try:
                 with double_precision(validate=True):
-                    return _Run(latent, self._constants).through(self._call)
+                    return _Run(latent, self._constants, self._without_jacobian).through(self._call)
             except QtnviError:
                 raise
             except ValueError as error:
@@ -197,16 +230,3 @@ class _Joint:
 
 def _innermost(law: Any) -> Any:
     return _innermost(law.base_dist) if hasattr(law, "base_dist") else law
-
-
-def _has_moving_bound(law: Any) -> bool:
-    """Whether the support is set by a parameter, as a Pareto's is. A masked law's data may lie anywhere."""
-    if hasattr(law, "_mask"):
-        return False
-    try:
-        support = law.support
-    except NotImplementedError:
-        return False
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    return any(isinstance(getattr(support, end, None), torch.Tensor) for end in ("lower_bound", "upper_bound"))

@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from qtnvi.errors import import_extra
+from qtnvi.interop.pyro_support import supports_enforced
 
 _LOCK = threading.RLock()
 """torch's default dtype and Pyro's stack of handlers belong to the whole process."""
@@ -38,10 +39,25 @@ def double_precision(validate: bool) -> Iterator[None]:
             torch.set_default_dtype(torch.float64)
             with pyro.validation_enabled(False), pyro.poutine.block(), torch.inference_mode(False), _Widened():
                 Distribution.set_default_validate_args(validate and validating)
-                yield
+                with supports_enforced():
+                    yield
         finally:
             torch.set_default_dtype(dtype)
             Distribution.set_default_validate_args(validating)
+
+
+class MemoryCounter(TorchFunctionMode):
+    """Adds up the bytes of the new tensors that require a gradient, of which a batch makes one for each point."""
+
+    bytes = 0
+
+    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        for each in result if isinstance(result, tuple) else [result]:
+            is_new = isinstance(each, torch.Tensor) and each._base is None and not any(each is arg for arg in args)
+            if is_new and each.requires_grad:
+                self.bytes += each.numel() * each.element_size()
+        return result
 
 
 class _Widened(TorchFunctionMode):

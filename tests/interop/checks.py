@@ -60,10 +60,37 @@ def travels(target):
         np.testing.assert_allclose(np.concatenate(list(pool.map(copy.score, np.split(x, 8)))), score, rtol=1e-9)
 
 
+OF_EVERYTHING = (constrains, survives_the_tails, travels)
+
+
 def is_a_chain(target):
     rng = np.random.default_rng(0)
     graph = dependency_graph(View.of(target), points(target, 2), np.ones(target.dim), rng)
     assert sorted(map(sorted, graph.edges)) == [[t, t + 1] for t in range(len(SERIES) - 1)]
+
+
+def regression_data(rows=100_000, columns=10):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(rows, columns))
+    return design, design.sum(1) + rng.normal(size=rows)
+
+
+def is_the_regression(target, count):
+    """The model is w ~ N(0, 1) and y ~ N(design w, 1), on `regression_data`."""
+    design, y = regression_data()
+    w = points(target, count)
+    np.testing.assert_allclose(target.score(w), design.T @ y - w @ (design.T @ design) - w, rtol=0, atol=1e-7)
+
+
+def imputes(target):
+    """The model is mu ~ N(0, 1) and y ~ N(mu, 1), with y = [0.4, missing, 1.1]."""
+    assert target.names == ["mu", "y_unobserved[1]"]
+    q = qtnvi.fit(target, seed=0)
+    np.testing.assert_allclose(q.mean(), [0.5, 0.5], atol=1e-3)
+    np.testing.assert_allclose(q.sd() ** 2, [1 / 3, 4 / 3], rtol=1e-3)
+    values = target.constrain([[0.0, 7.0]])
+    np.testing.assert_array_equal(values["y"], [[0.4, 7.0, 1.1]])
+    np.testing.assert_array_equal(values["y_unobserved"], [[np.nan, 7.0, np.nan]])
 
 
 def is_conjugate(target):

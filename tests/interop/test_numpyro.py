@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -11,43 +13,55 @@ jax = checks.needs("jax", "numpyro")
 dist, jnp = numpyro.distributions, jax.numpy
 
 
-def everything(y):
-    scale = numpyro.sample("scale", dist.HalfCauchy(2.0))
-    p = numpyro.sample("p", dist.Uniform(-1.0, 3.0))
-    w = numpyro.sample("w", dist.Dirichlet(jnp.array([1.0, 2.0, 3.0])))
-    cuts = numpyro.sample("cuts", dist.ImproperUniform(dist.constraints.ordered_vector, (), (3,)))
-    numpyro.factor("cuts_prior", -(cuts**2).sum())
-    factor = numpyro.sample("L", dist.LKJCholesky(3, 2.0))
-    with numpyro.plate("rows", 2):
-        matrix = numpyro.sample("B", dist.MultivariateNormal(cuts, factor @ factor.T))
-    numpyro.deterministic("twice", 2 * scale)
-    with numpyro.plate("data", 5):
-        numpyro.sample("y", dist.Normal(p + (matrix @ w).sum(), scale), obs=y)
+def bounded(y):
+    numpyro.sample("y", dist.Uniform(0.0, numpyro.sample("theta", dist.LogNormal())), obs=y)
 
 
-@pytest.fixture(scope="module")
-def target():
-    return interop.from_numpyro(everything, y=jnp.asarray(checks.COUNTS))
+@pytest.mark.filterwarnings("error:.*point by point")
+@pytest.mark.parametrize("validating", [True, False])
+def test_a_support_holds_whatever_the_validation_and_nothing_global_changes(validating):
+    def settings():
+        kind = dist.Distribution
+        return kind._validate_args, kind._validate_sample, kind.validate_args, jnp.ones(1).dtype
+
+    with numpyro.validation_enabled(validating):
+        before = settings()
+        found = interop.from_numpyro(bounded, np.array([0.5, 2.0])).log_prob([0.0, 1.0])
+        assert settings() == before
+    np.testing.assert_allclose(found, [-np.inf, stats.norm.logpdf(1) - 2], rtol=1e-14)
 
 
-def test_the_density_is_numpyros_own(target):
-    def log_prob(x):
-        parts = {"scale": x[0], "p": x[1], "w": x[2:4], "cuts": x[4:7], "L": x[7:10], "B": x[10:].reshape(2, 3)}
-        return -numpyro.infer.util.potential_energy(everything, (checks.COUNTS,), {}, parts)
+@pytest.mark.parametrize("plated", [True, False])
+def test_missing_data_are_fitted(plated):
+    def model(y):
+        mu = numpyro.sample("mu", dist.Normal())
+        with numpyro.plate("data", 3) if plated else contextlib.nullcontext():
+            numpyro.sample("y", dist.Normal(mu), obs=y, obs_mask=~np.isnan(y))
 
-    compiled = jax.jit(jax.value_and_grad(log_prob))
-
-    def own(point):
-        with jax.enable_x64(True):
-            return jax.device_get(compiled(point))
-
-    checks.agrees(target, own)
-    assert not jax.config.jax_enable_x64 and jnp.ones(1).dtype == np.float32
+    checks.imputes(interop.from_numpyro(model, np.array([0.4, np.nan, 1.1])))
 
 
-@pytest.mark.parametrize("check", [checks.constrains, checks.survives_the_tails, checks.travels])
-def test_the_contract(target, check):
-    check(target)
+def test_a_masked_entry_that_is_read_stays():
+    def model():
+        z = numpyro.sample("z", dist.Normal().expand([3]).mask(np.array([True, False, False])))
+        numpyro.sample("y", dist.Normal(z[1]), obs=2.0)
+
+    target = interop.from_numpyro(model)
+    assert target.names == ["z[0]", "z[1]"]
+    np.testing.assert_allclose(target.score([1.0, 0.5]), [-1, 1.5])
+
+
+def test_large_data_take_little_memory_and_no_padding():
+    def model(design, y):
+        w = numpyro.sample("w", dist.Normal().expand([10]))
+        numpyro.sample("y", dist.Normal(design @ w), obs=y)
+
+    target = interop.from_numpyro(model, *checks.regression_data())
+    compiled = target._both.__self__._compiled
+    checks.is_the_regression(target, 3)
+    assert list(compiled) == [("_both", 1)]
+    checks.is_the_regression(target, 300)
+    assert max(function.memory_analysis().temp_size_in_bytes for function in compiled.values()) < 2**27
 
 
 def test_batches_of_many_sizes_are_compiled_twice():
@@ -57,6 +71,9 @@ def test_batches_of_many_sizes_are_compiled_twice():
     for size in (2, 7, 17, 129, 513, 5000):
         np.testing.assert_allclose(target.log_prob(x := np.linspace(-3, 3, size)), stats.norm.logpdf(x, 1))
     assert len(runs) == 2
+    target.score(x)
+    target._both(x[:, None])
+    assert len(runs) == 3
 
 
 def test_a_scanned_chain_is_found():
@@ -118,6 +135,10 @@ def subsampling():
     ("model", "message"),
     [
         (lambda: numpyro.sample("k", dist.Bernoulli(0.5)), "'k' is discrete"),
+        (
+            lambda: numpyro.sample("k", dist.Poisson(1.0), obs=np.ones(2), obs_mask=np.array([True, False])),
+            "obs_mask makes the latent variable 'k_unobserved'",
+        ),
         (lambda: None, "no latent variable"),
         (subsampling, "'data' subsamples"),
         ("model", "model function"),

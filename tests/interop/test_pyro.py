@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 import torch
@@ -9,20 +11,7 @@ from tests.interop import checks
 
 pyro = checks.needs("pyro", "pyro")
 dist = pyro.distributions
-
-
-def everything(y):
-    scale = pyro.sample("scale", dist.HalfCauchy(2.0))
-    p = pyro.sample("p", dist.Uniform(-1.0, 3.0))
-    w = pyro.sample("w", dist.Dirichlet(torch.tensor([1.0, 2.0, 3.0])))
-    cuts = pyro.sample("cuts", dist.ImproperUniform(dist.constraints.ordered_vector, (), (3,)))
-    pyro.factor("cuts_prior", -(cuts**2).sum())
-    factor = pyro.sample("L", dist.LKJCholesky(3, 2.0))
-    with pyro.plate("rows", 2):
-        matrix = pyro.sample("B", dist.MultivariateNormal(cuts, factor @ factor.T))
-    pyro.deterministic("twice", 2 * scale)
-    with pyro.plate("data", 5), pyro.poutine.scale(scale=0.5), pyro.poutine.mask(mask=y > 1):
-        pyro.sample("y", dist.Normal(p + (matrix @ w).sum(), scale), obs=y)
+everything = checks.needs("tests.interop.zoo.pyro_models", "pyro").everything
 
 
 @pytest.fixture(scope="module")
@@ -54,9 +43,27 @@ def test_the_density_is_pyros_own(target, float64):
     assert target.names[:4] == ["scale", "p", "w[0]", "w[1]"] and target.names[-1] == "B[1,2]"
 
 
-@pytest.mark.parametrize("check", [checks.constrains, checks.survives_the_tails, checks.travels])
-def test_the_contract(target, check):
-    check(target)
+@pytest.mark.parametrize("plated", [True, False])
+def test_missing_data_are_fitted(plated):
+    def model(y):
+        mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+        with pyro.plate("data", 3) if plated else contextlib.nullcontext():
+            pyro.sample("y", dist.Normal(mu, 1.0), obs=y, obs_mask=~y.isnan())
+
+    checks.imputes(interop.from_pyro(model, torch.tensor([0.4, np.nan, 1.1], dtype=torch.float64)))
+
+
+def test_large_data_go_in_small_pieces():
+    runs = []
+
+    def model(design, y):
+        w = pyro.sample("w", dist.Normal(torch.zeros(10), 1.0).to_event(1))
+        runs.append(pyro.factor("y", -((y - design @ w) ** 2).sum() / 2))  # one term, made from large arrays
+
+    target = interop.from_pyro(model, *map(torch.tensor, checks.regression_data()))
+    runs.clear()
+    checks.is_the_regression(target, 256)
+    assert 4 <= len(runs) <= 16
 
 
 def test_a_batch_runs_the_model_once():
@@ -138,7 +145,7 @@ def test_float32_modules_work_and_nothing_global_changes():
     def settings():
         validation = (dist.is_validation_enabled(), torch.distributions.Distribution._validate_args)
         state = (torch.get_rng_state().tolist(), list(pyro.get_param_store()))
-        return torch.get_default_dtype(), layer.weight.dtype, validation, state
+        return torch.get_default_dtype(), layer.weight.dtype, validation, state, dist.Normal.log_prob
 
     before, target = settings(), interop.from_pyro(model)
     weight = layer.weight.detach().double().numpy()

@@ -14,6 +14,15 @@ from qtnvi.interop.model import ModelTarget
 
 Own = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
+SEEN = np.array([True, False, True])
+MISSING = [0.4, np.nan, 1.1]
+"""With mu ~ N(0, 1) and y ~ N(mu, 1), mu has the mean (0.4 + 1.1) / 3, and so has the missing y."""
+
+BOUNDED = [0.5, 2.0, 1.2]
+"""Data for a law whose bound is a variable."""
+ABOVE, AMONG, BELOW = [[0.8], [2.0]], [[0.0], [0.6]], [[-0.8], [-2.0]]
+"""Logs of bounds that lie above all those data, among them, and below them."""
+
 
 @dataclass(frozen=True)
 class Case:
@@ -36,6 +45,10 @@ class Case:
     """For a model that is normal in its unconstrained coordinates with the means of `spell`: all its names."""
     parameters: Mapping[str, np.ndarray] | None = None
     """For such a model, what `constrain` gives at the mean."""
+    means: Mapping[str, float] | None = None
+    """For any other normal posterior: all its variables, with their means."""
+    also: Sequence[Callable[[ModelTarget], None]] = ()
+    """Further checks of the target."""
 
 
 def spell(name):

@@ -6,7 +6,7 @@ import numpy as np
 
 from qtnvi import interop
 from tests.interop import checks
-from tests.interop.zoo.case import Case, by_name, spelled
+from tests.interop.zoo.case import ABOVE, AMONG, BELOW, BOUNDED, MISSING, SEEN, Case, by_name, spelled
 
 numpyro = checks.needs("numpyro", "numpyro")
 jax = checks.needs("jax", "numpyro")
@@ -34,6 +34,44 @@ def names(y):
     sample("b", dist.LogNormal(spelled("b", (2,))).to_event(1))
 
 
+def uniform(y):
+    sample("y", dist.Uniform(0.0, sample("theta", dist.LogNormal(0.0, 1.0))), obs=y)
+
+
+def pareto(y):
+    sample("y", dist.Pareto(sample("theta", dist.LogNormal(0.0, 1.0)), 2.0), obs=y)
+
+
+def truncated(y):
+    sample("y", dist.TruncatedNormal(1.0, 2.0, low=sample("theta", dist.LogNormal(0.0, 1.0))), obs=y)
+
+
+def mixture(y):
+    """Data beyond the bound belong to the other component."""
+    parts = [dist.Uniform(0.0, sample("theta", dist.LogNormal(0.0, 1.0))), dist.Uniform(0.0, 1.5)]
+    law = dist.MixtureGeneral(dist.Categorical(jnp.array([0.25, 0.75])), parts, support=dist.constraints.positive)
+    sample("y", law, obs=y)
+
+
+def missing(y):
+    mu = sample("mu", dist.Normal())
+    with numpyro.plate("data", 3):
+        sample("y", dist.Normal(mu), obs=y, obs_mask=SEEN)
+
+
+def missing_and_positive(y):
+    """The missing value has a Jacobian, and is read again."""
+    mu = sample("mu", dist.Normal())
+    with numpyro.plate("data", 3):
+        filled = sample("y", dist.Gamma(2.0, jnp.exp(mu)), obs=y, obs_mask=SEEN)
+    sample("total", dist.Normal(filled.sum()), obs=3.0)
+
+
+def ragged(y):
+    with numpyro.plate("groups", 3), numpyro.handlers.mask(mask=SEEN):
+        sample("y", dist.Normal(sample("z", dist.Normal())), obs=y)
+
+
 def branching(model, y):
     """The same density, from code that JAX cannot trace."""
     with numpyro.handlers.trace() as sites:
@@ -47,7 +85,7 @@ def branching(model, y):
 def potential(model, data, variables):
     """NumPyro's potential as its NUTS compiles it. Entries that are not among `variables` are held at zero."""
     with jax.enable_x64(True):
-        y = jnp.array(data)
+        y = jnp.nan_to_num(jnp.array(data), nan=1.0)
         started = numpyro.handlers.substitute(
             numpyro.handlers.seed(model, 0), substitute_fn=numpyro.infer.init_to_uniform
         )
@@ -61,17 +99,23 @@ def potential(model, data, variables):
 
     def log_prob(x):
         parts = {name: jnp.append(x, 0.0)[place] for name, place in places.items()}
-        return -numpyro.infer.util.potential_energy(model, (y,), {}, parts)
+        with numpyro.validation_enabled(True):  # off by default in NumPyro 0.19
+            return -numpyro.infer.util.potential_energy(model, (y,), {}, parts)
 
-    return jax.enable_x64(True)(jax.jit(jax.value_and_grad(log_prob)))
+    compiled = jax.enable_x64(True)(jax.jit(jax.value_and_grad(log_prob)))
+    return lambda x: jax.device_get(compiled(x))
 
 
-def routes(model, data=(), looped=(False, True), arrays=(np, jnp), own=None, **expected):
+def routes(model, data=(), looped=(False, True), arrays=(np, jnp), **expected):
+    def array(library):
+        with jax.enable_x64(True):
+            return library.array(data)
+
     def build(loop, library):
-        return interop.from_numpyro(partial(branching, model) if loop else model, library.array(data))
+        return interop.from_numpyro(partial(branching, model) if loop else model, array(library))
 
     def reference(target):
-        return own or potential(model, tuple(data), tuple(target.names))
+        return potential(model, tuple(data), tuple(target.names))
 
     return [
         Case(
@@ -87,11 +131,18 @@ def routes(model, data=(), looped=(False, True), arrays=(np, jnp), own=None, **e
 
 
 CASES = [
-    *routes(everything, checks.COUNTS, looped=[False], arrays=[jnp]),
+    *routes(everything, checks.COUNTS, looped=[False], arrays=[jnp], also=checks.OF_EVERYTHING),
     *routes(
         names,
         arrays=[np],
         spelled=["c", "a[0,0]", "a[0,1]", "a[0,2]", "a[1,0]", "a[1,1]", "a[1,2]", "b[0]", "b[1]"],
         parameters={"c": 3, "a": spelled("a", (2, 3)), "b": np.exp([20, 21])},
     ),
+    *routes(uniform, BOUNDED, inside=ABOVE, outside=AMONG + BELOW),
+    *routes(pareto, BOUNDED, inside=BELOW, outside=AMONG + ABOVE),
+    *routes(truncated, BOUNDED, inside=BELOW, outside=AMONG + ABOVE),
+    *routes(mixture, BOUNDED, arrays=[np], inside=ABOVE, outside=AMONG),
+    *routes(missing, MISSING, means={"mu": 0.5, "y_unobserved[1]": 0.5}),
+    *routes(missing_and_positive, MISSING, arrays=[np]),
+    *routes(ragged, MISSING, arrays=[np], means={"z[0]": 0.2, "z[2]": 0.55}),
 ]
