@@ -1,6 +1,7 @@
 """PyMC models as targets."""
 
 import threading
+import tracemalloc
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,13 @@ import numpy as np
 from qtnvi.errors import InputError, TargetError, import_extra
 from qtnvi.interop.layout import Layout, discrete_latent
 from qtnvi.interop.model import ModelTarget, Parameters
-from qtnvi.interop.rows import Arrays, Rows, in_pieces, looped
+from qtnvi.interop.pymc_inner_graphs import rewritten, with_batches_inside
+from qtnvi.interop.rows import Arrays, Rows, in_pieces, looped, rows_within_memory, warn_of_loop
 
 _LOCK = threading.RLock()
 """A compiled PyTensor function keeps its intermediate arrays in itself, and so takes one call at a time."""
 
 _MOST_ROWS = 512
-_REWRITES = ("canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
-"""Those that PyMC makes before it differentiates, and the one that turns its checks of parameters into -inf."""
 
 
 def from_pymc(model: Any = None) -> ModelTarget:
@@ -34,18 +34,21 @@ def from_pymc(model: Any = None) -> ModelTarget:
         log_p, *values = _of_point([model.logp(), *model.replace_rvs_by_values(named)], model, layout, point)
         if _is_random([log_p]):
             raise TargetError("the model's log density is random; give it all the data, with no Minibatch or Simulator")
-        log_p = pytensor.graph.rewrite_graph(log_p, include=_REWRITES)
+        (log_p,) = rewritten([log_p])
+        density = _Graph(point, [log_p])
         try:
-            score = _Graph(point, [_gradient(log_p, point)], gradient_of=log_p).first
+            both = _Graph(point, [log_p, _gradient(log_p, point)], with_score=True)
         except (NotImplementedError, pytensor.gradient.NullTypeGradError):  # an Op without a gradient
-            score = None
+            both = None
+        _compile_and_warn(both or density)
     names, constrained = [variable.name for variable in named], _Graph(point, values)
     dims = {name: tuple(model.named_vars_to_dims[name]) for name in names if name in model.named_vars_to_dims}
     coords = {name: labels for name, labels in model.coords.items() if labels is not None}
     return ModelTarget(
         Parameters(lambda x: dict(zip(names, constrained(x), strict=True)), dims, coords),
-        log_prob=_Graph(point, [log_p]).first,
-        score=score,
+        log_prob=density.first,
+        score=None if both is None else both.last,
+        both=both,
         dim=layout.dim,
         names=layout.names,
         backend="numpy",
@@ -53,10 +56,13 @@ def from_pymc(model: Any = None) -> ModelTarget:
 
 
 class _Graph:
-    """Outputs that depend on one point, compiled for batches when they are first asked for."""
+    """Outputs that depend on one point, compiled for batches. A copy in another process compiles again.
 
-    def __init__(self, point: Any, outputs: list[Any], gradient_of: Any = None) -> None:
-        self._point, self._outputs, self._gradient_of = point, outputs, gradient_of
+    `with_score` says that they are log p and its gradient.
+    """
+
+    def __init__(self, point: Any, outputs: list[Any], with_score: bool = False) -> None:
+        self._point, self._outputs, self._with_score = point, outputs, with_score
         self._compiled: tuple[Rows, int, list[tuple[int, ...]]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -65,43 +71,72 @@ class _Graph:
     def __call__(self, x: np.ndarray) -> Arrays:
         with _LOCK, np.errstate(all="ignore"):
             if self._compiled is None:
-                self._compiled = self._compile()
+                self.compile()
+            assert self._compiled is not None
             function, size, shapes = self._compiled
             return in_pieces(function, np.ascontiguousarray(x), size, shapes)
 
     def first(self, x: np.ndarray) -> np.ndarray:
         return self(x)[0]
 
-    def _compile(self) -> tuple[Rows, int, list[tuple[int, ...]]]:
-        trial = np.zeros((2, *self._point.type.shape))
+    def last(self, x: np.ndarray) -> np.ndarray:
+        return self(x)[-1]
+
+    @np.errstate(all="ignore")
+    def compile(self) -> Exception | None:
+        """Compile for batches, or else for one point at a time and return what stood in the way."""
+        trial, obstacle = np.zeros((2, *self._point.type.shape)), None
         try:
-            function, size = self._vectorized(), _MOST_ROWS
+            function = self._vectorized()
             results = function(trial)
-        except Exception:  # whatever PyTensor cannot vectorise; a true fault is raised again by the loop
+            size = rows_within_memory(_peak_bytes(function, trial) / len(trial), _MOST_ROWS)
+        except Exception as error:  # whatever PyTensor cannot vectorise; a true fault is raised again by the loop
+            obstacle = error
             function, size = looped(_function(self._point, self._outputs)), 1
             results = function(trial)
-        return function, size, [result.shape[1:] for result in results]
+        self._compiled = function, size, [result.shape[1:] for result in results]
+        return obstacle
 
     def _vectorized(self) -> Rows:
         if _is_random(self._outputs):
             raise NotImplementedError("the points of a batch would share their random numbers")
         pytensor = import_extra("pytensor", "pymc")
         points = pytensor.tensor.tensor("points", shape=(None, *self._point.type.shape), dtype="float64")
-        if self._gradient_of is None:
+        if self._with_score:  # vectorise first: the gradients of slices and joins would be batched by a loop in Python
+            batched = pytensor.graph.vectorize_graph(self._outputs[:1], {self._point: points})
+            (log_p,) = with_batches_inside(batched, scans_only=True)
+            batched = [log_p, _gradient(log_p.sum(), points)]
+        else:
             batched = pytensor.graph.vectorize_graph(self._outputs, {self._point: points})
-        else:  # vectorise first: the gradients of slices and joins would be batched only by a loop in Python
-            batched = [
-                _gradient(pytensor.graph.vectorize_graph(self._gradient_of, {self._point: points}).sum(), points)
-            ]
         # A batch spreads NumPy's overhead, while rewriting and compiling its graph can take minutes.
-        mode = None if _has_scan(self._outputs) else pytensor.compile.Mode("py", "merge")
-        function, ranks = _function(points, batched, mode), [output.ndim for output in self._outputs]
+        function = _function(points, with_batches_inside(batched), pytensor.compile.Mode("py", "merge"))
+        ranks = [output.ndim for output in self._outputs]
 
         def call(x: np.ndarray) -> Arrays:  # an output that is constant has no axis for the batch
             results = zip(function(x), ranks, strict=True)
             return [np.broadcast_to(y, (len(x), *y.shape[y.ndim - rank :])) for y, rank in results]
 
         return call
+
+
+def _compile_and_warn(graph: _Graph) -> None:
+    obstacle = graph.compile()
+    if obstacle is not None:
+        warn_of_loop(obstacle, "give each scan a fixed number of steps, and each array a fixed shape")
+
+
+def _peak_bytes(function: Rows, x: np.ndarray) -> int:
+    """Measure the memory that a call takes. A graph does not know all its shapes, nor what its Ops make within."""
+    was_tracing = tracemalloc.is_tracing()
+    tracemalloc.start()
+    try:
+        tracemalloc.reset_peak()
+        before = tracemalloc.get_traced_memory()[0]
+        function(x)
+        return tracemalloc.get_traced_memory()[1] - before
+    finally:
+        if not was_tracing:
+            tracemalloc.stop()
 
 
 def _gradient(scalar: Any, argument: Any) -> Any:
@@ -133,16 +168,11 @@ def _of_point(outputs: list[Any], model: Any, layout: Layout, point: Any) -> lis
         if isinstance(leaf, pytensor.tensor.sharedvar.TensorSharedVariable):
             given[leaf] = pytensor.tensor.constant(leaf.get_value(), dtype=leaf.dtype)
     given = {old: old.type.filter_variable(new) for old, new in given.items()}
-    return pytensor.clone_replace(outputs, given)
+    return pytensor.graph.clone_replace(outputs, given)
 
 
 def _leaves(outputs: list[Any]) -> list[Any]:
     return list(import_extra("pytensor.graph", "pymc").graph_inputs(outputs))
-
-
-def _has_scan(outputs: list[Any]) -> bool:
-    scan, graph = import_extra("pytensor.scan.op", "pymc").Scan, import_extra("pytensor.graph", "pymc")
-    return any(variable.owner and isinstance(variable.owner.op, scan) for variable in graph.ancestors(outputs))
 
 
 def _is_random(outputs: list[Any]) -> bool:

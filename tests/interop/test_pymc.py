@@ -1,3 +1,7 @@
+import cProfile
+import pstats
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -17,40 +21,41 @@ def without_a_compiler():
         yield
 
 
-@pytest.fixture(scope="module")
-def model():
-    with pm.Model() as model:
-        scale, p = pm.HalfCauchy("scale", 2), pm.Uniform("p", -1, 3)
-        w = pm.Dirichlet("w", [1.0, 2.0, 3.0])
-        cuts = pm.Normal("cuts", shape=3, transform=pm.distributions.transforms.ordered, initval=[-1, 0, 1])
-        pm.Potential("cuts_prior", -(cuts**2).sum())
-        factor = pm.Deterministic("L", pm.LKJCholeskyCov("packed", n=3, eta=2, sd_dist=pm.Exponential.dist(1))[0])
-        matrix = pm.MvNormal("B", cuts, chol=factor, shape=(2, 3))
-        pm.Deterministic("twice", 2 * scale)
-        pm.Normal("y", p + (matrix @ w).sum(), scale, observed=checks.COUNTS)
-    return model
+@pytest.mark.parametrize("name", ["zero_sum", "smoothed", "two_lags", "elementwise"])
+def test_a_batch_is_not_looped_in_python(name):
+    zoo = checks.needs("tests.interop.zoo.pymc_models", "pymc")
+    target = interop.from_pymc(zoo.model_of(getattr(zoo, name)))
+
+    def python_calls(count):
+        x = checks.points(target, count)
+        with cProfile.Profile() as profile:
+            target.score(x)
+        return pstats.Stats(profile).total_calls
+
+    assert python_calls(500) < 10 * python_calls(1)
 
 
-@pytest.fixture(scope="module")
-def target(model):
-    return interop.from_pymc(model)
+def test_large_data_take_little_memory():
+    design, y = checks.regression_data()
+    with pm.Model():
+        pm.Normal("y", design @ pm.Normal("w", shape=10), observed=y)
+        target = interop.from_pymc()
+    tracemalloc.start()
+    try:
+        checks.is_the_regression(target, 256)
+        assert tracemalloc.get_traced_memory()[1] < 2e8
+    finally:
+        tracemalloc.stop()
 
 
-def test_the_density_is_pymcs_own(model, target, without_a_compiler):
-    log_prob, score = model.compile_logp(mode="FAST_COMPILE"), model.compile_dlogp(mode="FAST_COMPILE")
-    layout = pm.blocking.DictToArrayBijection.map(model.initial_point()).point_map_info
-
-    def own(x):
-        point = pm.blocking.DictToArrayBijection.rmap(pm.blocking.RaveledVars(x, layout))
-        return log_prob(point), score(point)
-
-    checks.agrees(target, own)
-    assert target.names[:3] == ["scale_log__", "p_interval__", "w_simplex__[0]"]
-
-
-@pytest.mark.parametrize("check", [checks.constrains, checks.survives_the_tails, checks.travels])
-def test_the_contract(target, check):
-    check(target)
+def test_a_multi_index_reaches_arviz():
+    checks.needs("arviz_base", "arviz")
+    cells = checks.needs("pandas", "pymc").MultiIndex.from_product([["north"], [2020, 2021]])
+    with pm.Model(coords={"cell": cells}):
+        pm.Normal("x", [1.0, 5.0], 0.01, dims="cell")
+        target = interop.from_pymc()
+    x = interop.to_arviz(qtnvi.fit(target, seed=0), target)["posterior"]["x"]
+    assert float(x.sel(cell="north, 2021").mean()) == pytest.approx(5, abs=1e-3)
 
 
 def test_a_chain_is_found():
