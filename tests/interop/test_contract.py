@@ -4,6 +4,7 @@ import importlib
 import warnings
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pytest
 
@@ -22,6 +23,12 @@ def cases(wanted):
         else:
             found += [pytest.param(case, id=f"{library}-{case.name}") for case in zoo.CASES if wanted(case)]
     return found
+
+
+def normal_means(target):
+    """The score of a normal is P (mean - x), so dim + 1 scores give its mean exactly."""
+    scores = target.score(np.vstack([np.zeros(target.dim), np.eye(target.dim)]))
+    return dict(zip(target.names, np.linalg.solve(scores[0] - scores[1:], scores[0]), strict=True))
 
 
 @pytest.fixture(scope="module")
@@ -67,20 +74,42 @@ def test_the_density_is_the_librarys_own(case, built):
     np.testing.assert_allclose([target.log_prob(point[None])[0] for point in x], expected, **close)
     np.testing.assert_allclose(target.score(inside[:1]), score[:1], **close)
 
+    # One pass gives the same as the two calls.
+    both = target._both(x)
+    np.testing.assert_allclose(both[0], expected, **close, strict=True)
+    np.testing.assert_allclose(both[1][len(outside) :], score, **close, strict=True)
+
+
+@pytest.mark.parametrize("case", cases(lambda case: case.spelled))
+def test_one_pass_survives_pickling(case, built):
+    target = built(case)
+    x = checks.points(target)
+    log_p, score = cloudpickle.loads(cloudpickle.dumps(target))._both(x)
+    np.testing.assert_allclose(log_p, target.log_prob(x), rtol=1e-12)
+    np.testing.assert_allclose(score, target.score(x), rtol=1e-12)
+
+
+@pytest.mark.parametrize("case", cases(lambda case: case.also))
+def test_further_checks(case, built):
+    for check in case.also:
+        check(built(case))
+
+
+@pytest.mark.parametrize("case", cases(lambda case: case.means))
+def test_a_normal_posterior_has_its_means(case, built):
+    assert normal_means(built(case)) == pytest.approx(case.means, abs=1e-12)
+
 
 @pytest.mark.parametrize("case", cases(lambda case: case.spelled))
 def test_each_mean_spells_its_name(case, built):
     target = built(case)
     assert sorted(target.names) == sorted(case.spelled)
 
-    # The score of a normal is P (mean - x), so dim + 1 scores give its mean exactly.
-    scores = target.score(np.vstack([np.zeros(target.dim), np.eye(target.dim)]))
-    mean = np.linalg.solve(scores[0] - scores[1:], scores[0])
-    expected = {name: spell(name) for name in target.names}
-    assert dict(zip(target.names, mean, strict=True)) == pytest.approx(expected, abs=1e-5)
+    means = normal_means(target)
+    assert means == pytest.approx({name: spell(name) for name in target.names}, abs=1e-5)
 
     if case.parameters is not None:
-        values = target.constrain(mean[None])
+        values = target.constrain([list(means.values())])
         assert values.keys() == case.parameters.keys()
         for name, value in case.parameters.items():
             np.testing.assert_allclose(values[name][0], np.asarray(value, float), rtol=1e-5, err_msg=name, strict=True)
