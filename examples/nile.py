@@ -19,7 +19,6 @@ from statsmodels.datasets import nile
 from torch.distributions import Normal, StudentT
 
 import qtnvi
-from qtnvi.bench.forward_backward import LatentChain, forward_backward
 
 data = nile.load().data
 years, flow = data["year"].to_numpy(int), torch.tensor(data["volume"].to_numpy())
@@ -46,13 +45,6 @@ print(q.report)
 
 steepest = years[1 + np.diff(q.sample(4000, seed=0)).argmin(-1)]
 print(f"\nP(the steepest fall came in 1899) = {np.mean(steepest == 1899):.2f}")
-
-# A chain's posterior can also be summed on a grid, which makes an independent check.
-exact = forward_backward(LatentChain(len(years), first, step, observe), low=-200, high=2200)
-errors = exact.errors(q)
-print("\nAgainst forward-backward:")
-print(f"  worst error of a mean      {errors['mean_error']:.1e} sd")
-print(f"  error of the log evidence  {errors['log_evidence_error']:.1e}")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.4), width_ratios=(3, 1), sharey=True, layout="constrained")
 low, median, high = q.quantile([0.05, 0.5, 0.95])

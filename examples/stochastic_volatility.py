@@ -17,7 +17,6 @@ from arch.data import sp500
 from torch.distributions import Normal
 
 import qtnvi
-from qtnvi.bench.forward_backward import LatentChain, forward_backward
 
 LEVEL, MEMORY, NOISE = 0.0, 0.98, 0.2
 
@@ -48,13 +47,6 @@ print(q.report)
 low, median, high = np.exp(q.quantile([0.05, 0.5, 0.95]) / 2)
 wildest = returns.index[q.sample(4000, seed=0).argmax(-1)]
 print(f"\nP(volatility peaked in October 2008) = {np.mean(wildest.strftime('%Y-%m') == '2008-10'):.2f}")
-
-# A chain's posterior can also be summed on a grid, which makes an independent check.
-exact = forward_backward(LatentChain(len(y), first, step, observe), low=-7, high=8)
-errors = exact.errors(q)
-print("\nAgainst forward-backward:")
-print(f"  worst error of a mean      {errors['mean_error']:.1e} sd")
-print(f"  error of the log evidence  {errors['log_evidence_error']:.1e}")
 
 figure, axes = plt.subplots(figsize=(8, 3.4), layout="constrained")
 axes.plot(returns.abs(), ".", color="0.6", markersize=3, label="size of the day's return")

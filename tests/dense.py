@@ -11,7 +11,7 @@ from scipy.special import eval_hermitenorm
 
 import qtnvi
 from qtnvi.ansatz.build import build
-from qtnvi.basis.maps import Coordinates
+from qtnvi.coordinates import Coordinates
 from qtnvi.density.report import Report
 from qtnvi.density.state import State
 from qtnvi.network.isometry import randomized

@@ -18,6 +18,8 @@ PAGES = {
     for page in MANUAL
     if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), flags=re.DOTALL))
 }
+OPTIONAL = {"arviz", "dask", "distributed", "jax", "numpyro", "plotly", "pymc", "pyro"}
+"""What the extras bring. Any other module that is missing is a mistake in the page."""
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -27,7 +29,11 @@ def test_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     try:
         exec(compile(PAGES[page], page, "exec"), vars(module))
-    except (ModuleNotFoundError, MissingExtraError) as error:
+    except MissingExtraError as error:
+        pytest.skip(f"{page} needs an extra: {error}")
+    except ModuleNotFoundError as error:
+        if error.name not in OPTIONAL:
+            raise
         pytest.skip(f"{page} needs an extra: {error}")
     finally:
         plt.close("all")

@@ -8,7 +8,7 @@ import torch
 
 import qtnvi
 from qtnvi import QtnviError, Target
-from qtnvi.basis.maps import Affine, Bounds
+from qtnvi.coordinates import Affine, Bounds
 from tests import dense
 from tests.density.files import VERSION_1
 

@@ -1,17 +1,47 @@
+"""Imports point one way between the packages, and form no circle at any depth."""
+
 import ast
 from pathlib import Path
 
+import networkx as nx
+import pytest
+
 import qtnvi
 
-LAYERS = ["errors", "reading", "display", "resources", "variables", "basis", "network", "ansatz", "targets", "density"]
-LAYERS += ["training", "plotting", "facade", "interop", "bench", "cli"]
+ROOT = Path(qtnvi.__file__).parent
+LAYERS = ["errors", "reading", "display", "resources", "records", "variables", "basis", "coordinates", "network"]
+LAYERS += ["ansatz", "targets", "density", "grids", "approximation", "explore", "optimize", "routes", "checks", "fitting"]
+LAYERS += ["queries", "plotting", "facade", "interop", "bench", "cli", "__main__"]
 
 
-def test_imports_point_one_way():
-    root = Path(qtnvi.__file__).parent
-    for file in root.rglob("*.py"):
-        if (own := file.relative_to(root).parts[0].removesuffix(".py")).startswith("__"):
-            continue
+@pytest.fixture(scope="module")
+def imports():
+    """Every import between modules, also inside a function or under TYPE_CHECKING. The lazy top level is left out."""
+    files = {file.relative_to(ROOT).with_suffix("").parts: file for file in ROOT.rglob("*.py")}
+    del files["__init__",]
+    graph = nx.DiGraph()
+    for own, file in files.items():
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("qtnvi."):
-                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(own), f"{file} imports {node.module}"
+            names = []
+            if isinstance(node, ast.Import):
+                names = [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{file} has a relative import"
+                names = [f"{node.module}.{alias.name}" for alias in node.names]
+            for top, *parts in (name.split(".") for name in names):
+                options = (*parts,), (*parts, "__init__"), (*parts[:-1],), (*parts[:-1], "__init__")
+                found = next((option for option in options if option in files), None)
+                if top == "qtnvi" and found is not None:
+                    graph.add_edge(own, found)
+    assert len(graph) > 100
+    return graph
+
+
+def test_packages_import_only_from_those_below(imports):
+    assert [(a, b) for a, b in imports.edges if LAYERS.index(b[0]) > LAYERS.index(a[0])] == []
+
+
+@pytest.mark.parametrize("depth", [1, 2, 3, 4])
+def test_there_is_no_circle(imports, depth):
+    graph = nx.DiGraph((a[:depth], b[:depth]) for a, b in imports.edges if a[:depth] != b[:depth])
+    assert next(nx.simple_cycles(graph), None) is None

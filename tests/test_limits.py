@@ -12,7 +12,7 @@ import torch
 
 import qtnvi
 from qtnvi import resources
-from qtnvi.basis.maps import Whitening
+from qtnvi.coordinates import Whitening
 from qtnvi.errors import TooLargeError
 from tests import dense
 

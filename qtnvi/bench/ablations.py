@@ -86,7 +86,7 @@ def _ours(quick: bool) -> Iterator[Study]:
 def _from_score(view: View, rng: np.random.Generator, steps: int = 0) -> qtnvi.Density:
     blind = View.of(qtnvi.Target(score=view.target.score, dim=view.dim))
     q = default(blind, rng, steps=steps)
-    view.evaluations.update(blind.evaluations)
+    view.oracle.evaluations += blind.oracle.evaluations
     return q
 
 

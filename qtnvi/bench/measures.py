@@ -59,7 +59,7 @@ def measured(method: Method, target: qtnvi.Target, seed: int) -> tuple[Approxima
     view, start = View.of(target), time.process_time()
     with single_threaded_blas():
         q, seconds = timed(lambda: method(view, np.random.default_rng(seed)))
-    row = {"seconds": seconds, "cpu_seconds": time.process_time() - start, "evaluations": view.evaluations.total()}
+    row = {"seconds": seconds, "cpu_seconds": time.process_time() - start, "evaluations": view.oracle.evaluations}
     return q, row | ({"reliable": q.report.reliable} if isinstance(q, qtnvi.Density) else {})
 
 

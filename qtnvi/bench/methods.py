@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 import qtnvi
-from qtnvi.basis.maps import Whitening
 from qtnvi.bench.baselines import Approximation
 from qtnvi.bench.baselines.expansions import eigenvi, quanvi
 from qtnvi.bench.baselines.flow import nf
 from qtnvi.bench.baselines.gaussians import Gaussian, advi, bam, gsm
 from qtnvi.bench.baselines.mixture import Mixture, mog
+from qtnvi.coordinates import Whitening
 from qtnvi.targets.view import View
 
 Method = Callable[[View, np.random.Generator], Approximation]
@@ -24,7 +24,7 @@ _MIXTURES = {"gmm3": (10, 15, 1e-2, 2000), "ring": (10, 15, 1e-2, 2000), "funnel
 def default(view: View, rng: np.random.Generator, **options: object) -> qtnvi.Density:
     """Call `fit` as a user would."""
     q = qtnvi.fit(view.target, seed=rng, progress=False, **options)  # type: ignore[arg-type]
-    view.evaluations["fit"] += q.report.evaluations
+    view.oracle.evaluations += q.report.evaluations
     return q
 
 

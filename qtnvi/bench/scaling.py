@@ -25,8 +25,8 @@ from qtnvi.network.environments import Expectation, Term
 from qtnvi.network.isometry import matrix_shape, randomized
 from qtnvi.network.labels import wire
 from qtnvi.network.sandwich import expectation_network
+from qtnvi.optimize.uniform import UniformTerms
 from qtnvi.targets.view import View
-from qtnvi.training.loss.uniform import UniformTerms
 from qtnvi.variables import as_tensor
 
 Loss = Callable[[Sequence[torch.Tensor]], torch.Tensor]

@@ -82,6 +82,8 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--checkpoint", metavar="FILE", help="keep the fit so far here, and resume from it")
     fit.add_argument("--seed", type=int, default=0, help="default 0")
     fit.add_argument("--tolerance", type=float, help="the KL to aim for, in nats (default 0.01)")
+    fit.add_argument("--max-evaluations", type=int, metavar="N", help="of the target; then give the best fit so far")
+    fit.add_argument("--max-seconds", type=float, metavar="S", help="the same for the time that the fit takes")
     fit.add_argument("--preset", choices=["paper"], help="QuanVI as published")
     fit.add_argument("--ansatz", choices=["chain", "tree", "staircase", "brickwall"], help="default: from the graph")
     for name, meaning in ANSATZ_FLAGS.items():

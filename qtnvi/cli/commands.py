@@ -17,10 +17,10 @@ from qtnvi.density.archive import replacing
 from qtnvi.density.storage import load_stan, save_parts
 from qtnvi.display import printable, terminal_width
 from qtnvi.errors import InputError, PathError, check_integer
+from qtnvi.fitting.reporting import Interrupted
 from qtnvi.interop.stan import from_posteriordb, from_stan
 from qtnvi.resources import chunks
 from qtnvi.targets.database import Database
-from qtnvi.training.monitor import INTERRUPTED
 from qtnvi.variables import generator
 
 _ROWS_AFTER_A_FIT = 20
@@ -34,7 +34,8 @@ def fit(arguments: Namespace) -> None:
     if len(set(files)) < len(files):
         raise InputError("-o would replace the checkpoint with a fit that cannot be resumed; give two files")
     ansatz, start, target = _ansatz(arguments), _start(arguments.start), _target(arguments)
-    passed = ("tolerance", "preset", "standardize", "estimator", "steps", "dtype", "seed", "checkpoint")
+    passed = ["tolerance", "preset", "standardize", "estimator", "steps", "dtype", "seed", "checkpoint"]
+    passed += ["max_evaluations", "max_seconds"]
     basis = None if arguments.basis_size is None else qtnvi.Hermite(arguments.basis_size)
     q = qtnvi.fit(
         target, ansatz=ansatz, basis=basis, start=start, **{name: getattr(arguments, name) for name in passed}
@@ -43,7 +44,7 @@ def fit(arguments: Namespace) -> None:
     if arguments.output:
         save_parts(arguments.output, (q._state, q._coordinates, q._variables, q.report), source)
     print(q.report)
-    if q.report.stop_reason == INTERRUPTED:
+    if q.report.stop_reason == Interrupted.words:
         raise KeyboardInterrupt
     if isinstance(target, qtnvi.targets.toys.Synthetic):
         draws = target.sample(10_000, seed=0)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from qtnvi.basis.maps import Coordinates
+from qtnvi.coordinates import Coordinates
 from qtnvi.density.evaluate import log_density
 from qtnvi.density.state import State
 from qtnvi.variables import as_tensor

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qtnvi.basis.maps import Coordinates
 from qtnvi.basis.piecewise import ORDER, piecewise
+from qtnvi.coordinates import Coordinates
 from qtnvi.density.separable import wire_distributions
 from qtnvi.density.state import State
 from qtnvi.network.sites import Site

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qtnvi.basis.maps import Coordinates
 from qtnvi.basis.piecewise import piecewise
+from qtnvi.coordinates import Coordinates
 from qtnvi.density.inversion import quantiles
 from qtnvi.density.moments import operator, pair_expectations, wire_densities, wire_masses
 from qtnvi.density.state import State

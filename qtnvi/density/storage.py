@@ -8,9 +8,9 @@ from quimb.tensor import Tensor, TensorNetwork
 
 from qtnvi.basis.base import Basis
 from qtnvi.basis.hermite import Hermite
-from qtnvi.basis.maps import Affine, Bounds, Coordinates, Map, Stretch, Whitening
 from qtnvi.basis.narrowed import Narrowed
 from qtnvi.basis.piecewise import ORDER, Piecewise, gram_defect, piecewise
+from qtnvi.coordinates import MAPS, Bounds, Coordinates, Map
 from qtnvi.density import archive
 from qtnvi.density.report import Report, decode_report
 from qtnvi.density.stan_repair import with_names_in_order
@@ -22,7 +22,6 @@ from qtnvi.variables import Variables
 
 Parts = tuple[State, Coordinates, Variables, Report]
 
-_MAPS: dict[str, type[Map]] = {"bounds": Bounds, "affine": Affine, "stretch": Stretch, "whitening": Whitening}
 _ROUNDING = 1e-6
 """How far from orthonormal a tensor or a basis may be."""
 _MOST_NARROWINGS = 16
@@ -33,13 +32,12 @@ def save_parts(
 ) -> None:
     """Write a density, with the text of its Stan program and data, or what a fit resumes from, if they are given."""
     state, coordinates, variables, report = parts
-    kinds = {kind: name for name, kind in _MAPS.items()}
     tensors = [
         {"outputs": t.left_inds, "inputs": inputs_of(t), "tags": list(t.tags), "data": t.data}
         for t in state.circuit.tensors
     ]
     bases, wires = _encode_bases(state.bases)
-    maps = [{"kind": kinds[type(m)], **{f.name: getattr(m, f.name) for f in fields(m)}} for m in coordinates.maps]
+    maps = [{"kind": m.kind, **{f.name: getattr(m, f.name) for f in fields(m)}} for m in coordinates.maps]
     content = {"names": variables.names, "tensors": tensors, "bases": bases, "wires": wires, "maps": maps}
     source = {} if stan is None else {"stan": {"code": stan[0], "data": stan[1], "ordered": True}}
     resume = {} if checkpoint is None else {"checkpoint": checkpoint}
@@ -153,15 +151,16 @@ def _decode_bases(entries: list[dict[str, Any]]) -> list[Basis]:
 def _decode_maps(entries: list[dict[str, Any]], dim: int) -> Coordinates:
     maps: list[Map] = []
     for entry in entries:
-        kind = check_choice("kind of map", entry["kind"], _MAPS)
-        arrays = {field.name: entry[field.name] for field in fields(_MAPS[kind])}
-        if not all(_is_real(a, 1 + (name == "factor")) and set(a.shape) == {dim} for name, a in arrays.items()):
+        kind = check_choice("kind of map", entry["kind"], MAPS)
+        arrays = {field.name: entry[field.name] for field in fields(MAPS[kind])}
+        step = MAPS[kind](**arrays)
+        if not (all(_is_real(array, np.ndim(array)) for array in arrays.values()) and step.fits(dim)):
             raise ValueError(f"its {kind} map does not fit {dim} variables")
-        if not (step := _MAPS[kind](**arrays)).is_invertible():
+        if not step.is_invertible():
             raise ValueError(f"its {kind} map has no inverse")
         maps.append(step)
-    if any(isinstance(step, Bounds) for step in maps[1:]) or sum(not step.separable for step in maps) > 1:
-        raise ValueError("it has bounds that do not come first, or more than one whitening")
+    if any(isinstance(step, Bounds) for step in maps[1:]):
+        raise ValueError("it has bounds that do not come first")
     return Coordinates(tuple(maps))
 
 

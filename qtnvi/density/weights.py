@@ -22,7 +22,7 @@ def smoothed_log_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     excess = np.exp(log_weights[tail] - largest) - cutoff
     if excess[-1] < 1e-9:  # the weights are equal, as for an exact fit
         return log_weights, 0.0
-    if excess[length // 4] < 1e-100:  # a few weights dwarf the rest, or most are tied
+    if _first_quartile(excess) < 1e-100:  # a few weights dwarf the rest, or most are tied
         return log_weights, math.inf if cutoff < 0.5 else 0.0
     shape, scale = _pareto_fit(excess)
     expected = cutoff + genpareto.ppf((np.arange(length) + 0.5) / length, shape, scale=scale)
@@ -31,11 +31,16 @@ def smoothed_log_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     return smoothed, shape
 
 
+def _first_quartile(ascending: np.ndarray) -> float:
+    """Return order statistic floor(n / 4 + 1 / 2), counted from 1, as Zhang and Stephens (2009) define it."""
+    return ascending[(len(ascending) + 2) // 4 - 1]
+
+
 def _pareto_fit(excess: np.ndarray) -> tuple[float, float]:
     """Return shape and scale for ascending data: Zhang and Stephens' posterior mean over theta = -k / scale."""
     count = len(excess)
     candidates = 30 + math.isqrt(count)
-    theta = 1 / excess[-1] + (1 - np.sqrt(candidates / (np.arange(candidates) + 0.5))) / (3 * excess[count // 4])
+    theta = 1 / excess[-1] + (1 - np.sqrt(candidates / (np.arange(candidates) + 0.5))) / (3 * _first_quartile(excess))
     shapes = np.log1p(-np.outer(theta, excess)).mean(-1)
     best = softmax(count * (np.log(-theta / shapes) - shapes - 1)) @ theta
     shape = float(np.log1p(-best * excess).mean())

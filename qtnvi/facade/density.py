@@ -1,7 +1,7 @@
 """The fitted density, in the user's coordinates."""
 
+import contextlib
 import time
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -10,24 +10,24 @@ from typing import Any
 import numpy as np
 import torch
 
-from qtnvi.basis.maps import Coordinates
-from qtnvi.density import separable
+from qtnvi.coordinates import Coordinates
 from qtnvi.density.archive import FilePath
 from qtnvi.density.evaluate import contracted_log_density, graph_bytes, log_density, log_density_and_score
-from qtnvi.density.report import DERIVED, Report, Stage
+from qtnvi.density.report import Report, Stage
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
-from qtnvi.density.storage import load_parts, save_parts
-from qtnvi.errors import InputError, TargetError, UnsupportedError, check_integer, known_options
+from qtnvi.density.storage import Parts, load_parts, save_parts
+from qtnvi.display import MOST_ROWS, card, table, variable_table
+from qtnvi.errors import InputError, QtnviError, UnsupportedError, check_integer, known_options
 from qtnvi.facade.importance import WeightedDraws, weigh
 from qtnvi.facade.inspection import Inspectable
+from qtnvi.queries import queries_for
+from qtnvi.queries.base import WAY_OUT, Derived, Queries
 from qtnvi.resources import chunks, require_memory, single_threaded_blas
 from qtnvi.targets.calls import autograd_score
 from qtnvi.targets.target import Target
-from qtnvi.training.derived import WAY_OUT, Derived, Whitened
 from qtnvi.variables import Key, Seed, Variables, as_tensor, generator
 
-_EXACT_MARGINAL, _EXACT_CONDITIONAL = (Stage(query, 0.0, "exact") for query in DERIVED)
 _WORST_DERIVED = 0.1
 _ALWAYS_TRACKED = 32
 """Points so few that their graph is not worth estimating."""
@@ -86,11 +86,7 @@ class Density(Inspectable):
         kept = self._variables.indices(variables)
         if not kept:
             raise InputError("a marginal needs one variable at least")
-        if self._whitened is None:
-            return self._over(
-                kept, Derived(self._state.marginal(kept), self._coordinates.select(kept)), _EXACT_MARGINAL
-            )
-        return self._approximated("marginal", kept, lambda whitened: whitened.marginal(kept))
+        return self._derived("marginal", kept, lambda: self._queries.marginal(kept), {})
 
     @known_options
     def condition(self, values: Mapping[Key, float]) -> "Density":
@@ -107,30 +103,20 @@ class Density(Inspectable):
             raise InputError("conditioning on every variable leaves none; use log_prob for the density there")
         if not fixed:
             return self
-        if self._whitened is not None:
-            try:
-                with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # its error is measured
-                    return self._approximated("conditional", kept, lambda mixed: mixed.conditional(fixed, point, kept))
-            except (np.linalg.LinAlgError, TargetError) as error:  # the fit of the slice found nothing to hold on to
-                raise self._no_density(evidence) from error
-        z = self._coordinates.select(fixed).to_wires(point[None])[0]
-        state = self._state.conditional(dict(zip(fixed, z, strict=True))) if np.abs(z).max() < _FARTHEST else None
-        if state is None:
-            raise self._no_density(evidence)
-        return self._over(kept, Derived(state, self._coordinates.select(kept)), _EXACT_CONDITIONAL)
+        return self._derived("conditional", kept, lambda: self._queries.conditional(fixed, point, kept), evidence)
 
     def mean(self) -> np.ndarray:
         """Return the mean, by contraction: (dim,)."""
-        return self._moment("mean", separable.mean, Whitened.mean)
+        return self._moment("mean", self._queries.mean)
 
     def covariance(self) -> np.ndarray:
         """Return the covariance, by contraction: (dim, dim)."""
         require_memory(32 * self.dim**2, "the covariance", "take a marginal of fewer variables first, or ask for sd()")
-        return self._moment("covariance", separable.covariance, Whitened.covariance)
+        return self._moment("covariance", self._queries.covariance)
 
     def sd(self) -> np.ndarray:
         """Return each variable's standard deviation, without the cost of the whole covariance: (dim,)."""
-        return np.sqrt(self._moment("variance", separable.variance, Whitened.variance))
+        return np.sqrt(self._moment("variance", self._queries.variance))
 
     @known_options
     def quantile(self, probabilities: Any) -> np.ndarray:
@@ -142,7 +128,8 @@ class Density(Inspectable):
         if not (levels.size and ((levels > 0) & (levels < 1)).all()):
             raise InputError(f"probabilities must lie strictly between 0 and 1, found {probabilities!r}")
         require_memory(64 * levels.size * self.dim, f"holding {levels.size} quantiles", "ask for fewer at a time")
-        return self._ask(separable.quantile, Whitened.quantile, levels.ravel()).reshape(*levels.shape, self.dim)
+        with single_threaded_blas():
+            return self._queries.quantile(levels.ravel()).reshape(*levels.shape, self.dim)
 
     @known_options
     def importance(self, target: Target, n: int = 10_000, seed: Seed = None) -> WeightedDraws:
@@ -162,11 +149,19 @@ class Density(Inspectable):
     @known_options
     def save(self, path: FilePath) -> None:
         """Write the density to `path`, atomically. The file holds arrays and JSON, and no code."""
-        save_parts(path, (self._state, self._coordinates, self._variables, self._report))
+        save_parts(path, self._parts)
 
     def __repr__(self) -> str:
         verdict = "reliable" if self._report.reliable else "NOT reliable"
         return f"<Density on {self._variables}: {len(self._state.circuit.tensors)} tensors, {verdict}>"
+
+    def _repr_html_(self) -> str:
+        moments = {}
+        with contextlib.suppress(QtnviError):  # a density too wide for moments is still shown
+            moments = {"mean": self.mean(), "sd": self.sd()}
+        rows = [(name, *(f"{m[d]:.4g}" for m in moments.values())) for d, name in enumerate(self.names[:MOST_ROWS])]
+        variables = variable_table(rows, ("variable", *moments), self.dim)
+        return card(repr(self)[1:-1], variables, table(self._report._rows()))
 
     def _require_graph(self, x: Any, graphs: int) -> None:
         """Autograd keeps every piece's intermediates, so a differentiable answer cannot go in bounded memory."""
@@ -200,18 +195,16 @@ class Density(Inspectable):
         return inside, z, log_det
 
     @cached_property
-    def _whitened(self) -> Whitened | None:
-        return None if self._coordinates.separable else Whitened(self._state, self._coordinates)
+    def _queries(self) -> Queries:
+        return queries_for(self._state, self._coordinates)
 
-    def _ask(self, plain: Callable[..., np.ndarray], mixed: Callable[..., np.ndarray], *given: Any) -> np.ndarray:
-        with single_threaded_blas():
-            if self._whitened is None:
-                return plain(self._state, self._coordinates, *given)
-            return mixed(self._whitened, *given)
+    @property
+    def _parts(self) -> Parts:
+        return self._state, self._coordinates, self._variables, self._report
 
-    def _moment(self, name: str, plain: Callable[..., np.ndarray], mixed: Callable[..., np.ndarray]) -> np.ndarray:
-        with np.errstate(over="ignore", invalid="ignore"):
-            values = self._ask(plain, mixed)
+    def _moment(self, name: str, query: Callable[[], np.ndarray]) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"), single_threaded_blas():
+            values = query()
         if not np.isfinite(values).all():
             own = values.diagonal() if values.ndim == 2 else values  # one variable's overflow spoils every row
             raise UnsupportedError(
@@ -220,23 +213,24 @@ class Density(Inspectable):
             )
         return values
 
-    def _over(self, kept: list[int], derived: Derived, stage: Stage) -> "Density":
+    def _derived(
+        self, query: str, kept: list[int], derive: Callable[[], Derived | None], given: Mapping[int, float]
+    ) -> "Density":
+        """Return a marginal or a conditional. The last stage of its report states the error."""
+        start = time.perf_counter()
+        with single_threaded_blas():
+            derived = derive()
+        if derived is None:
+            raise self._no_density(given)
+        stage = Stage(query, 0.0, "exact")
+        if derived.error is not None:
+            if not derived.error < _WORST_DERIVED:
+                raise UnsupportedError(f"this fit's {query} would be off by {derived.error:.2g} nats; {WAY_OUT}")
+            note = f"by quadrature, within about {derived.error:.1g} nats of the exact {query}"
+            stage = Stage(query, time.perf_counter() - start, note, kl=derived.error)
         variables = Variables(tuple(self._variables.names[d] for d in kept))
         report = replace(self._report, stages=(*self._report.stages, stage))
         return Density(derived.state, derived.coordinates, variables, report)
-
-    def _approximated(self, query: str, kept: list[int], derive: Callable[[Whitened], Derived]) -> "Density":
-        """Derive a density from a whitened one. The last stage of its report states the error."""
-        assert self._whitened is not None
-        start = time.perf_counter()
-        with single_threaded_blas():
-            derived = derive(self._whitened)
-        if not derived.error < _WORST_DERIVED:
-            raise UnsupportedError(
-                f"this {query} of a whitened fit would be off by {derived.error:.2g} nats; {WAY_OUT}"
-            )
-        note = f"by quadrature, within about {derived.error:.1g} nats of the exact {query}"
-        return self._over(kept, derived, Stage(query, time.perf_counter() - start, note, kl=derived.error))
 
 
 @known_options

@@ -1,26 +1,23 @@
 """The direct solver for a few variables."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from qtnvi.basis.base import Basis
 from qtnvi.basis.hermite import Hermite
-from qtnvi.basis.maps import Affine
 from qtnvi.errors import InputError, check_integer, reject_options
+from qtnvi.explore.survey import Survey
 from qtnvi.facade.density import Density
 from qtnvi.facade.fit import warn_if_unreliable
-from qtnvi.targets.agreement import require_agreement
+from qtnvi.fitting.driver import Driver
+from qtnvi.fitting.isolation import isolated
+from qtnvi.fitting.options import options_from
+from qtnvi.routes.eigenvi import EigenVI, require_matrix_fits
 from qtnvi.targets.target import Target
-from qtnvi.targets.view import View
-from qtnvi.training.checks.verdict import verdict
-from qtnvi.training.eigen import require_matrix_fits, solve
-from qtnvi.training.isolation import isolated
-from qtnvi.training.monitor import Monitor
-from qtnvi.training.options import Options
-from qtnvi.training.search.gaussian import bam, gaussian_fit, gsm
-from qtnvi.training.start import located, searched_around
 from qtnvi.variables import Seed, generator
 
 _USUAL_ROWS, _USUAL_SIZE = 2000, 24
@@ -55,23 +52,13 @@ def eigenvi(
     reject_options(unknown, eigenvi)
     if not isinstance(target, Target):
         raise InputError(f"eigenvi takes a Target, such as qtnvi.Target(log_prob, dim=3), not {target!r}")
-    options = Options.of(target.dim, None, basis=basis, standardize=standardize)
+    options = options_from(target.dim, None, basis=basis, standardize=standardize)
     bases = options.bases or (Hermite(int(np.clip(_USUAL_ROWS ** (1 / target.dim), 2, _USUAL_SIZE))),) * target.dim
     points = None if points is None else check_integer("points", points, 1)
     require_matrix_fits(bases, check_integer("rank", rank, 1), points)
-    rng, monitor = generator(seed), Monitor()
+    method, rng = partial(EigenVI, rank=rank, points=points), generator(seed)
     with isolated(target, None) as view:
-        result = solve(_standardized(view, standardize, rng, monitor), bases, rank, points, rng, monitor)
-        report = verdict(searched_around(view, result, options, rng, monitor), options.tolerance, rng, monitor)
+        driver = Driver(view, replace(options, bases=bases), rng, refinements=[method], survey=Survey.blank(view.dim))
+        found, report = driver.run()
     warn_if_unreliable(report)
-    return Density(result.state, result.view.coordinates, view.variables, report)
-
-
-def _standardized(view: View, standardize: str, rng: np.random.Generator, monitor: Monitor) -> View:
-    if standardize == "none":
-        require_agreement(view, np.zeros(view.dim), np.ones(view.dim), np.random.default_rng(0))
-        return view
-    gaussian, method = gaussian_fit(view, located(view, rng, monitor), [gsm, bam], rng)
-    monitor.record("whiten", f"by {method}")
-    scales = np.linalg.norm(gaussian.factor, axis=1)
-    return view.through(Affine(gaussian.mean, scales) if standardize == "diagonal" else gaussian)
+    return Density(found.state, found.coordinates, view.variables, report)

@@ -1,30 +1,31 @@
 """The one way from a target to a density."""
 
+import math
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
 from typing import Any
 
-import numpy as np
 from quimb.tensor import TensorNetwork
 
 from qtnvi.ansatz.base import Ansatz
 from qtnvi.basis.base import Basis
 from qtnvi.density.archive import FilePath
 from qtnvi.density.report import Report
-from qtnvi.density.storage import Parts
-from qtnvi.errors import FitWarning, InputError, reject_options
+from qtnvi.errors import FitWarning, InputError, check_integer, check_positive, reject_options
 from qtnvi.facade.density import Density
+from qtnvi.fitting.budget import Budget
+from qtnvi.fitting.checkpoint import Checkpoint
+from qtnvi.fitting.driver import Driver
+from qtnvi.fitting.earlier import require_match
+from qtnvi.fitting.isolation import isolated
+from qtnvi.fitting.options import options_from, require_room
+from qtnvi.fitting.progress import ProgressBar
+from qtnvi.fitting.signature import settings
+from qtnvi.routes.base import Progress
 from qtnvi.targets.target import Target
-from qtnvi.targets.view import View
-from qtnvi.training.isolation import isolated
-from qtnvi.training.monitor import Monitor, Progress
-from qtnvi.training.options import Options
-from qtnvi.training.pipeline import run
-from qtnvi.training.resume.checkpoint import Checkpoint
-from qtnvi.training.resume.earlier import require_match
-from qtnvi.training.resume.signature import settings
 from qtnvi.variables import Seed, generator
 
 
@@ -40,6 +41,8 @@ def fit(
     estimator: str | None = None,
     steps: int | None = None,
     dtype: Any = None,
+    max_evaluations: int | None = None,
+    max_seconds: float | None = None,
     seed: Seed = None,
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -63,11 +66,17 @@ def fit(
             fresh "uniform" points, or the "whole" of it from draws.
         steps: The most steps of training. By default a projection is trained only if it misses the tolerance.
         dtype: `float` or `complex` gates.
+        max_evaluations: The most points at which the target may be asked, the checks included. If the fit needs
+            more, the best so far is judged and returned, and `report.stop_reason` says so.
+        max_seconds: The same for the time of this call. A piece of arithmetic that is under way may overrun it.
         seed: An integer or a NumPy generator. One seed gives one result.
         executor: A `concurrent.futures` executor, or a Dask client, over which to spread the target's evaluations.
         progress: Whether to show a progress bar. By default there is one in a terminal.
         callback: Gets an object with `stage`, `step` and `loss` after each step. True from it stops the fit.
         checkpoint: A file that always holds the best fit so far. The same call again goes on from it.
+
+    Returns:
+        The density, whose `report` says how good it is.
 
     Warns:
         FitWarning: If the result is not to be trusted. `report.reliable` is then false.
@@ -81,28 +90,30 @@ def fit(
         raise InputError(f"progress must be True, False or None, not {progress!r}")
     if not isinstance(start, str | Density | None):
         raise InputError(f'start must be "projection", "random", or a Density from fit or load, not {start!r}')
-    options = Options.of(
-        target.dim,
-        preset,
-        tolerance=tolerance,
-        ansatz=ansatz,
-        basis=basis,
-        start=None if isinstance(start, Density) else start,
-        standardize=standardize,
-        estimator=estimator,
-        steps=steps,
-        dtype=dtype,
+    budget = Budget(
+        math.inf if max_evaluations is None else check_integer("max_evaluations", max_evaluations, 1),
+        math.inf if max_seconds is None else check_positive("max_seconds", max_seconds),
+        time.perf_counter(),
     )
+    earlier = start._parts if isinstance(start, Density) else None
+    keywords = {"tolerance": tolerance, "ansatz": ansatz, "basis": basis, "standardize": standardize}
+    keywords |= {"estimator": estimator, "steps": steps, "dtype": dtype}
+    options = options_from(target.dim, preset, start=start if earlier is None else "projection", **keywords)
     rng = generator(seed)
-    with isolated(target, executor) as view, closing(Monitor(progress, callback)) as monitor, monitor.hearing_ctrl_c():
-        earlier, saved = None, None
-        if isinstance(start, Density):
-            require_match(view, earlier := (start._state, start._coordinates, start._variables, start.report))
+    require_room(target.dim, options)
+    with isolated(target, executor) as view, closing(ProgressBar(progress, callback, max_evaluations)) as bar:
+        view.oracle.on_answer, saved, parts = bar.count, None, None
+        if earlier is not None:
+            require_match(view, earlier)
         if checkpoint is not None:
             state = None if earlier is None else earlier[0]
             bases = [*(options.bases or ()), *(() if state is None else state.bases)]
-            saved = Checkpoint(checkpoint, settings(view, options, seed, state), bases, view, rng, monitor)
-        q = Density(*_parts(view, options, rng, monitor, earlier, saved))
+            saved = Checkpoint(checkpoint, settings(view, options, seed, state), bases, view)
+            parts = saved.open()
+        if parts is None:
+            found, report = Driver(view, options, rng, start=earlier, budget=budget, bar=bar, checkpoint=saved).run()
+            parts = found.state, found.coordinates, view.variables, report
+    q = Density(*parts)
     warn_if_unreliable(q.report)
     return q
 
@@ -111,21 +122,3 @@ def warn_if_unreliable(report: Report) -> None:
     """Give the reasons as a warning, at the line of the user's call."""
     if not report.reliable:
         warnings.warn(f"this fit is not reliable: {'; '.join(report.problems)}", FitWarning, stacklevel=3)
-
-
-def _parts(
-    view: View,
-    options: Options,
-    rng: np.random.Generator,
-    monitor: Monitor,
-    earlier: Parts | None,
-    checkpoint: Checkpoint | None,
-) -> Parts:
-    if checkpoint is not None:
-        if (finished := checkpoint.open()) is not None:
-            return finished
-        monitor.journal = checkpoint
-    result, report = run(view, options, rng, monitor, earlier)
-    if checkpoint is not None and not monitor.stopped:
-        checkpoint.finish(result, report)
-    return result.state, result.view.coordinates, view.variables, report

@@ -10,26 +10,24 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 from quimb.tensor import TensorNetwork
 
-from qtnvi.basis.maps import Coordinates
+from qtnvi.coordinates import Coordinates
 from qtnvi.density import spectra
 from qtnvi.density.closings import conditioning_vectors, point_vectors
 from qtnvi.density.report import Report
 from qtnvi.density.state import State
-from qtnvi.display import MOST_ROWS, card, table, variable_table
-from qtnvi.errors import InputError, QtnviError, UnsupportedError, known_options
+from qtnvi.errors import InputError, UnsupportedError, known_options
 from qtnvi.facade.networks import with_names
 from qtnvi.network.labels import variable_of, wire
 from qtnvi.network.sandwich import cone_network
+from qtnvi.optimize.term import local_operator
 from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
-from qtnvi.targets.workers import Workers
-from qtnvi.training.loss.term import local_operator
 from qtnvi.variables import Key, Variables, has_names, labelled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from qtnvi.facade.density import Density
+    from qtnvi.plotting.corner import Marginals
 
 Query = Mapping[Key, float] | Key | Iterable[Key]
 """Variables with their values, or variables to leave open."""
@@ -95,7 +93,7 @@ class Inspectable:
             raise InputError(f"the target is on {View.of(target).variables}, and this density on {self._variables}")
         d = self._variables.index(variable)
         self._require_own_wires("a loss network")
-        operator = local_operator(View(target, self._coordinates, Workers(target)), self._state, d)
+        operator = local_operator(View.of(target).at(self._coordinates), self._state, d)
         wires = [w for tensor in operator for index in tensor.inds if (w := variable_of(index)) is not None]
         return self._sandwich(wires, {}, operator)
 
@@ -138,20 +136,13 @@ class Inspectable:
         if variables is None and dim > _PLOTTED:
             note = f"The first {_PLOTTED} of {dim} variables. Choose others with variables=[...]."
         draws = None if reference is None else self._reference(reference, chosen)
-        return corner_plot(cast("Density", self), chosen, draws, note, exact=self._coordinates.separable)
+        return corner_plot(cast("Marginals", self), chosen, draws, note, exact=self._coordinates.separable)
 
     def plot_history(self) -> "Figure":
         """Return a figure of the fit's stages: their times and divergences, and the loss at each step."""
         from qtnvi.plotting.history import history_plot
 
         return history_plot(self._report)
-
-    def _repr_html_(self) -> str:
-        q, moments = cast("Density", self), {}
-        with contextlib.suppress(QtnviError):  # a density too wide for moments is still shown
-            moments = {"mean": q.mean(), "sd": q.sd()}
-        rows = [(name, *(f"{m[d]:.4g}" for m in moments.values())) for d, name in enumerate(q.names[:MOST_ROWS])]
-        return card(repr(q)[1:-1], variable_table(rows, ("variable", *moments), q.dim), table(self._report._rows()))
 
     @property
     def _wire_names(self) -> tuple[str, ...]:

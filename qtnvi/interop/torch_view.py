@@ -11,7 +11,7 @@ import torch
 from torch.distributions import Distribution, constraints
 
 import qtnvi
-from qtnvi.basis.maps import Bounds
+from qtnvi.coordinates import Bounds
 from qtnvi.errors import InputError, MissingExtraError
 from qtnvi.interop.torch_derivatives import log_prob_of
 from qtnvi.interop.torch_settings import import_pyro

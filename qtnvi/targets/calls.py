@@ -21,7 +21,7 @@ _TORCH_HINTS = {
 }
 """Words in torch's messages that mark a common slip, and the remedy for each."""
 _HINTS = {
-    "values to unpack": "take the variables as columns: x[:, 0], or a, b = x.T",
+    "values to unpack": "take the variables as columns: x[:, 0], or a, b = x.T; or pass vectorized=False",
     "to satisfy the constraint": "declare a variable's limits with bounds=, as in bounds={0: (0, None)}",
 }
 """The same for errors that pass through as they are, with the remedy as a note."""
@@ -29,28 +29,13 @@ _NO_DERIVATIVE = ("derivative for", "modified by an inplace operation")
 
 
 def checked(function: Callable[..., Any], what: str, backend: str, columns: Variables | None = None) -> Batched:
-    """Wrap a user's function to take torch batches, and to refuse any result but (n,) or (n, columns) real numbers.
-
-    It gets copies, which it may overwrite. Overflow is ordinary in the tails, so NumPy stays quiet.
-    """
-    if not callable(function):
-        raise InputError(f"{what} must be a function, not {function!r}")
+    """Wrap a user's function to take torch batches, and to refuse any result but (n,) or (n, columns) real numbers."""
+    _require_function(function, what)
 
     def call(*batches: torch.Tensor) -> torch.Tensor:
-        try:
-            with np.errstate(all="ignore"):
-                if backend == "numpy":
-                    result = function(*(batch.detach().numpy().copy() for batch in batches))
-                else:
-                    result = _call_torch(function, what, batches)
-        except Exception as error:
-            shapes = ", ".join(str(tuple(batch.shape)) for batch in batches)
-            error.add_note(f"qtnvi called {what} on a batch with a row for each point: {backend} float64 {shapes}")
-            for words, remedy in _HINTS.items():
-                if words in str(error):
-                    error.add_note(remedy)
-            raise
         count, lone = len(batches[0]), batches[0].shape[1:] == (1,)
+        with np.errstate(all="ignore"):  # overflow is ordinary in the tails
+            result = _call(function, what, backend, batches, "a batch with a row for each point")
         if columns is None:
             return _as_result(result, what, (count,), lone)
         return _as_result(columns.ordered(result), what, (count, len(columns)), lone)
@@ -58,8 +43,27 @@ def checked(function: Callable[..., Any], what: str, backend: str, columns: Vari
     return call
 
 
+def pointwise(function: Callable[..., Any], what: str, backend: str, columns: Variables | None = None) -> Batched:
+    """The same as `checked`, for a function of one point."""
+    _require_function(function, what)
+
+    def call(batch: torch.Tensor) -> torch.Tensor:
+        with np.errstate(all="ignore"):
+            results = [_call(function, what, backend, (point,), "one point") for point in batch.unbind()]
+        if columns is None:
+            return torch.stack([_as_result(result, what, (), lone=True) for result in results])
+        return torch.stack([_as_result(columns.ordered(result), what, (len(columns),), True) for result in results])
+
+    return call
+
+
 def autograd_score(log_prob: Batched, x: torch.Tensor) -> torch.Tensor:
     """Return the gradient of a batched log density. It is differentiable in turn if `x` asks for that."""
+    return value_and_gradient(log_prob, x)[1]
+
+
+def value_and_gradient(log_prob: Batched, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return a batched log density and its gradient, from one call."""
     differentiable = x.requires_grad and torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         points = x if differentiable else x.detach().clone().requires_grad_()
@@ -67,14 +71,34 @@ def autograd_score(log_prob: Batched, x: torch.Tensor) -> torch.Tensor:
         gradient = None
         if values.requires_grad:
             gradient = _gradient(values, points, differentiable)
-        elif _is_flat(log_prob, points.detach(), values):
+        elif not values.isfinite().any() or _is_flat(log_prob, points.detach(), values):
             gradient = torch.zeros_like(points)
     if gradient is None:
         raise TargetError(
             "torch cannot differentiate the log density, since its result does not depend on its argument "
             f"through torch operations; give score=, or {_NUMPY_HINT}"
         )
-    return gradient
+    return values if differentiable else values.detach(), gradient
+
+
+def _require_function(function: object, what: str) -> None:
+    if not callable(function):
+        raise InputError(f"{what} must be a function, not {function!r}")
+
+
+def _call(function: Callable[..., Any], what: str, backend: str, arguments: tuple[torch.Tensor, ...], on: str) -> Any:
+    """The function gets copies, which it may overwrite."""
+    try:
+        if backend == "numpy":
+            return function(*(argument.detach().numpy().copy() for argument in arguments))
+        return _call_torch(function, what, arguments)
+    except Exception as error:
+        shapes = ", ".join(str(tuple(argument.shape)) for argument in arguments)
+        error.add_note(f"qtnvi called {what} on {on}: {backend} float64 {shapes}")
+        for words, remedy in _HINTS.items():
+            if words in str(error):
+                error.add_note(remedy)
+        raise
 
 
 def _gradient(values: torch.Tensor, points: torch.Tensor, differentiable: bool) -> torch.Tensor | None:
@@ -128,7 +152,8 @@ def _as_result(result: Any, what: str, shape: tuple[int, ...], lone: bool) -> to
     if lone and values.squeeze().shape == tuple(length for length in shape if length != 1):
         values = values.reshape(shape)
     if values.shape != shape:
-        hint = "; it seems to sum over the batch, so sum over the last axis only" if values.ndim == 0 else ""
+        hint = "; it seems to sum over the batch, so sum over the last axis only, or pass vectorized=False"
+        hint = hint if values.ndim == 0 else ""
         raise TargetError(f"{what} must return shape {shape} here, found {tuple(values.shape)}{hint}")
     if values.is_complex():
         raise TargetError(f"{what} must return real numbers, found complex ones")

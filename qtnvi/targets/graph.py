@@ -34,31 +34,33 @@ def dependency_graph(view: View, points: np.ndarray, scale: np.ndarray, rng: np.
     return graph
 
 
-def mend_graph(view: View, graph: nx.Graph, points: np.ndarray, rng: np.random.Generator) -> bool:
-    """Test `graph` on typical points, add the edges that it lacks, and return whether there were any.
+def mend_graph(view: View, graph: nx.Graph, points: np.ndarray, rng: np.random.Generator) -> nx.Graph:
+    """Test `graph` on typical points. Return a copy with the edges that it lacks, or itself if there are none.
 
     Each point takes a quarter of its values from another. A variable whose neighbourhood was spared
     must keep its score; where one does not, that pair of points is probed.
     """
     before = graph.number_of_edges()
     if view.factors is not None or before == view.dim * (view.dim - 1) // 2:
-        return False
+        return graph
     if not view.has_cheap_score:
-        graph.add_edges_from(dependency_graph(view, points[:2], points.std(0), rng).edges)
-        return graph.number_of_edges() > before
+        mended = nx.compose(graph, dependency_graph(view, points[:2], points.std(0), rng))
+        return mended if mended.number_of_edges() > before else graph
+    mended = graph.copy()
     swapped = rng.random(points.shape) < min(0.25, view.dim / (view.dim + 2 * before))
     steps = np.roll(points, 1, axis=0) - points
     with np.errstate(invalid="ignore", over="ignore"):
         work, after = (view.score(z) * points.std(0) for z in (points, points + swapped * steps))
         changed = np.abs(after - work) > 100 * _FAINT * (1 + np.abs(work))
         for _ in range(_MOST_PROBES):
-            spared = ~swapped & (swapped @ nx.to_scipy_sparse_array(graph, range(view.dim)) == 0)
-            if not (changed := changed & spared).any():
+            changed &= ~swapped & (swapped @ nx.to_scipy_sparse_array(mended, range(view.dim)) == 0)
+            if not changed.any():
                 break
             row = changed.sum(1).argmax()
-            graph.add_edges_from((a, b) for a, b in _edges_from_score(view, points[row], steps[row]).tolist() if a != b)
+            found = _edges_from_score(view, points[row], steps[row])
+            mended.add_edges_from((a, b) for a, b in found.tolist() if a != b)
             changed[row] = False
-    return graph.number_of_edges() > before
+    return mended if mended.number_of_edges() > before else graph
 
 
 def _require_pairs(count: int) -> None:

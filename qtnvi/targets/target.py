@@ -7,18 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from qtnvi.basis.maps import Bounds
+from qtnvi.coordinates import Bounds
 from qtnvi.display import MOST_ROWS, card, variable_table
 from qtnvi.errors import InputError, TargetError, check_choice, check_integer, known_options
 from qtnvi.resources import chunks
-from qtnvi.targets.calls import Batched, autograd_score, central_differences, checked
+from qtnvi.targets import batches
+from qtnvi.targets.calls import central_differences, checked, pointwise, value_and_gradient
 from qtnvi.targets.factors import Factor, parse_factors, summed
-from qtnvi.variables import Key, Variables, labelled
+from qtnvi.variables import Key, Variables, as_tensor, labelled
 
 Limits = Mapping[Key, tuple[float | None, float | None]]
-
-_MOST_ROWS = 4096
-"""The largest batch that a callable gets, since it may build an array of rows by data points."""
 
 
 @known_options
@@ -34,6 +32,8 @@ class Target:
         bounds: `(lower, upper)` for some variables, by name or index, with None for an open end.
             The callables only get points inside, and need no Jacobian.
         backend: Whether the callables take "torch" tensors or "numpy" arrays.
+        vectorized: With False, the callables take one point (dim,), and give a number or a gradient (dim,).
+        batch_size: The most points in one call. By default it is up to 4096, and fewer if a point takes much memory.
 
     >>> target = Target(lambda x: -(x**2).sum(-1) / 2, dim=2)
     >>> target.score([1.0, 2.0])
@@ -49,7 +49,11 @@ class Target:
         names: Iterable[str] | None = None,
         bounds: Limits | None = None,
         backend: str = "torch",
+        vectorized: bool = True,
+        batch_size: int | None = None,
     ) -> None:
+        if not isinstance(vectorized, bool | np.bool_):
+            raise InputError(f"vectorized must be True or False, not {vectorized!r}")
         if log_prob is None and score is None:
             raise InputError("a Target needs a log density, a score, or both")
         dim = len(names) if dim is None and isinstance(names, list | tuple) else dim
@@ -57,8 +61,13 @@ class Target:
         self._backend = check_choice("backend", backend, ("torch", "numpy"))
         self._bounds = _parse_bounds(bounds, self._variables)
         self._factors: tuple[Factor, ...] | None = None
-        self._log_prob = None if log_prob is None else checked(log_prob, "the log density", backend)
-        self._score = None if score is None else checked(score, "the score", backend, self._variables)
+        wrap = checked if vectorized else pointwise
+        self._log_prob = None if log_prob is None else wrap(log_prob, "the log density", backend)
+        self._score = None if score is None else wrap(score, "the score", backend, self._variables)
+        self._both: Callable[[np.ndarray], Sequence[np.ndarray]] | None = None
+        """Set by an adapter whose library gives log p and the score from one call."""
+        self._batch_size = None if batch_size is None else check_integer("batch_size", batch_size, 1)
+        self._known_rows: dict[tuple[bool, bool], int] = {}
 
     @classmethod
     @known_options
@@ -75,6 +84,13 @@ class Target:
 
         A factor is `(variables, function)`. The function takes an array (n,) for each variable and
         gives (n,). Factors that share one function are evaluated in one call.
+
+        Args:
+            factors: The pairs `(variables, function)`, with each variable by its name or index.
+            dim: The number of variables.
+            names: A name for each variable.
+            bounds: `(lower, upper)` for some variables, as for `Target`.
+            backend: Whether the functions take "torch" tensors or "numpy" arrays.
 
         >>> step = lambda a, b: -((b - a) ** 2) / 2
         >>> target = Target.from_factors([((0,), lambda a: -(a**2) / 2), ((0, 1), step)], dim=2)
@@ -121,30 +137,63 @@ class Target:
         return card(repr(self)[1:-1], variable_table(rows, ("variable", "range"), self.dim))
 
     def _batch_log_prob(self, x: torch.Tensor) -> torch.Tensor:
-        if self._log_prob is None:
-            raise TargetError("this target has only a score; give Target a log density to get one")
-        return self._inside(self._log_prob, x, x.new_full((len(x),), -np.inf))
+        return self._evaluate(x, log_prob=True, score=False)[0]
 
     def _batch_score(self, x: torch.Tensor) -> torch.Tensor:
-        return self._inside(self._score or self._derived_score, x, x.new_full((), np.nan).expand_as(x))
+        return self._evaluate(x, log_prob=False, score=True)[0]
 
-    def _derived_score(self, x: torch.Tensor) -> torch.Tensor:
-        if self._backend == "torch":
-            return autograd_score(self._batch_log_prob, x)
+    def _evaluate(self, x: torch.Tensor, log_prob: bool, score: bool, rows: int | None = None) -> list[torch.Tensor]:
+        """Return log p, the score, or both in that order. The callables get `rows` points at a time, all in bounds."""
+        if log_prob and self._log_prob is None:
+            raise TargetError("this target has only a score; give Target a log density to get one")
+        outside = [x.new_full((len(x),), -np.inf)] if log_prob else []
+        if score:
+            outside.append(x.new_full((), np.nan).expand_as(x))
+        if not len(x):
+            return outside
+        if self._bounds is not None:
+            inside = self._bounds.contains(x).all(-1)
+            if not inside.all():
+                found = self._evaluate(x[inside], log_prob, score, rows)
+                return [filler.index_put((inside,), part) for filler, part in zip(outside, found, strict=True)]
+        rows = rows or self._own_rows(x, score)
+        pieces = [self._call(x[part], log_prob, score) for part in chunks(len(x), 1, rows)]
+        return pieces[0] if len(pieces) == 1 else [torch.cat(column) for column in zip(*pieces, strict=True)]
+
+    def _call(self, x: torch.Tensor, log_prob: bool, score: bool) -> list[torch.Tensor]:
+        """Make as few calls of the user's functions as will give what is wanted."""
+        if score and log_prob and self._both is not None:
+            return [as_tensor(part) for part in self._both(x.detach().numpy())]
+        if score and self._score is None and self._backend == "torch":
+            assert self._log_prob is not None
+            values, gradient = value_and_gradient(self._log_prob, x)
+            return [values, gradient] if log_prob else [gradient]
+        found = [self._log_prob(x)] if log_prob and self._log_prob is not None else []
+        if score:
+            found.append(self._differenced(x) if self._score is None else self._score(x))
+        return found
+
+    def _differenced(self, x: torch.Tensor) -> torch.Tensor:
         steps = 1e-5 * x.detach().abs().clamp(min=1.0)
         if self._bounds is not None:
             gaps = (x - torch.from_numpy(self._bounds.lower), torch.from_numpy(self._bounds.upper) - x)
             steps = steps.minimum(1e-5 * torch.minimum(*gaps).detach())
         return central_differences(self._batch_log_prob, x.detach(), steps)
 
-    def _inside(self, function: Batched, x: torch.Tensor, outside: torch.Tensor) -> torch.Tensor:
-        """Call `function` in pieces, on the rows that are within the bounds."""
-        if self._bounds is not None and not (inside := self._bounds.contains(x).all(-1)).all():
-            return outside.index_put((inside,), self._inside(function, x[inside], outside[inside]))
-        if not len(x):
-            return outside
-        pieces = [function(x[rows]) for rows in chunks(len(x), self.dim, min(2**20, _MOST_ROWS * self.dim))]
-        return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+    def _own_rows(self, x: torch.Tensor, score: bool) -> int:
+        """Return the rows for a call from outside a fit. A fit finds its own, and counts what that takes."""
+        if self._batch_size is not None or len(x) <= batches.SETTINGS.few_rows:
+            return self._batch_size or len(x)
+        own_score = score and self._score is not None
+        called = not own_score, own_score
+        if called not in self._known_rows:
+            self._known_rows[called] = self._measured_rows(x[0].detach(), *called)
+        return self._known_rows[called]
+
+    def _measured_rows(self, point: torch.Tensor, log_prob: bool, score: bool) -> int:
+        if self._bounds is not None:  # a point may have rounded on to a bound, where the callables must not be asked
+            point = torch.where(self._bounds.contains(point), point, self._bounds.inverse(torch.zeros_like(point))[0])
+        return batches.rows_for(lambda x: self._call(x, log_prob, score)[0], point, self._backend)
 
 
 def _parse_bounds(bounds: Limits | None, variables: Variables) -> Bounds | None:

@@ -1,41 +1,53 @@
 """A target as the fit sees it: unbounded, in working coordinates, and in NumPy."""
 
-from collections import Counter
-from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
 
-from qtnvi.basis.maps import Coordinates, Map
+from qtnvi.coordinates import Coordinates, Map
 from qtnvi.errors import TargetError
 from qtnvi.targets.calls import central_differences
 from qtnvi.targets.factors import Factor
+from qtnvi.targets.oracle import Oracle
 from qtnvi.targets.target import Target
-from qtnvi.targets.workers import Workers
 from qtnvi.variables import Variables, as_tensor
 
 _REMEDY = "check the formula there, and declare any limits of the variables with bounds="
+OVERFLOW = 1e100
+"""A score beyond this is an overflow, far from any mass."""
+
+
+def is_tame(score: np.ndarray) -> np.ndarray:
+    """Return which scores (..., D) are neither NaN nor an overflow."""
+    return (np.abs(score) < OVERFLOW).all(-1)
 
 
 @dataclass(frozen=True)
 class View:
-    """The density of z = coordinates(x), with the Jacobian."""
+    """The density of z = coordinates(x), with the Jacobian. All the views of one fit share its oracle."""
 
-    target: Target
+    oracle: Oracle
     coordinates: Coordinates
-    workers: Workers
-    evaluations: Counter[str] = field(default_factory=Counter)
-    """Points given to the target so far, by this view and those made from it."""
 
     @classmethod
-    def of(cls, target: Target, executor: Executor | None = None) -> "View":
+    def of(cls, source: Target | Oracle) -> "View":
         """Open the target's bounds, and change nothing else."""
-        return cls(target, Coordinates(() if target._bounds is None else (target._bounds,)), Workers(target, executor))
+        oracle = source if isinstance(source, Oracle) else Oracle(source)
+        return cls(oracle, Coordinates(() if oracle.target._bounds is None else (oracle.target._bounds,)))
 
-    def through(self, *maps: Map) -> "View":
+    def through(self, *maps: Map) -> Self:
         """Return the view after further maps."""
-        return replace(self, coordinates=self.coordinates.then(*maps))
+        return self.at(self.coordinates.then(*maps))
+
+    def at(self, coordinates: Coordinates) -> Self:
+        """Return the view in other coordinates."""
+        return replace(self, coordinates=coordinates)
+
+    @property
+    def target(self) -> Target:
+        return self.oracle.target
 
     @property
     def dim(self) -> int:
@@ -65,24 +77,30 @@ class View:
         """The declared factors, as functions of the user's variables, if the wires keep those apart."""
         return self.target._factors if self.coordinates.separable else None
 
+    @property
+    def score_cost(self) -> int:
+        """The evaluations that one score takes."""
+        return 1 if self.has_cheap_score else 2 * self.dim
+
     def log_prob(self, z: np.ndarray) -> np.ndarray:
         """Return log p(z) as the target gives it, finite or not: (n, D) -> (n,)."""
-        return self._log_prob(as_tensor(z)).numpy()
+        with torch.no_grad():
+            x, log_det = self.coordinates.inverse(as_tensor(z))
+            return (as_tensor(self.oracle.ask(x.numpy(), log_prob=True, score=False)[0]) + log_det).numpy()
 
     def score(self, z: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
         """Return the score, finite or not. It changes over lengths of about `scale`, which sets differences."""
-        points = as_tensor(z)
-        if not self.has_cheap_score:
-            steps = as_tensor(np.maximum(1e-4 * scale, 1e-10 * np.abs(z)))
-            return central_differences(self._log_prob, points, steps).numpy()
-        self.evaluations["score"] += len(z)
-        if not self.coordinates.maps:
-            return self.workers.batch("score", points).numpy()
-        with torch.inference_mode(False), torch.enable_grad():
-            points = points.clone().requires_grad_()
-            x, log_det = self.coordinates.inverse(points)
-            pulled = (x * self.workers.batch("score", x)).sum() + log_det.sum()
-            return torch.autograd.grad(pulled, points)[0].numpy()
+        if self.has_cheap_score:
+            return self._pulled_back(z, log_prob=False)[0]
+        self.oracle.require(len(z) * self.score_cost)
+        steps = as_tensor(np.maximum(1e-4 * scale, 1e-10 * np.abs(z)))
+        return central_differences(lambda near: as_tensor(self.log_prob(near.numpy())), as_tensor(z), steps).numpy()
+
+    def log_prob_and_score(self, z: np.ndarray, scale: np.ndarray | float = 1.0) -> list[np.ndarray]:
+        """Return both, for one evaluation a point if the score is cheap. With a score alone, log p is given as 0."""
+        if self.target._log_prob is not None and self.has_cheap_score:
+            return self._pulled_back(z, log_prob=True)
+        return [self.log_prob(z) if self.has_log_prob else np.zeros(len(z)), self.score(z, scale)]
 
     def finite_score(self, z: np.ndarray) -> np.ndarray:
         """Return the score at points where it must be a number."""
@@ -94,17 +112,17 @@ class View:
 
     def check_point(self, z: np.ndarray) -> None:
         """Raise if the log density at one point is NaN or +inf, or is finite under a score that is NaN."""
-        log_p = self.log_prob(z[None])[0] if self.has_log_prob else 0.0
+        (log_p,), (score,) = self.log_prob_and_score(z[None])
         if not log_p < np.inf:
             raise self.bad_log_prob(z, log_p)
-        if log_p > -np.inf and (broken := np.isnan(self.score(z[None])[0])).any():
-            raise self.bad_score(z, int(broken.argmax()), np.nan)
+        if log_p > -np.inf and np.isnan(score).any():
+            raise self.bad_score(z, int(np.isnan(score).argmax()), np.nan)
 
     def bad_score(self, z: np.ndarray, d: int, value: float) -> TargetError:
         """Return the error for a score that is not finite at one point."""
         x = self.coordinates.to_user(z[None])[0]
         if not self.coordinates.separable:  # the user's own component names the cause
-            own = self.target.score(x[None])[0]
+            own = self.at(Coordinates()).score(x[None])[0]
             d, value = next(((k, s) for k, s in enumerate(own) if not np.isfinite(s)), (d, value))
         name, point = self.variables.names[d], self.variables.describe(x, [d])
         return TargetError(f"the score of {name!r} is {_spelled(value)} at {point}; {_REMEDY}")
@@ -114,11 +132,16 @@ class View:
         point = self.variables.describe(self.coordinates.to_user(z[None])[0])
         return TargetError(f"the log density is {_spelled(value)} at {point}; {_REMEDY}")
 
-    def _log_prob(self, z: torch.Tensor) -> torch.Tensor:
-        self.evaluations["log_prob"] += len(z)
-        with torch.no_grad():
-            x, log_det = self.coordinates.inverse(z)
-            return self.workers.batch("log_prob", x) + log_det
+    def _pulled_back(self, z: np.ndarray, log_prob: bool) -> list[np.ndarray]:
+        """Apply the chain rule through the maps to the score, which is last in the oracle's answer."""
+        if not self.coordinates.maps:
+            return self.oracle.ask(as_tensor(z).numpy(), log_prob, score=True)
+        with torch.inference_mode(False), torch.enable_grad():
+            points = as_tensor(z).clone().requires_grad_()
+            x, log_det = self.coordinates.inverse(points)
+            *log_p, score = map(as_tensor, self.oracle.ask(x.detach().numpy(), log_prob, score=True))
+            (pulled,) = torch.autograd.grad((x * score).sum() + log_det.sum(), points)
+        return [*((values + log_det.detach()).numpy() for values in log_p), pulled.numpy()]
 
 
 def _spelled(value: float) -> str:

@@ -14,9 +14,9 @@ import qtnvi
 from qtnvi.network.boundaries import absorbed, restored
 from qtnvi.network.environments import Expectation
 from qtnvi.network.isometry import isometry_defect, with_arrays
+from qtnvi.optimize.operators import quadrature_terms
+from qtnvi.optimize.whole import WholeFisher
 from qtnvi.targets.view import View
-from qtnvi.training.loss.operators import quadrature_terms
-from qtnvi.training.loss.whole import WholeFisher
 from tests import dense
 from tests.ansatz.documented import Pyramid
 

@@ -70,7 +70,7 @@ def test_the_mixture_recovers_a_mixture(natural):
     view, start = View.of(qtnvi.Target(log_prob, dim=2)), Mixture(np.array([[-1.0, 1.0], [1.0, 0.0]]), np.ones(2))
     q = mog(view, np.random.default_rng(0), start=start, steps=500, batch=20, rate=0.05, natural=natural)
     np.testing.assert_allclose([*q.means.ravel(), *q.variances], [*means.ravel(), *variances], atol=1e-3)
-    assert view.evaluations.total() == 500 * 2 * 20
+    assert view.oracle.evaluations == 500 * 2 * 20
     require_one_density(q)
 
 

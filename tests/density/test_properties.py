@@ -8,8 +8,8 @@ import torch
 
 import qtnvi
 from qtnvi.ansatz.given import Given
-from qtnvi.basis.maps import Affine, Bounds, Coordinates, Stretch, Whitening
 from qtnvi.basis.narrowed import Narrowed
+from qtnvi.coordinates import Affine, Bounds, Coordinates, Stretch, Whitening
 from qtnvi.density.state import State
 from qtnvi.variables import Variables
 from tests import dense

@@ -7,7 +7,7 @@ import torch
 from scipy.stats import kstest
 
 import qtnvi
-from qtnvi.basis.maps import Affine, Bounds, Coordinates, Stretch
+from qtnvi.coordinates import Affine, Bounds, Coordinates, Stretch
 from tests import dense
 
 MAPS = (

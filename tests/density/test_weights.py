@@ -41,3 +41,12 @@ def test_hopeless_weights_are_not_silent(q):
         q.importance(qtnvi.Target(lambda x: torch.log(x).sum(-1), dim=2), seed=0)
     with pytest.raises(qtnvi.QtnviError, match="only a score"):
         q.importance(qtnvi.Target(score=lambda x: -x, dim=2))
+
+
+def test_pareto_smoothing_is_arvizs_at_every_length_of_tail():
+    psislw = pytest.importorskip("arviz.stats", reason='pip install ".[arviz]", with ArviZ 0.23').psislw
+    for count in [*range(25, 260, 3), 1000, 4000, 4100, 4200]:
+        log_weights = 0.6 * np.random.default_rng(count).exponential(size=count)
+        (smoothed, k), (wanted, wanted_k) = smoothed_log_weights(log_weights), psislw(log_weights.copy())
+        assert k == pytest.approx(wanted_k, abs=1e-9)
+        assert np.ptp(smoothed - wanted) < 1e-9

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qtnvi
-from qtnvi.basis.maps import Affine, Bounds, Whitening
+from qtnvi.coordinates import Affine, Bounds, Whitening
 from tests import dense
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -13,7 +13,7 @@ import quimb.tensor as qtn
 import torch
 
 import qtnvi
-from qtnvi.basis.maps import Affine, Bounds, Whitening
+from qtnvi.coordinates import Affine, Bounds, Whitening
 from qtnvi.density.report import Report, Stage
 from qtnvi.errors import InputError, UnsupportedError
 from tests import dense

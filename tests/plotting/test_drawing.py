@@ -9,7 +9,7 @@ import pytest
 import quimb.tensor as qtn
 
 import qtnvi
-from qtnvi.basis.maps import Whitening
+from qtnvi.coordinates import Whitening
 from qtnvi.errors import InputError, MissingExtraError, PathError
 from qtnvi.plotting.files import save_drawing
 from tests import dense

@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 
 import qtnvi
-from qtnvi.basis.maps import Affine, Bounds, Whitening
+from qtnvi.coordinates import Affine, Bounds, Whitening
 from qtnvi.density.report import Stage
 from qtnvi.errors import InputError
 from qtnvi.plotting.history import history_plot

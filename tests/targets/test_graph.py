@@ -24,6 +24,6 @@ def test_probing_recovers_a_random_graph(kind, seed):
 def test_a_dependence_that_is_mostly_silent_is_found_on_fresh_points():
     target = qtnvi.Target(lambda x: -(x**2).sum(-1) - (torch.relu(x[:, :-1] - 1.2) * x[:, 1:]).sum(-1), dim=12)
     view, graph, rng = View.of(target), nx.empty_graph(12), np.random.default_rng(0)
-    assert mend_graph(view, graph, rng.normal(size=(256, 12)), rng)
-    assert nx.utils.edges_equal(graph.edges, nx.path_graph(12).edges)
-    assert not mend_graph(view, graph, rng.normal(size=(256, 12)), rng)
+    mended = mend_graph(view, graph, rng.normal(size=(256, 12)), rng)
+    assert nx.utils.edges_equal(mended.edges, nx.path_graph(12).edges) and not graph.edges
+    assert mend_graph(view, mended, rng.normal(size=(256, 12)), rng) is mended

@@ -10,8 +10,8 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from qtnvi.bench.baselines import DivergedError
 from qtnvi.bench.baselines.descent import minimise_reverse_kl
+from qtnvi.explore.gaussian import Update, bam_update, gsm_update
 from qtnvi.targets.view import View
-from qtnvi.training.search.gaussian import Update, bam_update, gsm_update
 from qtnvi.variables import Seed, generator
 
 

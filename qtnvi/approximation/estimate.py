@@ -1,0 +1,132 @@
+"""How far a density q is from the target p, by importance sampling on fresh draws from q.
+
+With Pareto-smoothed weights w = p / q (Vehtari et al., 2024), normalised to add up to 1 over n draws,
+
+    KL(p || q) = sum w log(n w),      log evidence = log mean(p / q),      ELBO = mean log(p / q).
+
+Mass that no draw comes near is not seen, so for a poor fit the KL errs low.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, xlogy
+
+from qtnvi.density.evaluate import log_density, log_density_and_score
+from qtnvi.density.sampling import draw
+from qtnvi.density.state import State
+from qtnvi.density.weights import smoothed_log_weights
+from qtnvi.records import Record
+from qtnvi.targets.view import OVERFLOW, View, is_tame
+
+
+class Settings(NamedTuple):
+    most_draws: int = 4000  # a KL of 0.01 is then known to about a tenth
+    usual_draws: int = 1000  # for many variables, where each draw holds many chances to err
+    many_variables: int = 25
+    numbers: int = 200_000  # in the draws, past which a thorough estimate has the usual number too
+    scored_draws: int = 400  # the Fisher divergence only has to show its size
+    differenced_scores: int = 8000  # entries of the scores, if each takes two evaluations
+    kept_draws: int = 256  # as typical points for later stages
+    strays: int = 2  # so few draws with a NaN may be q's own far tail, where overflow is ordinary
+    trimmed: float = 0.02  # the worst score errors are beside zeros of the amplitude, and say little
+    fisher_per_kl: float = 50.0  # the usual ratio of the relative Fisher divergence to the KL
+    worst_draw: float = 10.0  # nats that one draw may add to the reverse KL
+
+
+SETTINGS = Settings()
+
+
+class Estimate(Record):
+    """What fresh draws say. All that needs log p is None with a score alone."""
+
+    fisher: float
+    relative_fisher: float
+    """sum_d E (score error)_d^2 / E s_d^2, trimmed. It has no units."""
+    points: np.ndarray
+    """Some of the draws, in the wires' coordinates."""
+    elbo: float | None = None
+    log_evidence: float | None = None
+    pareto_k: float | None = None
+    kl: float | None = None
+    reverse_kl: float = 0.0
+    least_kl: float = 0.0
+    """A lower bound from elsewhere than these draws."""
+
+    @property
+    def error(self) -> float:
+        """One figure to minimise: the KL where it is known, and else a Fisher divergence scaled to resemble it."""
+        return max(self.relative_fisher / SETTINGS.fisher_per_kl if self.kl is None else self.kl, self.least_kl)
+
+    def at_least(self, kl: float) -> "Estimate":
+        """Return this estimate with one more lower bound."""
+        return replace(self, least_kl=max(self.least_kl, kl))
+
+
+def draws_for(dim: int, thorough: bool = False) -> int:
+    """Return the number of draws for an estimate."""
+    if dim > SETTINGS.many_variables and not thorough:
+        return SETTINGS.usual_draws
+    return min(SETTINGS.most_draws, max(SETTINGS.numbers // dim, SETTINGS.usual_draws))
+
+
+def estimate(view: View, state: State, count: int, rng: np.random.Generator) -> Estimate:
+    """Compare a state with the target, seen in the state's coordinates, on `count` draws."""
+    z = draw(state, count, rng)
+    scored = min(SETTINGS.scored_draws, count)
+    if not view.has_cheap_score:
+        wanted = max(SETTINGS.differenced_scores // view.dim, 8)
+        scored = int(max(min(scored, wanted, view.oracle.affordable() / (4 * view.score_cost)), 1))
+    log_p, score = view.log_prob_and_score(z[:scored])
+    if view.has_log_prob:
+        log_p = np.concatenate([log_p, view.log_prob(z[scored:])])
+    broken = ~(log_p < np.inf)
+    if broken.sum() > SETTINGS.strays:
+        raise view.bad_log_prob(z[: len(broken)][broken][0], log_p[broken][0])
+    inside = np.isfinite(log_p[:scored])
+    found = Estimate(*_fisher(view, state, z[:scored][inside], score[inside]), z[: SETTINGS.kept_draws])
+    if not view.has_log_prob:
+        return found
+    log_weights = np.where(broken, -np.inf, log_p) - log_density(state, z)
+    smoothed, pareto_k = smoothed_log_weights(log_weights)
+    total = logsumexp(smoothed)
+    if not np.isfinite(total):
+        return replace(found, elbo=-math.inf, log_evidence=-math.inf, pareto_k=math.inf, kl=math.inf)
+    shares, evidence = np.exp(smoothed - total), float(total - math.log(count))
+    kl = max(float(xlogy(shares, count * shares).sum()), 0.0)
+    reverse = max(float(np.minimum(evidence - log_weights, SETTINGS.worst_draw).mean()), 0.0)
+    elbo = float(log_weights.mean())
+    return replace(found, elbo=elbo, log_evidence=evidence, pareto_k=pareto_k, kl=kl, reverse_kl=reverse)
+
+
+def kl_terms(gaps: np.ndarray) -> np.ndarray:
+    """Return d + exp(-d) - 1 for d = log p - log q. Under p it has the mean of d, with less noise (Schulman, 2020).
+
+    A point where p is far below q is charged little, since it is more likely stuck there than drawn there.
+    """
+    gaps = np.maximum(gaps, -1.0)
+    return gaps + np.expm1(-gaps)
+
+
+def typical_size(score: np.ndarray) -> np.ndarray:
+    """Return each component's root mean square as if it were normal, from a quantile that outliers do not sway."""
+    return np.maximum(np.quantile(np.abs(score), 0.68, axis=0), 1 / OVERFLOW)
+
+
+def _fisher(view: View, state: State, z: np.ndarray, score: np.ndarray) -> tuple[float, float]:
+    """Return the Fisher divergence in the user's coordinates with the bounds opened, and the relative one."""
+    if np.isnan(score).any(-1).sum() > SETTINGS.strays:
+        row, d = np.argwhere(np.isnan(score))[0]
+        raise view.bad_score(z[row], d, score[row, d])
+    z, score = z[is_tame(score)], score[is_tame(score)]
+    if not len(z):
+        return math.inf, math.inf
+    error = log_density_and_score(state, z)[1] - score
+    squares = np.sort(np.minimum(np.abs(error / typical_size(score)), OVERFLOW) ** 2, axis=0)
+    relative = squares[: math.ceil((1 - SETTINGS.trimmed) * len(z))].mean(0).sum()
+    opened = view.coordinates.without_bounds()
+    error = opened.pull_back(opened.to_user(z), lambda _: error, jacobian=False)
+    with np.errstate(over="ignore"):
+        return float((error**2).sum(-1).mean()), float(relative)

@@ -1,0 +1,23 @@
+"""Judging a fit. Every fit, however it began or ended, passes `CHECKS` in this order."""
+
+import numpy as np
+
+from qtnvi.checks.base import Assessment, Check, Subject, Unaffordable
+from qtnvi.checks.drift import check_drift
+from qtnvi.checks.importance import check_importance
+from qtnvi.checks.modes import check_modes
+from qtnvi.checks.tails import check_tails
+from qtnvi.targets.oracle import OUT_OF_BUDGET
+
+CHECKS: list[Check] = [check_importance, check_modes, check_tails, check_drift]
+
+
+def assess(subject: Subject, rng: np.random.Generator) -> Assessment:
+    """Run every check, beginning from what was held against the approximation as it was made."""
+    assessment = Assessment(findings=subject.approximation.findings)
+    for check in CHECKS:
+        try:
+            assessment = check(subject, assessment, rng)
+        except OUT_OF_BUDGET:
+            assessment = assessment.with_finding(Unaffordable())
+    return assessment

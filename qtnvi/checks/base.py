@@ -1,0 +1,50 @@
+"""What a check is given, and what it gives back."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qtnvi.approximation import Approximation, Finding
+from qtnvi.approximation.estimate import Estimate
+from qtnvi.explore.survey import Survey
+from qtnvi.targets.view import View
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What is to be judged. `view` is the target with its bounds opened."""
+
+    approximation: Approximation
+    view: View
+    survey: Survey
+    tolerance: float
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """The figures and findings of the checks so far. The verdict follows from these alone."""
+
+    estimate: Estimate | None = None
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def error(self) -> float:
+        """The estimated KL, or infinity if there is no estimate."""
+        return math.inf if self.estimate is None else self.estimate.error
+
+    def with_finding(self, *findings: Finding) -> "Assessment":
+        return replace(self, findings=tuple(dict.fromkeys((*self.findings, *findings))))
+
+    def at_least(self, kl: float) -> "Assessment":
+        """Return the assessment with one more lower bound on the KL."""
+        return self if self.estimate is None else replace(self, estimate=self.estimate.at_least(kl))
+
+
+Check = Callable[[Subject, Assessment, np.random.Generator], Assessment]
+"""Adds to the assessment. It plans by `view.oracle.affordable()`, and the fit is unchecked if it runs out."""
+
+
+class Unaffordable(Finding):
+    words = "the budget left too little to check it"

@@ -1,0 +1,22 @@
+"""The first check: importance sampling on draws that played no part in choosing the fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qtnvi.approximation.estimate import draws_for
+from qtnvi.checks.base import Assessment, Subject, Unaffordable
+
+_FEWEST, _FEWEST_TO_TRUST = 25, 200
+"""Draws. With fewer than the first the weights have no tail to fit, and with fewer than the second too short a one."""
+
+
+def check_importance(subject: Subject, assessment: Assessment, rng: np.random.Generator) -> Assessment:
+    """Give the assessment its estimate."""
+    found, view = subject.approximation, subject.view
+    draws = int(min(draws_for(view.dim, thorough=True), view.oracle.affordable() / 2))
+    if draws < _FEWEST_TO_TRUST:
+        assessment = assessment.with_finding(Unaffordable())
+    if draws < _FEWEST:
+        return assessment
+    return replace(assessment, estimate=found.measured(view, rng, draws).estimate).at_least(found.least_kl)

@@ -1,0 +1,49 @@
+"""A check of each mode in the survey. Draws from a fit cannot show that it dropped one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qtnvi.approximation import Approximation
+from qtnvi.approximation.findings import Finding, MissedMass, Unsearched
+from qtnvi.checks import verdict
+from qtnvi.checks.base import Assessment, Subject
+from qtnvi.explore.survey import Survey
+from qtnvi.targets.view import View
+
+_GAP, _GAP_FROM_DRAWS = 2.0, 15.0
+"""Nats by which log q at a mode is under log p, or with a score alone under log q at every draw, if it is missed."""
+
+
+class UnweighedModes(Finding):
+    words = (
+        "the target has {count} separated modes, so the ground space is degenerate and a score alone does not fix "
+        "their weights (give a log density; rank={count} makes them equal)"
+    )
+    count: int
+
+
+def check_modes(subject: Subject, assessment: Assessment, rng: np.random.Generator) -> Assessment:
+    survey, view = subject.survey, subject.view
+    if not survey.searched and assessment.error < verdict.SETTINGS.poor_kl:  # a poor fit is no guide to a search
+        assessment = assessment.with_finding(Unsearched())
+    if len(survey.modes) > 1 and not view.has_log_prob:
+        assessment = assessment.with_finding(UnweighedModes(len(survey.modes)))
+    if assessment.estimate is None:
+        return assessment
+    kl = missed_modes_kl(view, replace(subject.approximation, estimate=assessment.estimate), survey)
+    return assessment.at_least(kl).with_finding(MissedMass()) if kl > subject.tolerance else assessment
+
+
+def missed_modes_kl(view: View, found: Approximation, survey: Survey) -> float:
+    """Return sum_m w_m log(p / q) at the centres of the modes that a measured fit misses, whose weights are w."""
+    assert found.estimate is not None
+    if len(survey.modes) < 2:
+        return 0.0
+    centres, shares = np.array([mode.centre for mode in survey.modes]), np.array([mode.share for mode in survey.modes])
+    log_q = found.log_prob(view, centres)
+    if view.has_log_prob:
+        gaps, least = view.log_prob(centres) - found.estimate.log_evidence - log_q, _GAP
+    else:
+        gaps, least = found.log_prob(view, found.typical(view)).min() - log_q, _GAP_FROM_DRAWS
+    return float(shares @ np.where(gaps > least, np.minimum(gaps, 1e3), 0.0) / shares.sum())

@@ -1,0 +1,42 @@
+"""A check for polynomial tails. Their mass can lie thousands of sds out, beyond any draw or walk from one."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import multivariate_t
+
+from qtnvi.checks import verdict
+from qtnvi.checks.base import Assessment, Subject
+
+
+class Settings(NamedTuple):
+    exact_kl: float = 0.001  # a fit this close in the bulk has the target's kind of tail
+    most_variables: int = 30  # with more, no draw from the Cauchy carries weight
+    points: int = 2000
+    width: float = 10.0  # of the Cauchy, in sds
+    missed: float = 3.0  # where log p - log q is over this, draws from q do not count the mass
+    flukes: int = 2  # the largest terms are left out, so that the estimate errs low
+
+
+SETTINGS = Settings()
+
+
+def check_tails(subject: Subject, assessment: Assessment, rng: np.random.Generator) -> Assessment:
+    """Add the part of KL(p || q) from where q misses the mass, by importance sampling from a wide Cauchy."""
+    view, found, estimate = subject.view, subject.approximation, assessment.estimate
+    if estimate is None or estimate.kl is None or view.dim > SETTINGS.most_variables:
+        return assessment
+    if not SETTINGS.exact_kl <= estimate.error < verdict.SETTINGS.poor_kl:
+        return assessment
+    typical = found.coordinates.after(view.coordinates).to_user(estimate.points)
+    centre, scale = np.median(typical, axis=0), typical.std(0)
+    shape = np.atleast_2d(np.corrcoef(typical.T)) + 1e-6 * np.eye(view.dim)
+    cauchy = multivariate_t(shape=SETTINGS.width**2 * shape, df=1)
+    count = int(np.clip(view.oracle.affordable() / 3, 50, SETTINGS.points))
+    steps = cauchy.rvs(count, random_state=rng).reshape(count, view.dim)
+    with np.errstate(all="ignore"):
+        log_p = view.log_prob(centre + scale * steps) - estimate.log_evidence
+        weights = np.exp(log_p + np.log(scale).sum() - cauchy.logpdf(steps))
+        gaps = log_p - found.log_prob(view, centre + scale * steps)
+        terms = np.where((gaps > SETTINGS.missed) & np.isfinite(weights), weights * np.minimum(gaps, 1e3), 0.0)
+    return assessment.at_least(estimate.kl + float(np.sort(terms)[: -SETTINGS.flukes].sum() / count))

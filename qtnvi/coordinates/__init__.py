@@ -1,0 +1,13 @@
+"""Smooth invertible maps from a user's variables x to the wires' coordinates z."""
+
+from qtnvi.coordinates.affine import Affine
+from qtnvi.coordinates.base import Map
+from qtnvi.coordinates.bounds import Bounds
+from qtnvi.coordinates.composed import Coordinates
+from qtnvi.coordinates.stretch import Stretch
+from qtnvi.coordinates.whitening import Whitening
+
+__all__ = ["MAPS", "Affine", "Bounds", "Coordinates", "Map", "Stretch", "Whitening"]
+
+MAPS: dict[str, type[Map]] = {step.kind: step for step in (Bounds, Affine, Stretch, Whitening)}
+"""The maps that a saved fit or a checkpoint may hold, by their names there."""

@@ -1,0 +1,41 @@
+"""What every map provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import ClassVar, Self
+
+import torch
+
+Mapped = tuple[torch.Tensor, torch.Tensor]
+"""Points (n, D), and the log determinant (n,) of the Jacobian of the map that made them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Map(ABC):
+    """One step from the user's side to the wires' side. Its fields are real arrays, which is all that a file holds."""
+
+    kind: ClassVar[str]
+    """Its name in a file."""
+    separable: ClassVar[bool] = True
+    """Whether each output is an increasing function of its own input alone."""
+
+    @abstractmethod
+    def forward(self, x: torch.Tensor) -> Mapped:
+        """Map towards the wires."""
+
+    @abstractmethod
+    def inverse(self, z: torch.Tensor) -> Mapped:
+        """Map towards the user."""
+
+    @abstractmethod
+    def is_invertible(self) -> bool:
+        """Return whether the fields, which may come from a file, make a map at all."""
+
+    def fits(self, dim: int) -> bool:
+        """Return whether the fields have the shapes for `dim` variables. By default each has an entry a variable."""
+        return all(getattr(self, field.name).shape == (dim,) for field in fields(self))
+
+    def select(self, columns: Sequence[int]) -> Self:
+        """Return a separable map for some of its variables."""
+        return replace(self, **{f.name: getattr(self, f.name)[list(columns)] for f in fields(self)})

@@ -1,0 +1,93 @@
+"""The whole change of variables."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from qtnvi.coordinates.base import Map, Mapped
+from qtnvi.coordinates.bounds import Bounds
+from qtnvi.variables import as_tensor
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Maps in sequence, the user's side first. With none, the wires are the user's variables."""
+
+    maps: tuple[Map, ...] = ()
+
+    @property
+    def separable(self) -> bool:
+        """Whether each wire carries one of the user's variables."""
+        return all(step.separable for step in self.maps)
+
+    def then(self, *maps: Map) -> "Coordinates":
+        """Add maps on the wires' side."""
+        return Coordinates((*self.maps, *maps))
+
+    def after(self, start: "Coordinates") -> "Coordinates":
+        """Return the maps that were added to `start` to make these."""
+        return Coordinates(self.maps[len(start.maps) :])
+
+    def without_bounds(self) -> "Coordinates":
+        """Return the maps that follow the opening of the bounds."""
+        return Coordinates(tuple(step for step in self.maps if not isinstance(step, Bounds)))
+
+    def bounds(self, dim: int) -> np.ndarray:
+        """Return each variable's bounds: (dim, 2)."""
+        if self.maps and isinstance(self.maps[0], Bounds):
+            return np.column_stack([self.maps[0].lower, self.maps[0].upper])
+        return np.tile([-np.inf, np.inf], (dim, 1))
+
+    def select(self, columns: Sequence[int]) -> "Coordinates":
+        """Return separable coordinates for some of their variables."""
+        return Coordinates(tuple(step.select(columns) for step in self.maps))
+
+    def contains(self, x: torch.Tensor) -> torch.Tensor:
+        """Return which of the user's entries are finite and within bounds."""
+        first = self.maps[0] if self.maps else None
+        return first.contains(x) if isinstance(first, Bounds) else x.isfinite()
+
+    def rounded_inwards(self, x: np.ndarray) -> np.ndarray:
+        """Move entries that have rounded on to a bound, where there is no density, to the next number inside."""
+        if not (self.maps and isinstance(bounds := self.maps[0], Bounds)):
+            return x
+        for end, other in ((bounds.lower, bounds.upper), (bounds.upper, bounds.lower)):
+            x = np.where((x == end) & np.isfinite(end), np.nextafter(end, other), x)
+        return x
+
+    def forward(self, x: torch.Tensor) -> Mapped:
+        """Return z(x) and log |dz/dx|."""
+        total = x.new_zeros(len(x))
+        for step in self.maps:
+            x, log_det = step.forward(x)
+            total = total + log_det
+        return x, total
+
+    def inverse(self, z: torch.Tensor) -> Mapped:
+        """Return x(z) and log |dx/dz|."""
+        total = z.new_zeros(len(z))
+        for step in reversed(self.maps):
+            z, log_det = step.inverse(z)
+            total = total + log_det
+        return z, total
+
+    def pull_back(self, x: np.ndarray, score: Callable[[np.ndarray], np.ndarray], jacobian: bool = True) -> np.ndarray:
+        """Return the score at x of the density whose score on the wires is `score(z)`.
+
+        Without `jacobian` it is the plain chain rule, as for a difference of two scores.
+        """
+        with torch.inference_mode(False), torch.enable_grad():
+            points = torch.tensor(x, requires_grad=True)
+            z, log_det = self.forward(points)
+            total = (z * as_tensor(score(z.detach().numpy()))).sum() + jacobian * log_det.sum()
+            return torch.autograd.grad(total, points)[0].numpy()
+
+    def to_wires(self, x: np.ndarray) -> np.ndarray:
+        """Return z(x) for a NumPy batch."""
+        return self.forward(as_tensor(x))[0].numpy()
+
+    def to_user(self, z: np.ndarray) -> np.ndarray:
+        """Return x(z) for a NumPy batch."""
+        return self.inverse(as_tensor(z))[0].numpy()

@@ -1,0 +1,43 @@
+"""The linear map that mixes the variables."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from qtnvi.coordinates.base import Map, Mapped
+from qtnvi.variables import as_tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Whitening(Map):
+    """x = mean + factor z, where `factor` is a square root of a covariance."""
+
+    kind = "whitening"
+    separable = False
+    mean: np.ndarray
+    factor: np.ndarray
+
+    def forward(self, x: torch.Tensor) -> Mapped:
+        return (x - as_tensor(self.mean)) @ self._inverse.T, -self._log_det.expand(len(x))
+
+    def inverse(self, z: torch.Tensor) -> Mapped:
+        return as_tensor(self.mean) + z @ as_tensor(self.factor).T, self._log_det.expand(len(z))
+
+    def fits(self, dim: int) -> bool:
+        return (self.mean.shape, self.factor.shape) == ((dim,), (dim, dim))
+
+    def is_invertible(self) -> bool:
+        if not (np.isfinite(self.mean).all() and np.isfinite(self.factor).all() and self._log_det.isfinite()):
+            return False
+        return bool(self._inverse.isfinite().all())
+
+    @cached_property
+    def _inverse(self) -> torch.Tensor:
+        lengths = np.linalg.norm(self.factor, axis=1)  # scales may differ by many orders, so they are taken out first
+        return as_tensor(np.linalg.inv(self.factor / lengths[:, None]) / lengths)
+
+    @cached_property
+    def _log_det(self) -> torch.Tensor:
+        return torch.tensor(np.linalg.slogdet(self.factor)[1], dtype=torch.float64)

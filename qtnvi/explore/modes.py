@@ -1,0 +1,201 @@
+"""Looking for mass that a fit never saw, by multi-start Rprop ascent (Riedmiller and Braun, 1993)."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from qtnvi.approximation import Approximation
+from qtnvi.errors import TargetError
+from qtnvi.explore.locate import locate
+from qtnvi.explore.potential import heights_above
+from qtnvi.explore.screen import screened_starts
+from qtnvi.explore.survey import Mode, Survey
+from qtnvi.targets.view import View
+
+
+class Settings(NamedTuple):
+    walkers: int = 64
+    most_steps: int = 80
+    spreads: tuple[float, ...] = (3.0, 6.0, 15.0, 50.0)  # sds from the known mass at which they start
+    easy_numbers: int = 2**19  # given to the target; a climb that would take more has fewer walkers
+    most_numbers: int = 2**25  # and past this none
+    most_climbs: int = 6  # walkers that are followed to their peak, the highest first
+    few_variables: int = 30  # with more, random points say too little to be worth screening or weighing
+    gap: float = 1.5  # nats by which log p is above log q where the fit lacks mass
+    halos: tuple[float, ...] = (4.0, 8.0, 16.0, 32.0, 64.0, 128.0)  # widths at which a slab around a spike is sought
+    least_halo: float = 0.05  # its mass, below which the estimate is noise
+    least_share: float = 0.01  # of the tolerance: a lighter mode does not matter, even if its mass is underestimated
+    full_effort: int = 8000  # evaluations, with fewer than which everything is scaled down
+
+
+SETTINGS = Settings()
+
+
+def walkers(view: View) -> int:
+    """Return how many scattered walkers the size of the problem allows. With none, there is no search."""
+    cost = SETTINGS.most_steps * view.dim * max(view.score_cost, 4)
+    count = 8 * min(max(SETTINGS.easy_numbers // (8 * cost), 1), SETTINGS.walkers // 8)
+    return 0 if count * cost > SETTINGS.most_numbers else count
+
+
+def further_modes(
+    view: View, found: Approximation, survey: Survey, tolerance: float, spent: int, rng: np.random.Generator
+) -> list[Survey]:
+    """Return a survey of each heap of mass that `found` lacks, and that the tolerance would notice.
+
+    Args:
+        found: It must have been measured.
+        spent: The evaluations that the fit has taken, to which the search is kept in proportion.
+    """
+    if not walkers(view):
+        return []
+    with np.errstate(all="ignore"):
+        search = _Search(view, found, survey, rng)
+        more = search.peaks(spent) or search.halo()
+        weighed = [replace(each, modes=(search.weighed(each.modes[0]),)) for each in more]
+    return [each for each in weighed if each.modes[0].share > SETTINGS.least_share * tolerance]
+
+
+class _Search:
+    def __init__(self, view: View, found: Approximation, survey: Survey, rng: np.random.Generator) -> None:
+        assert found.estimate is not None
+        self._view, self._found, self._survey, self._rng = view, found, survey, rng
+        self._evidence = found.estimate.log_evidence if view.has_log_prob else None
+        draws = found.typical(view)
+        self._known = survey.with_home(draws).modes
+        self._home, self._few = self._known[0], view.dim <= SETTINGS.few_variables
+        heights = found.log_prob(view, draws)
+        self._peak, self._highest, self._remote = draws[heights.argmax()], heights.max(), heights.min() - 5
+        self._allowance = view.oracle.affordable() / (2 * view.score_cost)
+        self._effort = min(self._allowance / SETTINGS.full_effort, 1.0)
+
+    def peaks(self, spent: int) -> list[Survey]:
+        """Return a survey of each new peak that the walkers lead to."""
+        view, home = self._view, self._home
+        starts = _starts(home, 8 * max(round(self._effort * walkers(view) / 8), 1), self._rng)
+        if self._few:
+            starts = np.vstack([starts, screened_starts(view, self._known, spent, self._allowance / 2, self._rng)])
+        points = [_climb(view, starts, home.conditional_sd, self._at_home), home.centre]
+        if self._found.log_prob(view, np.zeros((1, view.dim)))[0] > self._remote:
+            points.append(np.zeros(view.dim))  # a spike in the midst of the mass is most often at zero
+        waiting, peaks = self._promising(np.vstack(points)), list[Survey]()
+        for _ in range(SETTINGS.most_climbs):
+            waiting = [point for point in waiting if not any(_near(point, peak.modes[0], 3.0) for peak in peaks)]
+            if not waiting:
+                break
+            try:
+                peak = locate(view, self._rng, Mode(waiting.pop(0), home.sd, 0.01 * home.conditional_sd))
+            except TargetError:  # a walker in a region of overflow, which is no mode
+                continue
+            if not self._missed(peak.modes[0].centre[None])[0]:
+                break  # it was only slow to come home, as the lower ones will be
+            if not any(_is_same(peak.modes[0], other) for other in [*self._known, *(each.modes[0] for each in peaks)]):
+                peaks.append(peak)
+        return peaks
+
+    def halo(self) -> list[Survey]:
+        """Weigh what the fit lacks under wider Gaussians. A slab around a spike has no peak for a walker to find."""
+        if self._evidence is None or not self._few:
+            return []
+        home, masses = self._home, []
+        noise = self._rng.standard_normal((max(int(128 * self._effort), 16), self._view.dim))
+        for width in SETTINGS.halos:
+            points = home.centre + width * home.sd * noise
+            log_p = self._view.log_prob(points)
+            log_weights = log_p - self._evidence + _log_volume(noise, width * home.sd)
+            masses.append(np.exp(log_weights[self._missed(points, log_p) & np.isfinite(log_weights)]).sum())
+        if not max(masses) > SETTINGS.least_halo * len(noise):
+            return []
+        width = SETTINGS.halos[int(np.argmax(masses))]
+        slab = Mode(home.centre, width * home.sd, width * home.conditional_sd, home.edges)
+        return [Survey((slab,), self._survey.graph)]
+
+    def weighed(self, mode: Mode) -> Mode:
+        """Return a mode with its share of the mass. The guess errs high."""
+        view, home = self._view, self._home
+        if self._evidence is None:
+            height = heights_above(view, home.centre, mode.centre[None])[0]
+            log_share = height + np.log(mode.conditional_sd / home.conditional_sd).sum()
+        else:
+            noise = self._rng.standard_normal((256, view.dim))
+            heights = np.nan_to_num(view.log_prob(mode.centre + mode.conditional_sd * noise), nan=-np.inf)
+            log_share = logsumexp(heights + _log_volume(noise, mode.sd), b=1 / len(noise)) - self._evidence
+        return replace(mode, share=float(np.exp(min(log_share, 100.0))))
+
+    def _missed(self, points: np.ndarray, log_p: np.ndarray | None = None) -> np.ndarray:
+        """Return where q is next to nothing, or far below p, as under a narrow spike."""
+        log_q = self._found.log_prob(self._view, points)
+        if self._evidence is not None:
+            expected = (self._view.log_prob(points) if log_p is None else log_p) - self._evidence
+        elif self._few:
+            expected = heights_above(self._view, self._peak, points) + self._highest
+        else:
+            expected = log_q
+        return (log_q < self._remote) | (expected - log_q > SETTINGS.gap)
+
+    def _at_home(self, points: np.ndarray) -> np.ndarray:
+        if self._evidence is None and self._few:  # the score's integral is too expensive for walkers on their way
+            return np.any([_near(points, mode, 1.0) for mode in self._known], axis=0)
+        return ~self._missed(points)
+
+    def _promising(self, points: np.ndarray) -> list[np.ndarray]:
+        """Return the distinct points that the fit misses and that are not far too low, the highest first."""
+        points = points[np.unique(np.round(points / self._home.conditional_sd), axis=0, return_index=True)[1]]
+        points = points[self._missed(points)]
+        heights = heights_above(self._view, self._home.centre, points)
+        return [points[row] for row in np.argsort(-heights) if heights[row] > -10 - 3 * min(self._view.dim, 8)]
+
+
+def _log_volume(noise: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Return -log N(sd * noise; 0, sd^2), which makes an importance weight of log p."""
+    return (noise**2).sum(-1) / 2 + np.log(np.sqrt(2 * np.pi) * sd).sum()
+
+
+def _near(points: np.ndarray, mode: Mode, sds: float) -> np.ndarray:
+    return (np.abs(points - mode.centre) < sds * mode.sd).all(-1)
+
+
+def _is_same(mode: Mode, other: Mode) -> bool:
+    """Two peaks can overlap on every axis and still be far apart, so it is the whole distance that counts."""
+    distance = np.linalg.norm((mode.centre - other.centre) / other.sd)
+    as_wide = np.log(other.conditional_sd / mode.conditional_sd).mean() < np.log(3)
+    return bool(distance < 2 + 0.3 * np.sqrt(len(mode.sd)) and as_wide)
+
+
+def _starts(home: Mode, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Scatter opposite pairs around the known mass at several distances, and some around the origin.
+
+    A quarter move all variables alike, since symmetric models have their twins along such lines.
+    """
+    noise = rng.standard_normal((count // 2, len(home.centre)))
+    noise[::4] = np.sign(home.centre) * rng.uniform(0.5, 1.5, (len(noise[::4]), 1)) + 0.2 * noise[::4]
+    offsets = home.sd * noise * rng.choice(SETTINGS.spreads, (len(noise), 1))
+    points = home.centre + np.concatenate([offsets, -offsets])
+    around_origin = np.maximum(np.abs(home.centre), home.sd) * rng.standard_normal((count // 4, len(home.centre)))
+    points[rng.choice(count, count // 4, replace=False)] = np.vstack([-home.centre, around_origin[1:]])
+    return points
+
+
+def _climb(
+    view: View, points: np.ndarray, scale: np.ndarray, at_home: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Walk uphill by the signs of the score, and return the walkers that come to rest away from home."""
+    strides, headings = np.broadcast_to(scale, points.shape), np.zeros_like(points)
+    resting = [points[:0]]
+    for step in range(1, SETTINGS.most_steps + 1):
+        pull = view.score(points, scale) * scale
+        turns = np.nan_to_num(np.sign(pull)) * headings
+        strides = strides * np.where(turns < 0, 0.5, np.where(turns > 0, 1.4, 1.0))
+        headings = np.nan_to_num(np.sign(pull)) * (turns >= 0)
+        points = points + headings * strides
+        if step % 10 == 0:
+            still = (strides < 0.3 * scale).all(1) | ((step == SETTINGS.most_steps) & ((pull**2).mean(1) < 1))
+            away = ~at_home(points) & np.isfinite(pull).all(1)
+            resting.append(points[away & still])
+            points, strides, headings = (array[away & ~still] for array in (points, strides, headings))
+            if not len(points):
+                break
+    return np.concatenate(resting)

@@ -1,0 +1,167 @@
+"""Sparse Newton ascent on log p smoothed over each variable's scale, so that no spike or neck attracts.
+
+The Hessian comes from differences of the score, with variables that share no neighbour moved at once
+(Curtis, Powell and Reid, 1974). A chain of any length takes three colours.
+"""
+
+from collections.abc import Generator
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu, spsolve_triangular
+
+from qtnvi.explore import rprop
+from qtnvi.explore.survey import Mode
+from qtnvi.resources import require_memory
+from qtnvi.targets.view import OVERFLOW, View
+
+
+class Settings(NamedTuple):
+    most_steps: int = 60
+    wide: float = 0.7  # scales: differences that see across kinks
+    narrow: float = 1e-3  # and those that keep a flat direction flat, for the last few nats
+    lengths: tuple[float, ...] = (0.0, *4.0 ** np.arange(-6, -1), 0.25, 0.5, 1.0, 2.0, 4.0, 16.0)  # of a Newton step
+    steep: float = 2.5  # the score times the scale, at a draw from the Gaussian, that shows it to be too wide
+
+
+SETTINGS = Settings()
+
+
+def newton_ascent(view: View, mode: Mode, graph: nx.Graph, rng: np.random.Generator) -> Generator[Mode, None, Mode]:
+    """Yield each step's centre and scale, and return the last with its marginal sds."""
+    centre, scale, curvature = mode.centre, mode.conditional_sd, _Curvature(view, graph, rng)
+    precision, noise = scipy.sparse.eye_array(view.dim).tocsc(), np.zeros(view.dim)
+    highest = -np.inf
+    for _ in range(SETTINGS.most_steps):
+        scores = curvature.scores(centre, scale, SETTINGS.wide)
+        broken = ~(np.abs(scores) < OVERFLOW).all((0, 1, 2))
+        if broken.any():
+            scale = np.where(broken, scale / 2, scale)
+            continue
+        gradient, precision, noise = curvature.read(scores, SETTINGS.wide)
+        step = scale * _Factor(precision, 0.1 * noise).solve(gradient)
+        move, gain = _line_search(view, centre, step, curvature.cloud, scale)
+        scores = curvature.scores(centre, scale, SETTINGS.narrow) if gain < 3 else np.array(np.nan)
+        if np.isfinite(scores).all():
+            gradient, exact, _ = curvature.read(scores, SETTINGS.narrow)
+            step = scale * _Factor(exact, np.zeros(view.dim)).solve(gradient)
+            move, gain = max((move, gain), _line_search(view, centre, step, curvature.cloud, scale), key=lambda m: m[1])
+        if view.has_log_prob:  # the smoothed slope can lead down a widening ridge, a little at a time
+            here, there = view.log_prob(np.stack([centre, centre + move]))
+            highest = max(highest, here)
+            if there < highest - 10 - view.dim:
+                break
+        centre, change = centre + move, np.clip(np.sqrt((precision**2).sum(0)) ** -0.5, 0.5, 2.0)
+        if gain < 0.3 + 0.002 * view.dim and (np.abs(np.log(change)) < 0.69).mean() > 0.9:
+            break
+        if np.abs(centre).max() > rprop.SETTINGS.endless:
+            raise rprop.improper(view, int(np.abs(centre).argmax()))
+        scale = np.minimum(scale * change, rprop.longest_steps(view))
+        yield Mode(centre, scale, scale)
+    mode = Mode(centre, scale * _spread(view, centre, scale, precision, noise, rng), scale)
+    yield mode
+    return mode
+
+
+def _spread(
+    view: View,
+    centre: np.ndarray,
+    scale: np.ndarray,
+    precision: csc_array,
+    damping: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return the Gaussian's sds, in scales. It is narrowed wherever its draws land on steep ground."""
+    noise = rng.standard_normal((view.dim, 128))
+    for _ in range(8):
+        draws = _Factor(precision, damping).colour(noise).T
+        if draws.std(0).max() < 2:
+            break
+        steepness = np.abs(view.score(centre + scale * draws[: 16 if view.has_cheap_score else 4], scale)) * scale
+        steep = ~(np.median(steepness, axis=0) < SETTINGS.steep)
+        if not steep.any():
+            break
+        damping = np.where(abs(precision) @ steep > 0, np.maximum(5 * damping, 0.01), damping)
+    return np.maximum(draws.std(0), 1.0)
+
+
+class _Curvature:
+    """The sparse Hessian of log p, averaged over a small fixed cloud of points, from differences of the score."""
+
+    def __init__(self, view: View, graph: nx.Graph, rng: np.random.Generator) -> None:
+        self._view = view
+        self._pattern = (nx.to_scipy_sparse_array(graph, range(view.dim)) + scipy.sparse.eye_array(view.dim)).tocoo()
+        self._colours, self._signs = _colours(self._pattern), rng.choice([-1.0, 1.0], view.dim)
+        pairs = 4 if self._colours.max() < 16 and view.has_cheap_score else 1
+        half = SETTINGS.wide * rng.standard_normal((pairs, view.dim))
+        self.cloud = np.concatenate([half, -half])
+        numbers = 2 * len(self.cloud) * (int(self._colours.max()) + 1) * view.dim
+        remedy = "fit fewer variables, or write the model so that none interacts with so many others"
+        require_memory(64 * numbers + 100 * self._pattern.nnz, "finding the target's curvature", remedy)
+
+    def scores(self, centre: np.ndarray, scale: np.ndarray, step: float) -> np.ndarray:
+        """Return scores, in scales, with each colour moved up and down: (cloud, 2, colours, D)."""
+        moves = (self._colours == np.arange(self._colours.max() + 1)[:, None]) * self._signs * step
+        offsets = self.cloud[:, None, None] + np.stack([moves, -moves])
+        return self._view.score(centre + scale * offsets.reshape(-1, len(scale)), scale).reshape(offsets.shape) * scale
+
+    def read(self, scores: np.ndarray, step: float) -> tuple[np.ndarray, csc_array, np.ndarray]:
+        """Return the gradient, minus the Hessian, and the standard error of each of its rows."""
+        rows, columns = self._pattern.row, self._pattern.col
+        entries = (scores[:, 1] - scores[:, 0])[:, self._colours[columns], rows] / (2 * step * self._signs[columns])
+        precision = csc_array((entries.mean(0), (rows, columns)))
+        errors = np.bincount(rows, entries.std(0)) / np.sqrt(len(entries))
+        return scores.mean((0, 1, 2)), (precision + precision.T) / 2, errors
+
+
+def _colours(pattern: scipy.sparse.coo_array) -> np.ndarray:
+    """Colour the variables so that no score reads two of one colour. Those can then be moved at once."""
+    dim = pattern.shape[0]
+    if np.bincount(pattern.row).max() > dim / 2:
+        return np.arange(dim)
+    within_two_steps = nx.from_scipy_sparse_array(scipy.sparse.triu(pattern @ pattern, 1))
+    colouring = nx.greedy_color(within_two_steps, "connected_sequential")
+    return np.array([colouring[d] for d in range(dim)])
+
+
+def _line_search(
+    view: View, centre: np.ndarray, step: np.ndarray, cloud: np.ndarray, scale: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Return the move along `step` to where the smoothed slope first turns, and the nats that it gains."""
+    lengths = np.array(SETTINGS.lengths)
+    points = (centre + lengths[:, None] * step)[:, None] + (scale * cloud if view.has_cheap_score else 0.0)
+    slopes = (view.score(points.reshape(-1, view.dim), scale) @ step).reshape(len(lengths), -1).mean(1)
+    rising = (slopes > 0) & np.isfinite(slopes) & rprop.usable(view, points.mean(1))
+    last = len(rising) - 1 if rising.all() else int(rising.argmin()) - 1
+    if last < 0 or not np.isfinite(step).all():
+        return np.zeros_like(step), 0.0
+    if last == 0 and np.abs(step / scale).max() * lengths[1] > 1:  # even the shortest rung is far too long
+        return _line_search(view, centre, step * lengths[1], cloud, scale)
+    length, gain = lengths[last], np.trapezoid(slopes[: last + 1], lengths[: last + 1])
+    if not rising.all() and slopes[last + 1] <= 0:
+        further = (lengths[last + 1] - length) * slopes[last] / (slopes[last] - slopes[last + 1])
+        length, gain = length + further, gain + further * slopes[last] / 2
+    return length * step, float(gain)
+
+
+class _Factor:
+    """L |D| L^T for a sparse symmetric matrix L D L^T: a modified Cholesky factor, whose step is always uphill."""
+
+    def __init__(self, matrix: csc_array, damping: np.ndarray) -> None:
+        damped = (matrix + scipy.sparse.diags_array(damping + 1e-9)).tocsc()
+        lu = splu(damped, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        self._lower, self._order = lu.L.tocsr(), lu.perm_c
+        self._roots = np.sqrt(np.maximum(np.abs(lu.U.diagonal()), damping[np.argsort(lu.perm_c)] + 1e-9))
+
+    def solve(self, gradient: np.ndarray) -> np.ndarray:
+        """Return the Newton step."""
+        ordered = gradient[np.argsort(self._order)]
+        return self.colour(spsolve_triangular(self._lower, ordered, unit_diagonal=True) / self._roots)
+
+    def colour(self, noise: np.ndarray) -> np.ndarray:
+        """Turn standard normal columns into draws with this precision."""
+        scaled = (noise.T / self._roots).T
+        return spsolve_triangular(self._lower.T, scaled, lower=False, unit_diagonal=True)[self._order]

@@ -1,0 +1,60 @@
+"""A stand-in for log p when only the score is given: its line integral, by Gauss-Legendre quadrature."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import roots_legendre
+
+from qtnvi.coordinates import Whitening
+from qtnvi.resources import chunks
+from qtnvi.targets.view import View
+from qtnvi.variables import as_tensor
+
+_NODES, _CELLS_BETWEEN_MODES = 8, 128
+"""One rule is enough within a mode. Between two, the score may turn anywhere."""
+
+
+@dataclass(frozen=True)
+class _Integrated(View):
+    plain: View
+    gaussians: Sequence[Whitening]
+    heights: np.ndarray
+    """At their means."""
+
+    @property
+    def has_log_prob(self) -> bool:
+        return True
+
+    def log_prob(self, z: np.ndarray) -> np.ndarray:
+        x, log_det = self.coordinates.after(self.plain.coordinates).inverse(as_tensor(z))
+        nearest = np.argmin([gaussian.forward(x)[0].square().sum(-1).numpy() for gaussian in self.gaussians], 0)
+        means = np.array([gaussian.mean for gaussian in self.gaussians])
+        return self.heights[nearest] + _rise(self.plain, means[nearest], x.numpy()) + log_det.numpy()
+
+
+def with_potential(view: View, gaussians: Sequence[Whitening]) -> View:
+    """Return a view whose log density at a point is the integral of the score from the nearest Gaussian's mean."""
+    means = np.array([gaussian.mean for gaussian in gaussians])
+    heights = np.append(0.0, heights_above(view, means[0], means[1:]))
+    return _Integrated(view.oracle, view.coordinates, view, gaussians, heights)
+
+
+def heights_above(view: View, origin: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return log p at a few far points, less its value at `origin`: from log p if it is known, else from the score."""
+    if not len(points):
+        return np.empty(0)
+    if view.has_log_prob:
+        return view.log_prob(points) - view.log_prob(origin[None])
+    heights = np.empty(len(points))
+    for rows in chunks(len(points), 16 * _CELLS_BETWEEN_MODES * view.dim):
+        ways = np.linspace(origin, points[rows], _CELLS_BETWEEN_MODES + 1)
+        rises = _rise(view, ways[:-1].reshape(-1, view.dim), ways[1:].reshape(-1, view.dim))
+        heights[rows] = rises.reshape(_CELLS_BETWEEN_MODES, -1).sum(0)
+    return heights
+
+
+def _rise(view: View, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    places, weights = roots_legendre(_NODES)
+    slopes = [(view.score(start + (place + 1) / 2 * (end - start)) * (end - start)).sum(-1) for place in places]
+    return weights @ slopes / 2

@@ -1,0 +1,94 @@
+"""What is known of the target."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from qtnvi.ansatz.skeleton import Node, tree
+from qtnvi.basis.base import Basis
+from qtnvi.coordinates import Whitening
+from qtnvi.grids.grid import practical_separators
+from qtnvi.records import Record
+from qtnvi.targets.graph import dependency_graph
+from qtnvi.targets.view import View
+
+
+class Settings(NamedTuple):
+    hub_degree: float = 0.8  # the share of the other variables that a hub touches
+    reach: float = 5.0  # sds of each mode that one range for them all must hold
+    most_nested: int = 30  # variables that are joined because two modes differ in their scale; more make no tree
+
+
+SETTINGS = Settings()
+
+
+class Mode(Record):
+    """A rough Gaussian around one heap of the mass, in the target's unbounded coordinates. Arrays are (D,)."""
+
+    centre: np.ndarray
+    sd: np.ndarray
+    conditional_sd: np.ndarray
+    """Each variable's spread with the others held fixed."""
+    edges: int = 0
+    """Of the dependency graph, as it shows here."""
+    share: float = 1.0
+    """Its mass, as a multiple of all that was known when it was found."""
+    gaussian: Whitening | None = None
+    """With its correlations, if those are known."""
+
+
+class Survey(Record):
+    """It is never changed: learning more makes a new one."""
+
+    modes: tuple[Mode, ...]
+    graph: nx.Graph
+    """Joins two variables if the score of one changes with the other."""
+    searched: bool = False
+    """Whether a search for further modes has ended."""
+
+    def __post_init__(self) -> None:
+        nx.freeze(self.graph)
+
+    @classmethod
+    def blank(cls, dim: int) -> "Survey":
+        """Return the survey for a method that looks for nothing before it starts."""
+        return cls((), nx.empty_graph(dim))
+
+    @property
+    def hubs(self) -> list[int]:
+        """The variables on which nearly all the others depend."""
+        return [d for d, degree in self.graph.degree if degree >= SETTINGS.hub_degree * (len(self.graph) - 1)]
+
+    def separators(self, bases: Sequence[Basis] | None) -> dict[Node, tuple[int, ...]] | None:
+        """Return what each bond of a tree over the graph would carry. None if that is too much for tables."""
+        return practical_separators(tree(self.graph), self.graph, bases)
+
+    @property
+    def extent(self) -> Mode:
+        """One Gaussian that covers all the modes."""
+        if len(self.modes) == 1:
+            return self.modes[0]
+        low = np.min([mode.centre - SETTINGS.reach * mode.sd for mode in self.modes], axis=0)
+        high = np.max([mode.centre + SETTINGS.reach * mode.sd for mode in self.modes], axis=0)
+        finest = np.min([mode.conditional_sd for mode in self.modes], axis=0)
+        return Mode((low + high) / 2, (high - low) / (2 * SETTINGS.reach), finest)
+
+    def with_home(self, draws: np.ndarray) -> "Survey":
+        """Return the survey with one mode at least: if nothing was looked for, that of a fit's draws."""
+        return self if self.modes else replace(self, modes=(Mode(draws.mean(0), draws.std(0), draws.std(0)),))
+
+    def joined(self, others: Sequence["Survey"], view: View, rng: np.random.Generator) -> "Survey":
+        """Add surveys of other modes. Dependences that only show between two modes are probed there."""
+        modes = tuple(mode for survey in (self, *others) for mode in survey.modes)
+        graph = nx.compose_all([survey.graph for survey in (self, *others)])
+        for a, b in itertools.combinations(modes, 2):
+            nested = np.flatnonzero(np.abs(np.log(a.conditional_sd / b.conditional_sd)) > 1)
+            if len(nested) <= SETTINGS.most_nested:  # which of the two a point belongs to turns on all these together
+                graph.add_edges_from(itertools.combinations(nested.tolist(), 2))
+            between = np.linspace(a.centre, b.centre, 7)[1:-1]
+            graph.update(dependency_graph(view, between, np.abs(a.centre - b.centre) / 2 + a.sd, rng))
+        return replace(self, modes=modes, graph=graph)

@@ -1,0 +1,1 @@
+"""The driver of every fit, and what it owns: options, budgets, progress and checkpoints."""

@@ -1,0 +1,255 @@
+"""The one loop behind every fit.
+
+    explore ──> a route ──> search for modes ──> refinements ──> checks
+                  ^  │ falls short      │ finds one
+                  └──┴──────────────────┘
+
+Each move makes a new `FitState` from the last. Whatever cuts the loop short, the best so far goes to the checks.
+"""
+
+import contextlib
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from qtnvi.approximation import GUIDE_KL, Approximation, MissedMass, Stop, stage
+from qtnvi.checks import assess
+from qtnvi.checks.base import Assessment, Subject
+from qtnvi.checks.modes import missed_modes_kl
+from qtnvi.coordinates import Affine
+from qtnvi.density.report import Report
+from qtnvi.density.storage import Parts
+from qtnvi.errors import ImproperError
+from qtnvi.explore.locate import explore
+from qtnvi.explore.modes import further_modes, walkers
+from qtnvi.explore.survey import Mode, Survey
+from qtnvi.fitting.budget import Budget
+from qtnvi.fitting.checkpoint import Checkpoint
+from qtnvi.fitting.earlier import adopted, better_of, unmeasured
+from qtnvi.fitting.interrupts import CtrlC
+from qtnvi.fitting.progress import ProgressBar
+from qtnvi.fitting.reporting import ByCallback, Interrupted, report_of
+from qtnvi.fitting.state import Attempt, FitState
+from qtnvi.routes import REFINEMENTS, ROUTES
+from qtnvi.routes.base import Options, Route
+from qtnvi.targets.oracle import OUT_OF_BUDGET
+from qtnvi.targets.view import View
+
+_GUIDE_DRAWS = 256
+"""Enough to tell whether a fit that was never measured can guide a search."""
+
+
+@dataclass
+class Driver:
+    """Owns which route is taken, when to stop, the best so far, budgets, progress, Ctrl-C and checkpoints.
+
+    Args:
+        view: The target, with its bounds opened.
+        start: An earlier fit to go on from.
+        survey: What is known of the target, if exploring is to be left out.
+    """
+
+    view: View
+    options: Options
+    rng: np.random.Generator
+    routes: Sequence[Callable[..., Route]] = field(default_factory=ROUTES.copy)
+    refinements: Sequence[Callable[..., Route]] = field(default_factory=REFINEMENTS.copy)
+    start: Parts | None = None
+    survey: Survey | None = None
+    budget: Budget = field(default_factory=Budget)
+    bar: ProgressBar = field(default_factory=ProgressBar)
+    checkpoint: Checkpoint | None = None
+
+    def __post_init__(self) -> None:
+        dim = self.view.dim
+        self._fit = FitState(self.survey or Survey.blank(dim), self.survey is not None or self.options.wires_given)
+        if self.checkpoint is not None and self.checkpoint.state is not None:
+            self._fit = self.checkpoint.state
+            self.rng.bit_generator.state = self._fit.random
+        self._guess = Mode(np.zeros(dim), np.ones(dim), np.ones(dim))
+        self._ctrl_c, self._clock = CtrlC(), time.perf_counter()
+        self._route: Route | None = None
+        self._stop: Stop | None = None
+
+    def run(self) -> tuple[Approximation, Report]:
+        """Fit, and judge the result. The first Ctrl-C ends the work, and the best so far is judged in its place."""
+        with self._ctrl_c.listening():
+            try:
+                return self._judged(self.work())
+            except BaseException as error:
+                self._save()
+                if not self._ctrl_c.is_first(error) or self._fit.so_far is None:
+                    raise
+            self._stop = Interrupted()
+            try:
+                return self._judged(self._best())
+            except BrokenExecutor:  # Ctrl-C in a terminal also ends a pool's processes
+                best = self._fit.earlier or self._best()
+                return best.delivered(), report_of(best, Assessment(), self._stop, self._fit.stages, self.view)
+
+    def work(self) -> Approximation:
+        """Move until nothing is left to do, or something says stop. The result is not yet judged."""
+        oracle = self.view.oracle
+        oracle.limit = self.budget.for_work()
+        try:
+            while self._stop is None:
+                before, fit = oracle.evaluations, self._moved(self._fit)
+                if fit is None:
+                    break
+                self._commit(replace(fit, evaluations=fit.evaluations + oracle.evaluations - before))
+                if self._ctrl_c.count:  # the target swallowed it
+                    self._stop = Interrupted()
+        except OUT_OF_BUDGET as spent:
+            self._stop = self.budget.stop(spent)
+        finally:
+            oracle.limit = self.budget.in_all()
+        if self._stop is not None:
+            self._save()
+        return self._best()
+
+    def _moved(self, fit: FitState) -> FitState | None:
+        if self.start is not None and fit.earlier is None:
+            return replace(fit, earlier=adopted(self.view, self.start, self.rng))
+        if not fit.explored:
+            return self._explored(fit)
+        if fit.attempt is not None:
+            return self._stepped(fit, fit.attempt)
+        if fit.survey.modes and not fit.refining:
+            routes = [] if fit.settled else self._suitable(self.routes, fit)
+            if routes:
+                return self._begun(fit, max(routes, key=lambda route: route.suitability()))
+            best = self._best()
+            if fit.refusal is not None and (best.estimate is None or best.findings):
+                raise fit.refusal
+            if best.estimate is not None and not fit.survey.searched:
+                return self._searched(fit, best)
+        routes = self._suitable(self.refinements, fit)
+        return self._begun(replace(fit, refining=True), routes[0]) if routes else None
+
+    def _explored(self, fit: FitState) -> FitState:
+        earlier, start = fit.earlier, None
+        if earlier is not None and earlier.error < GUIDE_KL:
+            draws = earlier.typical(self.view)
+            start = Mode(draws[earlier.log_prob(self.view, draws).argmax()], draws.std(0), 0.1 * draws.std(0))
+        self.bar.begin("locate")
+        with np.errstate(all="ignore"):
+            for survey in explore(self.view, self.rng, start):
+                self._guess = survey if isinstance(survey, Mode) else survey.modes[0]
+        assert isinstance(survey, Survey)
+        fit = replace(fit, survey=survey, explored=True)
+        if earlier is not None:
+            return fit.with_stages(stage("start", "an earlier fit", earlier.estimate))
+        return replace(fit, best=self._best()).with_stages(stage("locate", f"{survey.graph.number_of_edges()} edges"))
+
+    def _made(self, makers: Sequence[Callable[..., Route]], fit: FitState) -> list[Route]:
+        return [make(self.view, self.options, fit.survey, fit.best, fit.earlier) for make in makers]
+
+    def _suitable(self, makers: Sequence[Callable[..., Route]], fit: FitState) -> list[Route]:
+        return [route for route in self._made(makers, fit) if route.name not in fit.tried and route.suitability() > 0]
+
+    def _begun(self, fit: FitState, route: Route) -> FitState:
+        self._route = route
+        self.bar.begin(route.stage)
+        return replace(fit, attempt=Attempt(route.name, route.init(self.rng)))
+
+    def _stepped(self, fit: FitState, attempt: Attempt) -> FitState:
+        self.view.oracle.require(0)  # a step may ask nothing, and must still keep to the deadline
+        route = self._route_of(attempt)
+        try:
+            step = route.step(attempt.state, self.rng)
+        except ImproperError as refusal:  # grids also run away when the graph lacks an edge that shows only afar
+            if fit.refining:
+                raise
+            return replace(fit.with_result(route, None), refusal=refusal)
+        if step.progress is not None and self.bar.step(step.progress):
+            self._stop = ByCallback()
+        fit, found = fit.with_stages(*step.stages, ongoing=step.ongoing), step.approximation
+        if fit.refining:
+            attempt = replace(attempt, state=step.state, best=found or attempt.best)
+        else:
+            if found is not None and found.estimate is None and not step.draft:
+                step = replace(step, approximation=found.measured(self.view, self.rng))
+            attempt = attempt.after(step, self.options.tolerance)
+        if step.survey is not None:  # the route's figures rest on a wrong one
+            draft = None if attempt.best is None else replace(attempt.best, estimate=None)
+            return replace(fit, survey=step.survey, attempt=None, best=fit.preferred(draft))
+        if attempt.state is not None:
+            return replace(fit, attempt=attempt)
+        found = None if attempt.best is None else route.finish(attempt.best)
+        if found is not None and found.estimate is not None and not fit.refining:
+            found = replace(found, least_kl=max(found.least_kl, missed_modes_kl(self.view, found, fit.survey)))
+        return fit.with_result(route, found, attempt.limit)
+
+    def _searched(self, fit: FitState, best: Approximation) -> FitState:
+        self.bar.begin("search")
+        more = further_modes(self.view, best, fit.survey, self.options.tolerance, fit.evaluations, self.rng)
+        note = f"{len(more) or 'no'} further modes" if walkers(self.view) else "skipped: too many variables"
+        fit = replace(fit, best=best, survey=replace(fit.survey, searched=True)).with_stages(stage("search", note))
+        if not more:
+            return fit
+        return fit.with_more_modes(
+            fit.survey.with_home(best.typical(self.view)).joined(more, self.view, self.rng), best
+        )
+
+    def _judged(self, best: Approximation) -> tuple[Approximation, Report]:
+        """Hold the result to the fit that it began from, search around it if that is still owed, and check it."""
+        view, rng, fit = self.view, self.rng, replace(self._fit, refining=True)
+        if fit.earlier is not None and best.state is not fit.earlier.state:
+            self.bar.begin("compare")
+            best, note = better_of(view, best, fit.earlier, rng)
+            fit = self._timed(fit.with_stages(stage("compare", note)))
+        if not (fit.survey.searched or isinstance(self._stop, Interrupted) or MissedMass() in best.findings):
+            with contextlib.suppress(*OUT_OF_BUDGET), self.budget.sharing(view.oracle):
+                guide = best.measured(view, rng, _GUIDE_DRAWS) if best.estimate is None else best
+                if guide.error < GUIDE_KL:
+                    fit = self._timed(self._searched(fit, guide))
+                    best = fit.best or best
+        self.bar.begin("check")
+        best, modes = best.delivered(), len(fit.survey.modes)
+        assessment = assess(Subject(best, view, fit.survey, self.options.tolerance), rng)
+        stages = self._timed(fit.with_stages(stage("check", "", assessment.estimate))).stages
+        if modes > 1:
+            best = replace(best, topology=f"{best.topology}; the search found {modes} separated modes")
+        report = report_of(best, assessment, self._stop, stages, view, self.options.tolerance)
+        if self.checkpoint is not None and self._stop is None:
+            self.checkpoint.finish(best, report)
+        return best, report
+
+    def _route_of(self, attempt: Attempt) -> Route:
+        """A resumed fit has to make it anew."""
+        if self._route is None:
+            routes = self._made([*self.routes, *self.refinements], self._fit)
+            self._route = next(route for route in routes if route.name == attempt.route)
+        return self._route
+
+    def _best(self) -> Approximation:
+        fit, attempt = self._fit, self._fit.attempt
+        if attempt is not None and attempt.best is not None:
+            fit = replace(fit, attempt=replace(attempt, best=self._route_of(attempt).finish(attempt.best)))
+        if fit.so_far is not None:
+            return fit.so_far
+        if self.start is not None:
+            return unmeasured(self.start)
+        rough = self.view.through(Affine(self._guess.centre, self._guess.sd))
+        return Approximation.vacuum(rough, "independent Gaussians, where the mass was first found")
+
+    def _timed(self, fit: FitState) -> FitState:
+        """Give the last stage the time since the last that was timed."""
+        now, before, last = time.perf_counter(), self._clock, fit.stages[-1]
+        self._clock = now
+        return replace(fit, stages=(*fit.stages[:-1], replace(last, seconds=last.seconds + now - before)))
+
+    def _commit(self, fit: FitState) -> None:
+        has_new_stage = fit.stages is not self._fit.stages
+        self._fit = replace(self._timed(fit) if has_new_stage else fit, random=self.rng.bit_generator.state)
+        self.bar.show(self._fit.so_far)
+        if self.checkpoint is not None and (self.checkpoint.is_due() or (has_new_stage and not fit.ongoing)):
+            self.checkpoint.write(self._fit)
+
+    def _save(self) -> None:
+        if self.checkpoint is not None:
+            with contextlib.suppress(Exception):  # what ended the fit matters more, and may be what fails here too
+                self.checkpoint.write(self._fit)

@@ -1,0 +1,59 @@
+"""The report, which is where a fit's findings and stop reason become English."""
+
+import math
+
+from qtnvi.approximation import Approximation, Limit, MissedMass, Stop
+from qtnvi.approximation.estimate import Estimate
+from qtnvi.checks.base import Assessment
+from qtnvi.checks.verdict import verdict
+from qtnvi.density.report import Report, Stage
+from qtnvi.targets.view import View
+
+
+class ByCallback(Stop):
+    words = "stopped by the callback"
+
+
+class Interrupted(Stop):
+    words = "interrupted"
+
+
+class Unfinished(Stop):
+    words = "unfinished"
+
+
+def report_of(
+    found: Approximation,
+    assessment: Assessment,
+    stop: Stop | None,
+    stages: tuple[Stage, ...],
+    view: View,
+    tolerance: float = 0.0,
+) -> Report:
+    """Return the report of a fit. `stop` is what cut it short. If it is unchecked, it has the last figures measured."""
+    checked, problems = assessment.estimate, verdict(assessment.with_finding(*found.findings))
+    last: Estimate | None = checked or found.estimate
+    kl = found.error if checked is None else checked.error
+    return Report(
+        reliable=not problems,
+        stop_reason=_stop_reason(found, assessment, tolerance) if stop is None else str(stop),
+        fisher=math.nan if last is None else last.fisher,
+        elbo=None if checked is None else checked.elbo,
+        log_evidence=None if checked is None else checked.log_evidence,
+        pareto_k=None if checked is None else checked.pareto_k,
+        kl=kl if last is not None and view.has_log_prob else None,
+        problems=tuple(map(str, problems)),
+        topology=found.topology,
+        evaluations=view.oracle.evaluations,
+        stages=stages,
+    )
+
+
+def _stop_reason(found: Approximation, assessment: Assessment, tolerance: float) -> str:
+    if found.stop is not None and not isinstance(found.stop, Limit):
+        return str(found.stop)
+    if MissedMass() in assessment.findings:
+        return f"missed the tolerance of {tolerance:g}: {MissedMass()}"
+    if assessment.error <= tolerance:
+        return "reached the tolerance"
+    return f"missed the tolerance of {tolerance:g}: {found.stop or 'the last check found more error than the fit had'}"

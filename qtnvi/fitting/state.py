@@ -1,0 +1,105 @@
+"""Where a fit has got to, which is all that a checkpoint holds, and the rules by which that moves on."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from qtnvi.approximation import Approximation, Limit, MissedMass, Stalled
+from qtnvi.density.report import Stage
+from qtnvi.errors import ImproperError
+from qtnvi.explore.survey import Survey
+from qtnvi.records import Record
+from qtnvi.routes.base import Route, Step
+
+
+class Settings(NamedTuple):
+    gain: float = 0.7  # the share of its best error that a route's step must be under, not to count as a stall
+    worth_another_route: float = 0.03  # nats; a result nearer than this stands, whatever the tolerance
+    clearly_better: float = 0.5  # the share of the first route's error that a second must be under; it suited less
+    most_searches: int = 3  # a target in which each finds yet more modes is beyond the routes
+
+
+SETTINGS = Settings()
+
+
+class Attempt(Record):
+    """A route that is under way."""
+
+    route: str
+    state: Any
+    best: Approximation | None = None
+    limit: Limit | None = None
+    stalls: int = 0
+
+    def after(self, step: Step, tolerance: float) -> "Attempt":
+        """Keep the better approximation. The state becomes None at the goal, or when the route stops gaining."""
+        best, new, stalls = self.best, step.approximation, self.stalls
+        if new is not None and new.estimate is not None:
+            gained = best is None or step.patience is None or new.error < SETTINGS.gain * best.error
+            stalls = 0 if gained else stalls + 1
+        if new is not None and (best is None or best.estimate is None or new.error < best.error):
+            best = new
+        reached = best is not None and best.error < step.goal * tolerance
+        stalled = step.patience is not None and stalls >= step.patience
+        return Attempt(self.route, None if reached or stalled else step.state, best, step.limit or self.limit, stalls)
+
+
+class FitState(Record):
+    survey: Survey
+    explored: bool = False
+    earlier: Approximation | None = None
+    best: Approximation | None = None
+    """Of the routes that have ended."""
+    attempt: Attempt | None = None
+    tried: tuple[str, ...] = ()
+    settled: bool = False
+    """Whether no other route is wanted."""
+    refining: bool = False
+    refusal: ImproperError | None = None
+    """A route's. It stands unless another shows it to be wrong."""
+    searches: int = 0
+    stages: tuple[Stage, ...] = ()
+    ongoing: bool = False
+    """Whether the last stage has yet to end."""
+    evaluations: int = 0
+    """Of the moves that were completed, and so the same however often the fit was resumed."""
+    random: Any = None
+    """The state of the random generator."""
+
+    @property
+    def so_far(self) -> Approximation | None:
+        """What the fit would give if it ended now."""
+        return self.preferred(None if self.attempt is None else self.attempt.best) or self.earlier
+
+    def preferred(self, new: Approximation | None) -> Approximation | None:
+        """Return a route's approximation if it is to take the place of `best`, and else that."""
+        if new is None or self.best is None:
+            return new or self.best
+        replaced = self.refining or self.best.estimate is None or new.error < SETTINGS.clearly_better * self.best.error
+        return new if replaced else self.best
+
+    def with_stages(self, *stages: Stage, ongoing: bool = False) -> "FitState":
+        if not stages:
+            return self
+        if self.ongoing and self.stages[-1].name == stages[0].name:
+            stages = (replace(stages[0], seconds=self.stages[-1].seconds), *stages[1:])
+            return replace(self, stages=(*self.stages[:-1], *stages), ongoing=ongoing)
+        return replace(self, stages=(*self.stages, *stages), ongoing=ongoing)
+
+    def with_result(self, route: Route, found: Approximation | None, limit: Limit | None = None) -> "FitState":
+        """End a route."""
+        fit, options = replace(self, attempt=None, tried=(*self.tried, route.name)), route.options
+        if found is None or self.refining:
+            return replace(fit, best=fit.preferred(found))
+        if found.estimate is not None and not found.error < options.tolerance:
+            found = replace(found, stop=limit or Stalled())
+        good = found.error < max(options.tolerance, SETTINGS.worth_another_route)
+        pinned = options.bond is not None or options.bases is not None  # then another route would meet the same limit
+        return replace(fit, best=fit.preferred(found), settled=good or pinned or route.final or bool(found.findings))
+
+    def with_more_modes(self, survey: Survey, best: Approximation) -> "FitState":
+        """The routes begin again if they may. Until one ends, what lacks the modes is the fallback, and says so."""
+        fit = replace(self, survey=survey, best=best.with_finding(MissedMass()), searches=self.searches + 1)
+        if fit.searches >= SETTINGS.most_searches or fit.refining:
+            return fit
+        fallback, survey = replace(best.with_finding(MissedMass()), estimate=None), replace(survey, searched=False)
+        return replace(fit, survey=survey, best=fallback, tried=(), settled=False, refusal=None)

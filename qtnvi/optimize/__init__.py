@@ -1,0 +1,1 @@
+"""The Fisher divergence, and descent on the Stiefel manifold."""

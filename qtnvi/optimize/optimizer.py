@@ -1,0 +1,106 @@
+"""quimb's TNOptimizer, on the Stiefel manifold."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from quimb.tensor import TensorNetwork, TNOptimizer
+from scipy.optimize import OptimizeResult
+
+from qtnvi.errors import TargetError
+from qtnvi.network.circuit import Circuit
+from qtnvi.network.environments import InputDensities
+from qtnvi.network.isometry import matrix_shape, with_arrays
+from qtnvi.network.labels import GATE
+from qtnvi.optimize.descent import LBFGSState, Precondition, SGDState, lbfgs_init, lbfgs_step, sgd_init, sgd_step
+from qtnvi.optimize.manifold import Stiefel
+
+Loss = Callable[[Sequence[torch.Tensor]], torch.Tensor]
+"""A function of the arrays of all a circuit's tensors."""
+OptimizerState = SGDState | LBFGSState
+
+_DAMPING = 1e-4
+"""The least that an input of a gate counts as occupied, in the metric."""
+
+
+class StiefelOptimizer(TNOptimizer):
+    """Moves a circuit's tensors tagged GATE downhill, and keeps each an isometry.
+
+    TNOptimizer's own methods know no manifold, so it is given ours, in the form that SciPy takes for a custom
+    method: SGD if the loss is `noisy`, and else L-BFGS. It is run one step at a time, from a state that can be saved.
+    """
+
+    def __init__(self, circuit: Circuit, loss: Loss, noisy: bool = False) -> None:
+        self._circuit, self._noisy = circuit, noisy
+        self._positions = [position for position, tensor in enumerate(circuit.tensors) if GATE in tensor.tags]
+        gates = [circuit.tensors[position] for position in self._positions]
+        self._manifold = Stiefel([*map(matrix_shape, gates)], complex if np.iscomplexobj(gates[0].data) else float)
+        self._densities = None if noisy else InputDensities(circuit, self._positions)
+        self._metric: tuple[np.ndarray, Precondition] | None = None
+        settings = {"tags": GATE, "optimizer": self._method_step, "autodiff_backend": "torch", "progbar": False}
+        super().__init__(circuit.network, lambda network: loss(network.arrays), device="cpu", **settings)
+
+    def init(self, x: np.ndarray | None = None) -> OptimizerState:
+        """Return the state at a point, by default that of the circuit's own gates."""
+        x = self.vectorizer.vector.copy() if x is None else x
+        return _finite(sgd_init(self._evaluate, x) if self._noisy else lbfgs_init(self._evaluate, x, self._manifold))
+
+    def step(self, at: OptimizerState) -> tuple[OptimizerState | None, TensorNetwork]:
+        """Return the next state, or None if this one has converged, and the network there."""
+        self.res = None
+        network = self.optimize(1, at=at)
+        if self.res is None:  # TNOptimizer swallowed it
+            raise KeyboardInterrupt
+        return self.res.state, network
+
+    def get_tn_opt(self) -> TensorNetwork:
+        """Return the present network. TNOptimizer's own copy would lose the `left_inds` of the fixed tensors."""
+        return self.network(self.vectorizer.vector)
+
+    def network(self, x: np.ndarray) -> TensorNetwork:
+        """Return the circuit at a point."""
+        return with_arrays(self._circuit.network, self._arrays(x.copy()))
+
+    def _method_step(self, *_: Any, at: OptimizerState, **__: Any) -> OptimizeResult:
+        moved: OptimizerState | None
+        if isinstance(at, SGDState):
+            moved = sgd_step(self._evaluate, at, self._manifold)
+        else:
+            if self._metric is None or self._metric[0] is not at.anchor:
+                self._metric = at.anchor, self._preconditioner(at.anchor)
+            moved = lbfgs_step(self._evaluate, at, self._manifold, self._metric[1])
+        return OptimizeResult(x=_finite(moved or at).x, state=moved)
+
+    def _evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        loss, gradient = self.vectorized_value_and_grad(x)
+        return float(loss), gradient.copy()  # TNOptimizer reuses its buffer
+
+    def _preconditioner(self, x: np.ndarray) -> Precondition:
+        """G -> G rho^-1, for the density matrix rho that feeds each gate (Hauru, Van Damme and Haegeman, 2021).
+
+        A gate's column matters as much as its input is occupied, so rare ones take longer steps.
+        """
+        assert self._densities is not None
+        inverses = [np.linalg.inv(rho + _DAMPING * np.eye(len(rho))) for rho in self._densities(self._arrays(x))]
+
+        def precondition(gradient: np.ndarray) -> np.ndarray:
+            result = self._manifold.tangent(x, gradient)
+            for matrix, inverse in zip(self._manifold.matrices(result), inverses, strict=True):
+                matrix[:] = matrix @ inverse
+            return self._manifold.tangent(x, result)
+
+        return precondition
+
+    def _arrays(self, x: np.ndarray) -> list[np.ndarray]:
+        arrays = [tensor.data for tensor in self._circuit.tensors]
+        for position, matrix in zip(self._positions, self._manifold.matrices(x), strict=True):
+            arrays[position] = matrix.reshape(arrays[position].shape)
+        return arrays
+
+
+def _finite(at: OptimizerState) -> OptimizerState:
+    if not math.isfinite(at.loss):
+        raise TargetError(f"the loss is {at.loss}, since the target's score overflows on the wires")
+    return at

@@ -1,0 +1,13 @@
+"""Answers in the user's coordinates. How exact they can be depends on the maps in front of the network."""
+
+from qtnvi.coordinates import Coordinates
+from qtnvi.density.state import State
+from qtnvi.queries.base import Queries
+from qtnvi.queries.mixed import Mixed
+from qtnvi.queries.separable import Separable
+from qtnvi.queries.whitened import Whitened
+
+
+def queries_for(state: State, coordinates: Coordinates) -> Queries:
+    """Return the most exact way that applies. The last applies to any map."""
+    return next(kind(state, coordinates) for kind in (Separable, Whitened, Mixed) if kind.applies(coordinates))

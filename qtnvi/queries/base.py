@@ -1,0 +1,51 @@
+"""What every density can be asked."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qtnvi.coordinates import Coordinates
+from qtnvi.density.state import State
+
+WAY_OUT = 'use draws from sample(), or fit with standardize="diagonal", which keeps each variable on its own wire'
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A marginal or a conditional, and about how far it is from the exact one, in nats. None if it is that."""
+
+    state: State
+    coordinates: Coordinates
+    error: float | None = None
+
+
+class Queries(ABC):
+    """Moments and quantiles have an entry for each variable. `kept` and `fixed` are variables' indices."""
+
+    def __init__(self, state: State, coordinates: Coordinates) -> None:
+        self._state, self._coordinates = state, coordinates
+
+    @classmethod
+    @abstractmethod
+    def applies(cls, coordinates: Coordinates) -> bool: ...
+
+    @abstractmethod
+    def mean(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def variance(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def covariance(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def quantile(self, probabilities: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def marginal(self, kept: Sequence[int]) -> Derived: ...
+
+    @abstractmethod
+    def conditional(self, fixed: Sequence[int], values: np.ndarray, kept: Sequence[int]) -> Derived | None:
+        """Return None if there is no density at `values`."""

@@ -1,0 +1,36 @@
+"""Queries when each wire carries one variable. These are all exact."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qtnvi.coordinates import Coordinates
+from qtnvi.density import separable
+from qtnvi.queries.base import Derived, Queries
+from qtnvi.targets.view import OVERFLOW
+
+
+class Separable(Queries):
+    @classmethod
+    def applies(cls, coordinates: Coordinates) -> bool:
+        return coordinates.separable
+
+    def mean(self) -> np.ndarray:
+        return separable.mean(self._state, self._coordinates)
+
+    def variance(self) -> np.ndarray:
+        return separable.variance(self._state, self._coordinates)
+
+    def covariance(self) -> np.ndarray:
+        return separable.covariance(self._state, self._coordinates)
+
+    def quantile(self, probabilities: np.ndarray) -> np.ndarray:
+        return separable.quantile(self._state, self._coordinates, probabilities)
+
+    def marginal(self, kept: Sequence[int]) -> Derived:
+        return Derived(self._state.marginal(kept), self._coordinates.select(kept))
+
+    def conditional(self, fixed: Sequence[int], values: np.ndarray, kept: Sequence[int]) -> Derived | None:
+        z = self._coordinates.select(fixed).to_wires(values[None])[0]
+        state = self._state.conditional(dict(zip(fixed, z, strict=True))) if np.abs(z).max() < OVERFLOW else None
+        return None if state is None else Derived(state, self._coordinates.select(kept))

@@ -1,0 +1,181 @@
+"""Queries behind one linear map.
+
+    x --outer--> u = mean + factor y,   y --inner--> z
+
+The outer and inner maps treat each variable alone. Moments of u are exact contractions. A marginal comes
+from the characteristic function, which is a product operator, and is projected on new wires with a known error.
+"""
+
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from qtnvi.basis.narrowed import Narrowed
+from qtnvi.coordinates import Affine, Coordinates, Map, Whitening
+from qtnvi.density import separable
+from qtnvi.density.fourier import Combinations, Series
+from qtnvi.density.state import State
+from qtnvi.errors import UnsupportedError
+from qtnvi.grids.frames import Frames, Outline
+from qtnvi.grids.grid import grids_for, hermite
+from qtnvi.network.sites import Site, network_of
+from qtnvi.network.truncation import truncated_svd
+from qtnvi.queries.base import WAY_OUT, Derived
+from qtnvi.queries.mixed import Mixed
+from qtnvi.queries.separable import Separable
+
+
+class Settings(NamedTuple):
+    accuracy: tuple[float, float] = (1e-9, 1e-7)  # of the Fourier series of one variable, and of two
+    tail: float = 1e-8  # the mass that may lie beyond a marginal's basis
+    worst_line: float = 0.01  # nats, past which one variable's marginal is refused
+    nearly_a_line: float = 0.99  # a pair that is more correlated would need huge bases on wires of its own
+    most_pair_wires: int = 20_000  # pairs times variables, past which a covariance takes minutes
+
+
+SETTINGS = Settings()
+
+
+class Whitened(Mixed):
+    def __init__(self, state: State, coordinates: Coordinates) -> None:
+        super().__init__(state, coordinates)
+        whitening, *inner = self._wires.maps
+        assert isinstance(whitening, Whitening)
+        self._whitening, self._inner, self._lines = whitening, Coordinates(tuple(inner)), dict[int, Derived]()
+
+    @classmethod
+    def applies(cls, coordinates: Coordinates) -> bool:
+        return [type(step) for step in coordinates.maps if not step.separable] == [Whitening]
+
+    def mean(self) -> np.ndarray:
+        """Return E x. It is exact for a variable without bounds."""
+        result = self._mean.copy()
+        for d in self._bounded:
+            result[d] = self._line(d).mean()[0]
+        return result
+
+    def variance(self) -> np.ndarray:
+        """Return the variance of each x."""
+        result = self._covariance.diagonal().copy()
+        for d in self._bounded:
+            result[d] = self._line(d).variance()[0]
+        return result
+
+    def covariance(self) -> np.ndarray:
+        """Return the covariance of x. A pair with a bounded variable takes a quadrature of its own."""
+        dim, bounded = self._state.dim, set(self._bounded)
+        pairs = [pair for pair in itertools.combinations(range(dim), 2) if bounded.intersection(pair)]
+        if len(pairs) * dim > SETTINGS.most_pair_wires:
+            raise UnsupportedError(f"the covariance of this whitened fit needs {len(pairs)} quadratures; {WAY_OUT}")
+        sd = np.sqrt(self._covariance.diagonal())
+        correlation = self._covariance / np.outer(sd, sd)
+        for a, b in pairs:
+            series, whitening = self._series([a, b], 1e-5)
+            nodes, masses = series.cells(96)
+            held = masses > 1e-3 * series.error
+            v = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1)[held]
+            moments = np.cov(self._outer.select([a, b]).then(whitening).to_user(v).T, aweights=masses[held])
+            correlation[a, b] = correlation[b, a] = moments[0, 1] / np.sqrt(moments.diagonal().prod())
+        sd = np.sqrt(self.variance())
+        return correlation * np.outer(sd, sd)
+
+    def quantile(self, probabilities: np.ndarray) -> np.ndarray:
+        """Return each variable's quantiles: (P,) -> (P, D)."""
+        return np.hstack([self._line(d).quantile(probabilities) for d in range(self._state.dim)])
+
+    def marginal(self, kept: Sequence[int]) -> Derived:
+        """Return the density of one or two variables, or of them all in another order."""
+        if len(kept) == self._state.dim > 1:
+            whitening = Whitening(self._whitening.mean[kept], self._whitening.factor[kept])
+            return Derived(self._state, self._outer.select(kept).then(whitening, *self._inner.maps))
+        if len(kept) > 2:
+            raise UnsupportedError(f"a whitened fit has marginals of one or two variables, not {len(kept)}; {WAY_OUT}")
+        return self._checked_line(kept[0]) if len(kept) == 1 else self._projected(kept)
+
+    @cached_property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._mean, self._covariance
+
+    @cached_property
+    def _mean(self) -> np.ndarray:
+        return self._whitening.mean + self._whitening.factor @ separable.mean(self._state, self._inner)
+
+    @cached_property
+    def _covariance(self) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            found = self._whitening.factor @ separable.covariance(self._state, self._inner) @ self._whitening.factor.T
+        if not np.isfinite(found).all():
+            raise UnsupportedError(f"the covariance of this whitened fit overflows double precision; {WAY_OUT}")
+        return found
+
+    @cached_property
+    def _bounded(self) -> list[int]:
+        """The variables that the outer map bends, which are those that it does not leave in place."""
+        probes = np.outer([-1.0, 2.0], np.ones(self._state.dim))
+        return np.flatnonzero((self._outer.to_user(probes) != probes).any(0)).tolist()
+
+    @cached_property
+    def _combinations(self) -> Combinations:
+        return Combinations(self._state, self._inner)
+
+    def _series(self, kept: Sequence[int], accuracy: float) -> tuple[Series, Whitening]:
+        """Return the density of some of u, in their own whitened coordinates, and that whitening."""
+        factor = np.linalg.cholesky(self._covariance[np.ix_(kept, kept)])
+        rows = np.linalg.solve(factor, self._whitening.factor[kept])
+        return self._combinations.series(rows, accuracy), Whitening(self._mean[kept], factor)
+
+    def _line(self, d: int) -> Separable:
+        line = self._checked_line(d)
+        return Separable(line.state, line.coordinates)
+
+    def _checked_line(self, d: int) -> Derived:
+        if d not in self._lines:
+            self._lines[d] = self._projected([d])
+        line = self._lines[d]
+        if not (line.error or 0.0) < SETTINGS.worst_line:
+            raise UnsupportedError(f"the marginals of this whitened fit would be off by {line.error:.2g}; {WAY_OUT}")
+        return line
+
+    def _projected(self, kept: Sequence[int]) -> Derived:
+        """Project the square root of a marginal's Fourier series on Hermite functions.
+
+        A pair gets a wire for each variable, so that its own queries are exact, unless it is nearly a line.
+        """
+        series, whitening = self._series(kept, SETTINGS.accuracy[len(kept) - 1])
+        sd = np.linalg.norm(whitening.factor, axis=1)
+        correlation = float(whitening.factor[1, 0] / sd[1]) if len(kept) == 2 else 0.0
+        linear: Map = Affine(whitening.mean, sd)
+        if abs(correlation) > SETTINGS.nearly_a_line:
+            linear, correlation = whitening, 0.0
+        frames = Frames.around(_outline(series, correlation))
+        for size in (48, 96, 192):
+            bases = [hermite(size)] * len(kept)
+            grids = grids_for(frames, bases, 1.0)
+            amplitude = np.sqrt(series.on_grid([grid.nodes for grid in grids], correlation))
+            for grid in grids:
+                amplitude = np.tensordot(amplitude, grid.functions * np.exp(grid.log_weights / 2)[:, None], (0, 0))
+            lost = abs(1 - np.vdot(amplitude, amplitude))
+            if lost < max(1e-7, series.error):
+                break
+        coordinates, error = self._outer.select(kept).then(linear, *frames.maps(bases)), max(float(lost), series.error)
+        if len(kept) == 1:
+            root = Site(0, amplitude[None] / np.linalg.norm(amplitude))
+            return Derived(State.of(network_of(root), bases), coordinates, error)
+        right = truncated_svd(amplitude, error / 100, size)[0]
+        left, core = np.linalg.qr(amplitude @ right)
+        root = Site(0, core[None] / np.linalg.norm(core), [Site(1, np.eye(len(core)))])
+        wires = Narrowed(bases[0], left), Narrowed(bases[1], right)
+        return Derived(State.of(network_of(root), wires), coordinates, error)
+
+
+def _outline(series: Series, correlation: float) -> Outline:
+    nodes, masses = series.cells(4096 if len(series.low) == 1 else 768, correlation)
+    tail = min(max(SETTINGS.tail, 3 * series.error), 1e-3)
+    levels = [tail, ndtr(-1.0), 0.5, ndtr(1.0), 1 - tail]
+    along = [masses] if masses.ndim == 1 else [masses.sum(1), masses.sum(0)]
+    columns = [np.interp(levels, mass.cumsum() - mass / 2, x) for x, mass in zip(nodes, along, strict=True)]
+    return Outline(np.column_stack(columns), tail)

@@ -1,0 +1,203 @@
+"""Whiten, build a chain by a cross, and repeat on points drawn around the best chain so far."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qtnvi.ansatz.branching import Branching
+from qtnvi.approximation import Approximation, stage
+from qtnvi.approximation.estimate import draws_for, typical_size
+from qtnvi.approximation.findings import BasisLimit, BondLimit, Finding, Limit
+from qtnvi.basis.base import Basis
+from qtnvi.coordinates import Coordinates, Map, Whitening
+from qtnvi.explore.gaussian import bam, gaussian_fit, gsm
+from qtnvi.explore.potential import with_potential
+from qtnvi.grids.frames import FIVE_SDS, Frames, Outline, outline_on_grids
+from qtnvi.grids.grid import FUNCTIONS_A_COUPLING, grids_for, hermite, larger, size_for
+from qtnvi.grids.project import KL_PER_LOST_WEIGHT, Projection, Truncation
+from qtnvi.records import Record
+from qtnvi.routes.base import Progress, Route, Step
+from qtnvi.routes.cross.axes import choose_axes
+from qtnvi.routes.cross.cross import Columns, cross, pivots_for
+from qtnvi.routes.cross.defensive import defensive_mixture
+from qtnvi.routes.cross.sample import WeightedSample
+from qtnvi.targets.view import View
+
+
+class Settings(NamedTuple):
+    most_whitened: int = 400  # variables, if the graph is sparse enough for grids
+    most_rounds: int = 14
+    turning_rounds: int = 3  # in which the axes are chosen afresh, so that errors are not yet comparable
+    tempering: float = 0.1  # columns are drawn by this power of their weights, so they stay nearly as wide as they came
+    largest_bond: int = 96
+    cheap_round: int = 300_000  # evaluations; cheap rounds go on past the tolerance, since the tails need more
+    far_past: float = 3e-5  # the share of the tolerance at which even those stop
+    dearest_round: int = 5_000_000
+    spilled: float = 3e-3  # mass on the last node of a grid, past which more is likely to lie beyond
+    most_defence: float = 0.02  # the weight of the wide Gaussian that is mixed in, at a quarter of the KL
+
+
+SETTINGS = Settings()
+
+
+class MassSpills(Finding):
+    words = "the target's mass runs past the range that was fitted, as an improper one's would"
+
+
+class TooExpensive(Limit):
+    words = "a larger network would take over {evaluations:,} evaluations of the target a round"
+    evaluations: int
+
+
+class Axes(Record):
+    maps: tuple[Map, ...]
+    order: list[int]
+    outline: Outline
+
+
+class CrossState(Record):
+    gaussians: tuple[Whitening, ...]
+    """One for each mode."""
+    bases: tuple[Basis, ...]
+    columns: list[int]
+    """How many to use at each place in the chain."""
+    allowed: float
+    """The share of the squared amplitude that a cross may lose."""
+    largest_bond: int = 12
+    at_the_limit: bool = False
+    round: int = 1
+    axes: Axes | None = None
+    guide: Approximation | None = None
+    """The best chain so far."""
+
+
+class Cross(Route):
+    """The route for a target in which everything depends on everything."""
+
+    def suitability(self) -> float:
+        if self.options.standardize == "full":
+            return 0.4
+        large = self.view.dim > SETTINGS.most_whitened and self.survey.separators(self.options.bases) is not None
+        return 0.0 if large or self.view.dim == 1 else 0.4
+
+    def step(self, state: CrossState | None, rng: np.random.Generator) -> Step:
+        if state is None:
+            return self._whiten(rng)
+        view = self.view if self.view.has_log_prob else with_potential(self.view, state.gaussians)
+        if state.guide is None:
+            sample = WeightedSample.around_gaussians(view, state.gaussians, rng)
+        else:
+            sample = WeightedSample.around(view, state.guide, rng)
+        turning = state.round <= SETTINGS.turning_rounds
+        if turning:
+            state = self._turned(view, state, sample, rng)
+        found, projection, axes = self._crossed(view, state, sample, rng)
+        guide = state.guide if state.guide is not None and state.guide.error <= found.error else found
+        following, cost = self._grown(replace(state, axes=axes, guide=guide), projection, found.error)
+        limit = TooExpensive(SETTINGS.dearest_round) if state.at_the_limit else self._limit(projection)
+        patience, goal = (2, 0.5) if cost > SETTINGS.cheap_round else (3, SETTINGS.far_past)
+        last = state.at_the_limit or state.round == SETTINGS.most_rounds
+        step = Step(None if last else following, found, (stage("project", str(projection), found.estimate),))
+        progress = Progress("project", state.round, found.error)
+        return replace(step, progress=progress, limit=limit, patience=None if turning else patience, goal=goal)
+
+    def finish(self, best: Approximation) -> Approximation:
+        if best.estimate is None:
+            return best
+        if not self.view.has_log_prob:  # the last check cannot see what the integrated score has shown
+            best = replace(best, least_kl=best.error)
+        if self.options.ansatz is not None or best.error < SETTINGS.far_past * self.options.tolerance / 100:
+            return best
+        return replace(best, state=defensive_mixture(best.state, min(best.error / 4, SETTINGS.most_defence)))
+
+    def _whiten(self, rng: np.random.Generator) -> Step:
+        view, options = self.view, self.options
+        gaussians, methods = zip(*(gaussian_fit(view, m, [bam, gsm], rng) for m in self.survey.modes), strict=True)
+        allowed = max(options.tolerance, 1e-2) / KL_PER_LOST_WEIGHT
+        state = CrossState(gaussians, options.bases or (), [24] * view.dim, allowed)
+        draft = Approximation.vacuum(view.through(gaussians[0]), "a Gaussian, by score matching")
+        return Step(state, draft, (stage("whiten", f"by {', '.join(dict.fromkeys(methods))}"),), draft=True)
+
+    def _turned(self, view: View, state: CrossState, sample: WeightedSample, rng: np.random.Generator) -> CrossState:
+        """Choose the axes afresh. Sizes that were learnt on the old axes are evened out."""
+        typical = sample.typical(max(1000 if view.has_cheap_score else 300, 8 * view.dim), rng)
+        maps, order = choose_axes(view, typical, self.options.standardize, rng)
+        outline = Outline.of_sample(Coordinates(maps).to_wires(sample.points), sample.weights(), self._tail(state))
+        bases = self.options.bases or _first_bases(view.through(*maps), Coordinates(maps).to_wires(typical[:200]))
+        columns = [int(np.quantile(state.columns, 0.75))] * view.dim
+        return replace(state, axes=Axes(maps, order, outline), bases=bases, columns=columns)
+
+    def _crossed(
+        self, view: View, state: CrossState, sample: WeightedSample, rng: np.random.Generator
+    ) -> tuple[Approximation, Projection, Axes]:
+        """Make one chain, measure it, and note where the mass turned out to lie."""
+        assert state.axes is not None
+        options, axes, turned = self.options, state.axes, view.through(*state.axes.maps)
+        moves = options.standardize != "none"
+        frames = Frames.around(axes.outline) if moves else Frames.unmoved(state.bases)
+        grids = grids_for(frames, state.bases, 1.0)
+        points, weights = sample.resample(max(state.columns), SETTINGS.tempering, rng)
+        counts = [min(count, len(points)) for count in state.columns]
+        columns = Columns(Coordinates(axes.maps).to_wires(points), weights, counts)
+        each, bond = state.allowed / (2 * view.dim), options.bond if self._as_asked else None
+        per_wire = each if options.bases is None else None
+        truncation = Truncation(each, per_wire, state.largest_bond) if bond is None else Truncation(0.0, per_wire, bond)
+        projection, marginals = cross(turned, axes.order, grids, state.bases, columns, truncation)
+        coordinates = turned.coordinates.then(*frames.maps(state.bases)) if moves else turned.coordinates
+        least_kl = KL_PER_LOST_WEIGHT * float(projection.unresolved.sum() + projection.truncated / 2)
+        found = Approximation(projection.state, coordinates, self._topology(coordinates), least_kl=least_kl)
+        found = replace(found, as_asked=self._as_asked).measured(view, rng, draws_for(view.dim, thorough=True))
+        if max(max(mass[0], mass[-1]) for mass in marginals) > SETTINGS.spilled:
+            found = found.with_finding(MassSpills())
+        outline = outline_on_grids(frames, [grid.places for grid in grids], marginals, self._tail(state))
+        return found, projection, replace(axes, outline=outline.covering(axes.outline))
+
+    def _grown(self, state: CrossState, projection: Projection, error: float) -> tuple[CrossState, int]:
+        """Return the next round's sizes, from this one's outcome, and about how many evaluations it would take."""
+        assert state.axes is not None
+        bases, bonds, allowed, order = state.bases, projection.bonds, state.allowed, state.axes.order
+        if state.round >= SETTINGS.turning_rounds - 1:
+            allowed = max(min(allowed, error / KL_PER_LOST_WEIGHT / 20), 1e-12)
+        if self.options.bases is None:
+            bases = larger(bases, projection.unresolved, max(allowed, 0.2 * error / KL_PER_LOST_WEIGHT), skip=False)
+        columns = [max(3 * count // 2, 5 * bond + 12) for count, bond in zip(state.columns, bonds, strict=True)]
+        nodes = [len(bases[v].quadrature(1.0)[0]) for v in order]
+        pivots = [*(pivots_for(bond + bond // 3) for bond in bonds[1:]), 1]
+        cost = int(np.dot(np.multiply(nodes, pivots), [1, *columns[1:]]))
+        largest, share = min(2 * max(bonds) + 4, SETTINGS.largest_bond), (SETTINGS.dearest_round / cost) ** 0.5
+        if share < 1:
+            largest, columns = max(int(share * 4 / 3 * max(bonds)), 1), [max(int(share * n), 8) for n in columns]
+        sizes = replace(state, bases=bases, columns=columns, allowed=allowed, largest_bond=largest)
+        return replace(sizes, at_the_limit=share < 1, round=state.round + 1), cost
+
+    def _tail(self, state: CrossState) -> float:
+        return min(FIVE_SDS, state.allowed / (1000 * self.view.dim))
+
+    @property
+    def _as_asked(self) -> bool:
+        return isinstance(self.options.ansatz, Branching) and getattr(self.options.ansatz, "graph", None) is None
+
+    def _limit(self, projection: Projection) -> Limit | None:
+        bases, bond, d = self.options.bases, self.options.bond, int(projection.unresolved.argmax())
+        if bases is not None and projection.unresolved.sum() > projection.truncated:
+            return BasisLimit(self.view.variables.names[d], bases[d].size)
+        if bond is not None and self._as_asked and projection.capped > projection.unresolved.sum():
+            return BondLimit(bond)
+        return None
+
+    def _topology(self, coordinates: Coordinates) -> str:
+        wires = f"the variables are {'each on a wire of its own' if coordinates.separable else 'whitened'}"
+        if self._as_asked:
+            return f"{self.options.ansatz!r}, as asked; {wires}"
+        if self.options.standardize == "full":
+            return f'Chain: {wires}, since standardize="full" was asked for'
+        dim, edges = self.view.dim, self.survey.graph.number_of_edges()
+        dense = dim > 2 and (edges > dim * (dim - 1) / 2.5 or self.survey.separators(self.options.bases) is None)
+        return f"Chain: {wires}, since {'the graph is dense' if dense else 'they are too tightly coupled for grids'}"
+
+
+def _first_bases(view: View, typical: np.ndarray) -> tuple[Basis, ...]:
+    coupling = typical.std(0) * typical_size(np.nan_to_num(view.score(typical, typical.std(0))))
+    sizes = size_for(np.maximum(FUNCTIONS_A_COUPLING * coupling, 16 if view.dim <= 12 else 12))
+    return tuple(hermite(int(size)) for size in sizes)

@@ -1,0 +1,1 @@
+"""Projecting sqrt(p) when the graph is sparse: on grids, down a tree."""

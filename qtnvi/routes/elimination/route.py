@@ -1,0 +1,185 @@
+"""Project sqrt(p) by variable elimination on grids, and grow bases and bonds until little is lost."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qtnvi.ansatz.branching import Branching
+from qtnvi.ansatz.skeleton import Node
+from qtnvi.approximation import GUIDE_KL, Approximation, stage
+from qtnvi.approximation.findings import BasisLimit, BondLimit, Limit
+from qtnvi.basis.base import Basis
+from qtnvi.grids import tabulate
+from qtnvi.grids.frames import FIVE_SDS, Frames, Outline
+from qtnvi.grids.grid import FUNCTIONS_A_COUPLING, SIZES, affordable, hermite, larger, practical_separators, size_for
+from qtnvi.grids.project import KL_PER_LOST_WEIGHT, Projection, Truncation, project
+from qtnvi.records import Record
+from qtnvi.routes.base import Progress, Route, Step
+from qtnvi.routes.elimination.tables import Discretization, Tables, zoomed
+from qtnvi.targets.graph import mend_graph
+
+
+class Settings(NamedTuple):
+    tight: float = 12.0  # conditional sds in an sd, past which a basis is so large that whitening is tried first
+    most_rounds: int = 16
+    hopeless: float = 0.05  # a projection that drops this much, and not much less after growing, is not grown again
+    small_problem: int = 100  # variables; a tree with fewer aims lower in proportion, since that is nearly free
+    largest_bond: int = 192
+    largest_site: int = 2**26  # numbers in the work at one site, about a gigabyte
+    most_parameters: int = 2**27  # the same for the whole state
+
+
+SETTINGS = Settings()
+
+
+class EliminationState(Record):
+    plan: Discretization
+    allowed: float
+    """The share of the squared amplitude that a projection may lose."""
+    round: int = 1
+    lost: float = math.inf
+    """By the round before."""
+
+
+class Elimination(Route):
+    """The route for chains, trees, and graphs with short loops."""
+
+    def suitability(self) -> float:
+        survey, dim, edges = self.survey, self.view.dim, self.survey.graph.number_of_edges()
+        if self.options.standardize == "full" or self._separators is None:
+            return 0.0
+        complete = dim > 2 and edges == dim * (dim - 1) // 2
+        mixture = edges > max(mode.edges for mode in survey.modes) and len(survey.modes) > 1
+        tight = max((mode.sd / mode.conditional_sd).max() for mode in survey.modes) > SETTINGS.tight
+        return 0.2 if complete or mixture or (tight and not self.options.standardize) else 0.6
+
+    def init(self, rng: np.random.Generator) -> EliminationState:
+        view, extent, tolerance = self.view, self.survey.extent, self.options.tolerance
+        order = [node.variable for node in self._tree if node.variable is not None]
+        probes = extent.centre + extent.conditional_sd * rng.standard_normal((8, view.dim))
+        scopes = tabulate.scopes(view, self.survey.graph, order, probes)
+        bases = self.options.bases or self._first_bases()
+        outline = Outline.gaussian(extent.centre, 1.2 * extent.sd, min(FIVE_SDS, tolerance / (300 * view.dim)))
+        allowed = tolerance / (2 * KL_PER_LOST_WEIGHT)  # half, since the KL is only estimated
+        if self._width <= 1 or view.dim <= 3:
+            allowed *= min(1.0, max(view.dim, 3) / SETTINGS.small_problem)
+        return EliminationState(Discretization(bases, outline, self._frames(outline, bases), scopes), allowed)
+
+    def step(self, state: EliminationState, rng: np.random.Generator) -> Step:
+        tabulated = Tables if self.options.standardize == "none" else zoomed
+        tables, allowed = tabulated(self.view, self.survey, self._tree, state.plan, rng), state.allowed
+        projection = self._project(tables, allowed)
+        progress = Progress("project", state.round, KL_PER_LOST_WEIGHT * projection.lost)
+        coarse = projection.unresolved.sum() > max(0.7 * allowed, 0.1 * projection.capped)
+        going_on = state.round < SETTINGS.most_rounds and projection.lost <= max(0.6 * state.lost, SETTINGS.hopeless)
+        following = replace(state, round=state.round + 1, lost=projection.lost)
+        grown = self._grown(tables.plan, projection.unresolved, 0.7 * allowed) if coarse and going_on else None
+        if grown is not None:
+            draft, stages = self._approximation(tables.plan, projection), (stage("project", str(projection)),)
+            return Step(replace(following, plan=grown), draft, stages, progress, draft=True)
+
+        if tables.remake_doubtful(0.4 * allowed):
+            projection = self._project(tables, allowed)
+        found = self._approximation(tables.plan, projection).measured(self.view, rng)
+        last = Step(None, found, (stage("project", str(projection), found.estimate),), progress)
+        if found.error < Step.goal * self.options.tolerance or not going_on:
+            return last
+        assert found.estimate is not None
+        graph = mend_graph(self.view.at(found.coordinates), self.survey.graph, found.estimate.points, rng)
+        if graph is not self.survey.graph:
+            return replace(last, survey=replace(self.survey, graph=graph))
+        if found.error > 2 * KL_PER_LOST_WEIGHT * projection.lost:  # the tables, not the projection, are at fault
+            careful = tables.exact_plan() or self._finer(tables.plan)
+            if careful is not None:
+                return replace(last, state=replace(following, plan=careful))
+        if coarse or projection.capped > 0.5 * projection.lost:
+            return replace(last, limit=self._limit(tables.plan, projection))
+        return replace(last, state=replace(following, plan=tables.plan, allowed=allowed / 4))
+
+    @cached_property
+    def _users(self) -> dict[Node, tuple[int, ...]] | None:
+        """The separators of the user's tree, if there is one and its tables are small enough."""
+        ansatz, graph = self.options.ansatz, self.survey.graph
+        if not isinstance(ansatz, Branching):
+            return None
+        return practical_separators(ansatz._skeleton(graph), graph, self.options.bases)
+
+    @cached_property
+    def _separators(self) -> dict[Node, tuple[int, ...]] | None:
+        return self._users or self.survey.separators(self.options.bases)
+
+    @property
+    def _tree(self) -> dict[Node, tuple[int, ...]]:
+        assert self._separators is not None
+        return self._separators
+
+    @property
+    def _width(self) -> int:
+        return max(map(len, self._tree.values()))
+
+    def _frames(self, outline: Outline, bases: Sequence[Basis]) -> Frames:
+        return Frames.unmoved(bases) if self.options.standardize == "none" else Frames.around(outline)
+
+    def _first_bases(self) -> tuple[Basis, ...]:
+        extent, earlier = self.survey.extent, self.earlier
+        least = {0: 32, 1: 32, 2: 24}.get(self._width, 16)  # a wider table makes each function more expensive
+        wanted = np.maximum(FUNCTIONS_A_COUPLING * extent.sd / extent.conditional_sd, least)
+        if earlier is not None and earlier.error < GUIDE_KL and earlier.coordinates.separable:
+            wanted = np.maximum(wanted, [getattr(basis, "base", basis).size for basis in earlier.state.bases])
+        for highest in reversed(SIZES):
+            bases = tuple(hermite(min(int(size), highest)) for size in size_for(wanted))
+            if affordable(self._tree, bases):
+                break
+        return bases
+
+    def _grown(self, plan: Discretization, unresolved: np.ndarray, allowed: float) -> Discretization | None:
+        """Enlarge the bases that leave too much unresolved. None if none can grow."""
+        if self.options.bases is not None:
+            return None
+        for skip in (True, False):
+            bases = larger(plan.bases, unresolved, allowed, skip)
+            if bases != plan.bases and affordable(self._tree, bases, plan.fineness):
+                return replace(plan, bases=bases, frames=self._frames(plan.outline, bases))
+        return None
+
+    def _finer(self, plan: Discretization) -> Discretization | None:
+        return replace(plan, fineness=1.5) if plan.fineness == 1 and affordable(self._tree, plan.bases, 1.5) else None
+
+    def _project(self, tables: Tables, allowed: float) -> Projection:
+        """A bond that the user chose is used in full, and a basis that they chose is not narrowed."""
+        bases, bond = tables.plan.bases, self.options.bond if self._users else None
+        largest = min(SETTINGS.largest_bond, math.isqrt(SETTINGS.most_parameters // sum(b.size for b in bases)))
+        for node, separator in self._tree.items():
+            rows = math.prod(len(tables.grids[d].nodes) for d in separator)
+            rows *= 1 if node.variable is None else bases[node.variable].size
+            largest = min(largest, int((SETTINGS.largest_site / rows) ** (1 / max(len(node.children), 1))))
+        each = allowed / (4 * len(bases))
+        per_wire = each if self.options.bases is None else None
+        truncation = Truncation(each, per_wire, max(largest, 2)) if bond is None else Truncation(0.0, per_wire, bond)
+        return project(tables.model, tables.grids, bases, truncation)
+
+    def _approximation(self, plan: Discretization, projection: Projection) -> Approximation:
+        maps = () if self.options.standardize == "none" else plan.frames.maps(plan.bases)
+        found = Approximation(projection.state, self.view.coordinates.then(*maps), self._topology(), self.survey.graph)
+        return replace(found, least_kl=KL_PER_LOST_WEIGHT * projection.lost, as_asked=self._users is not None)
+
+    def _limit(self, plan: Discretization, projection: Projection) -> Limit:
+        if projection.capped > projection.unresolved.sum():
+            return BondLimit(max(projection.bonds))
+        d = int(projection.unresolved.argmax())
+        return BasisLimit(self.view.variables.names[d], plan.bases[d].size)
+
+    def _topology(self) -> str:
+        if self._users:
+            return f"{self.options.ansatz!r}, as asked"
+        width, shape = self._width, "Tree" if any(len(node.children) > 1 for node in self._tree) else "Chain"
+        if width <= 1:
+            return f"{shape}: the variables {'are independent' if width == 0 else f'form a {shape.lower()}'}"
+        hubs = [repr(self.view.variables.names[d]) for d in self.survey.hubs]
+        if hubs and self.view.dim > 2 * width + 2:
+            return f"{shape}: the bonds carry {' and '.join(hubs)}, on which nearly all the other variables depend"
+        return f"{shape}: the graph has loops, so each bond carries up to {width} variables"

@@ -1,0 +1,157 @@
+"""A sparse target on grids, which are zoomed in on its mass until that fills them."""
+
+import math
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import replace
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+import scipy.ndimage
+
+from qtnvi.ansatz.skeleton import Node
+from qtnvi.basis.base import Basis
+from qtnvi.explore.rprop import improper
+from qtnvi.explore.survey import Survey
+from qtnvi.grids import tabulate
+from qtnvi.grids.eliminate import GridModel, eliminate, summed_to
+from qtnvi.grids.frames import Frames, Outline, outline_on_grids
+from qtnvi.grids.grid import grids_for
+from qtnvi.grids.tabulate import Scope, Table
+from qtnvi.records import Record
+from qtnvi.targets.tables import Slice
+from qtnvi.targets.view import View
+
+
+class Settings(NamedTuple):
+    # Numbers given to the target, up to which exact differences of log p are preferred to the score's integral:
+    cheap: int = 2**22  # for any table
+    bearable: int = 2**25  # for one whose integral is in doubt
+    last_resort: int = 2**31  # once draws show an error that nothing else explains
+    most_zooms: int = 14
+    rough: float = 1e-4  # misplaced mass, for each ten variables, that does not lead a zoom astray
+    spilled: float = 1e-3  # mass on a grid's last node, after every zoom, that shows the density to be improper
+    beside_a_hole: float = 1e-4  # mass next to a NaN, past which that is no mere overflow in the tails
+    cusp: float = 8.0  # how far a table's error may be underestimated, which with a score alone nothing would catch
+
+
+SETTINGS = Settings()
+
+
+class Discretization(Record):
+    """All that decides the tables."""
+
+    bases: tuple[Basis, ...]
+    outline: Outline
+    frames: Frames
+    scopes: dict[Scope, int]
+    delicate: frozenset[Scope] = frozenset()
+    """The tables for which the two-point rule is not enough."""
+    careful_budget: int = SETTINGS.bearable
+    fineness: float = 1.0
+
+
+class Tables:
+    """log p as a sum of tables, and exact inference on them. `plan` takes in what is learnt on the way."""
+
+    def __init__(
+        self, view: View, survey: Survey, separators: dict[Node, Scope], plan: Discretization, rng: np.random.Generator
+    ) -> None:
+        self._view, self._graph, self._separators, self.plan = view, survey.graph, separators, plan
+        self._nodes = {node.variable: node for node in separators if node.variable is not None}
+        self._scale = survey.extent.conditional_sd
+        self.grids = grids_for(plan.frames, plan.bases, plan.fineness)
+        jitter = 0.1 * np.minimum(self._scale, plan.outline.core) * rng.uniform(-1, 1, view.dim)
+        self._anchor = plan.outline.median + jitter  # off the centre, where a density may be singular
+        if view.factors is not None:
+            self._tables = tabulate.from_factors(view, list(self._nodes), self.grids)
+        else:
+            self._tables = self._recovered(plan.scopes.keys() - plan.delicate, careful=False)
+            self._tables += self._recovered(plan.delicate, careful=True)
+        self.model: GridModel = eliminate(separators, self._tables, self.grids)
+        self.remake_doubtful(SETTINGS.rough * max(view.dim / 10, 1))
+        for table in self._tables:
+            self._refuse_holes_in_the_mass(table)
+        if view.factors is not None:
+            self._tables = []  # they are large, and exact, so none will be made again
+        places = [grid.places for grid in self.grids]
+        outline = outline_on_grids(plan.frames, places, self.model.marginals, plan.outline.tail)
+        self.plan = replace(self.plan, outline=outline)
+
+    def remake_doubtful(self, allowed: float) -> bool:
+        """Make with more care the tables whose estimated errors misplace more than `allowed`. False if none do."""
+        risks = {table.variables: self._risk(table) for table in self._tables if table.errors is not None}
+        if sum(risks.values()) < allowed:
+            return False
+        doubtful = {scope for scope, risk in risks.items() if risk > allowed / (2 * len(risks))}
+        delicate = self.plan.delicate | {scope for scope in doubtful if risks[scope] > SETTINGS.rough}
+        self.plan = replace(self.plan, delicate=delicate)
+        self._tables = [table for table in self._tables if table.variables not in doubtful]
+        self._tables += self._recovered(doubtful, careful=True)
+        self.model = eliminate(self._separators, self._tables, self.grids)
+        self.remake_doubtful(allowed)  # the mass has moved, and may now fall on others
+        return True
+
+    def exact_plan(self) -> Discretization | None:
+        """Return the plan with every table made as carefully as can be. None if they are already."""
+        plan = self.plan
+        if self._view.factors is not None or self._by_differences(plan.scopes, SETTINGS.cheap):
+            return None
+        if plan.careful_budget == SETTINGS.last_resort:
+            return None
+        return replace(plan, delicate=frozenset(plan.scopes), careful_budget=SETTINGS.last_resort)
+
+    def _by_differences(self, scopes: Collection[Scope], budget: int) -> bool:
+        """Return whether to take these tables from log p itself."""
+        view, sizes = self._view, [self._size(scope) for scope in scopes]
+        # Tables that move one variable cannot share their points, and a score at two points a node costs about six.
+        passes = max(Counter(d for scope in scopes for d in scope).values(), default=0)
+        cheaper = sum(sizes) < max(budget / view.dim, 6 * passes * max(sizes, default=0))
+        return view.has_log_prob and (cheaper or not view.has_cheap_score)
+
+    def _recovered(self, scopes: Collection[Scope], careful: bool) -> list[Table]:
+        view, counts = self._view, {scope: count for scope, count in self.plan.scopes.items() if scope in scopes}
+        if self._by_differences(scopes, self.plan.careful_budget if careful else SETTINGS.cheap):
+            return tabulate.from_log_prob(view, counts, self.grids, self._anchor)
+        # Shared points move many variables at once, where a dependence that the graph lacks can spoil them all.
+        unshared = scopes and view.dim <= 64 and 64 * view.dim * sum(map(self._size, scopes)) < SETTINGS.cheap
+        graph = nx.complete_graph(view.dim) if unshared else self._graph
+        return tabulate.from_score(view, graph, counts, self.grids, self._anchor, self._scale, careful)
+
+    def _size(self, scope: Scope) -> int:
+        return math.prod(len(self.grids[d].nodes) for d in scope)
+
+    def _masses(self, table: Table) -> np.ndarray:
+        scope, joint = self.model.joint(self._nodes[table.variables[0]])
+        return summed_to(joint, scope, table.variables)
+
+    def _risk(self, table: Table) -> float:
+        """Return the share of the squared amplitude that a table's errors would misplace."""
+        assert table.errors is not None
+        errors = table.errors if self._view.has_log_prob else SETTINGS.cusp * table.errors
+        return float(np.vdot(self._masses(table), np.fmin(errors, 2.0) ** 2)) / 4
+
+    def _refuse_holes_in_the_mass(self, table: Table) -> None:
+        if table.holes is not None:
+            nearby = scipy.ndimage.maximum_filter(self._masses(table), size=3) * table.holes
+            if nearby.sum() > SETTINGS.beside_a_hole:
+                piece = Slice(table.variables, tuple(self.grids[d].nodes for d in table.variables))
+                self._view.check_point(piece.point(self._anchor, np.unravel_index(nearby.argmax(), nearby.shape)))
+
+
+def zoomed(
+    view: View, survey: Survey, separators: dict[Node, Scope], plan: Discretization, rng: np.random.Generator
+) -> Tables:
+    """Tabulate the target, and move the frames, until the mass fills each grid and stays inside it."""
+    tables = Tables(view, survey, separators, plan, rng)
+    for attempt in range(1, SETTINGS.most_zooms):
+        plan = tables.plan
+        if plan.frames.misfit(plan.outline).max() < (2 + attempt) / 3:  # ever less fussy, so that it cannot cycle
+            return tables
+        del tables  # they are large, and go before the next are made
+        tables = Tables(view, survey, separators, replace(plan, frames=Frames.around(plan.outline)), rng)
+    spilled = [max(mass[0], mass[-1]) for mass in tables.model.marginals]
+    if max(spilled) > SETTINGS.spilled:
+        raise improper(view, int(np.argmax(spilled)))
+    return tables

@@ -1,0 +1,202 @@
+"""Minimising the Fisher divergence on the Stiefel manifold, with early stopping if the start is any good."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from qtnvi.approximation import Approximation, Stop, stage
+from qtnvi.density.state import State
+from qtnvi.errors import InputError
+from qtnvi.network.environments import Expectation
+from qtnvi.network.isometry import with_arrays
+from qtnvi.network.labels import GATE
+from qtnvi.optimize.operators import quadrature_points, quadrature_terms
+from qtnvi.optimize.optimizer import OptimizerState, StiefelOptimizer
+from qtnvi.optimize.uniform import uniform_loss
+from qtnvi.optimize.whole import whole_loss
+from qtnvi.records import Record
+from qtnvi.routes.base import Options, Progress, Route, Step
+
+
+class Settings(NamedTuple):
+    steps_from_random: int = 2000  # the paper's
+    steps_from_projection: int = 100  # what training gains there, it gains early
+    steps_on_one_sample: int = 20  # of the whole divergence, before the network can learn where its points are not
+    validate_every: int = 10  # steps; ten times as many if the loss is noisy, since those are short
+    patience: int = 2  # validations in a row with no gain
+    gain: float = 0.95  # the share of the start's divergence that the winner must be under, to be more than noise
+    largest_grid: int = 2**20  # nodes for one local term
+    most_neighbours: int = 8  # a variable's local terms grow with their square
+    most_parameters: int = 2**15  # a larger network takes minutes, so it is trained only if the user gives steps
+    most_cheap_parameters: int = 2**18  # the same for a chain with local terms
+
+
+SETTINGS = Settings()
+
+
+class Converged(Stop):
+    words = "converged"
+
+
+class StepLimit(Stop):
+    words = "hit the step limit"
+
+
+class TrainingState(Record):
+    seed: int
+    """Of the validation draws, and of the samples for the whole divergence."""
+    sampled: tuple[int, State]
+    """The step at which the present sample was drawn, and the state that it was drawn around."""
+    at: OptimizerState | None = None
+    losses: tuple[float, ...] = ()
+    best: Approximation | None = None
+    """By validation, the start included."""
+    misses: int = 0
+
+
+class Training(Route):
+    """A lower Fisher divergence can mean a higher KL, so a start that was measured is never given up for a worse.
+
+    Iterates are then validated on common random numbers, and the winner must beat the start again on new ones.
+    """
+
+    stage = "train"
+    _built: tuple[object, StiefelOptimizer] | None = None
+
+    def suitability(self) -> float:
+        return 1.0
+
+    def init(self, rng: np.random.Generator) -> TrainingState:
+        return TrainingState(int(rng.integers(2**62)), (0, self._start.state))
+
+    def step(self, state: TrainingState, rng: np.random.Generator) -> Step:
+        start, validating = self._start, self._start.estimate is not None
+        if state.at is None:
+            reason = self._reason_to_skip()
+            if reason is not None:
+                kept = start if validating else replace(start, stop=StepLimit())
+                return Step(None, kept, (stage("train", f"skipped: {reason}"),))
+            best = self._validated(start, state.seed) if validating else None
+            state = replace(state, at=self._optimizer(state, rng).init(), best=best)
+        assert state.at is not None
+        optimizer = self._optimizer(state, rng)
+        moved, network = optimizer.step(state.at)
+        latest = start.refined(State.of(network, start.state.bases))
+        losses = state.losses if moved is None else (*state.losses, moved.loss)
+        progress = None if moved is None else Progress("train", len(losses), moved.loss)
+        state = replace(state, at=moved or state.at, losses=losses)
+        on_sample = len(losses) - state.sampled[0]
+        renews = self._estimator == "whole" and on_sample > 0
+        stop: Stop | None = None
+        if len(losses) == self._steps:
+            stop = StepLimit()
+        elif moved is None and not renews:
+            stop = Converged()
+        every = SETTINGS.validate_every * (10 if self._estimator == "uniform" else 1)
+        if validating and (stop is not None or (moved is not None and len(losses) % every == 0)):
+            state = self._ranked(state, latest)
+        note = f"{len(losses)} steps, {self._estimator} estimator"
+        if validating and (stop is not None or state.misses == SETTINGS.patience):
+            return replace(self._confirmed(state, stop, note), progress=progress)
+        if renews and stop is None and (moved is None or on_sample == SETTINGS.steps_on_one_sample):
+            state = replace(state, sampled=(len(losses), latest.state))
+            state = replace(state, at=self._optimizer(state, rng).init())
+        found = state.best or replace(latest, least_kl=0.0, stop=stop)
+        return Step(state if stop is None else None, found, (stage("train", note, losses=losses),), progress, not stop)
+
+    @cached_property
+    def _start(self) -> Approximation:
+        """With complex gates, if that is what was asked for."""
+        assert self.start is not None
+        if self.options.dtype is float:
+            return self.start
+        network = self.start.state.circuit.network
+        arrays = (t.data.astype(complex) if GATE in t.tags else t.data for t in network)
+        return replace(self.start, state=State.of(with_arrays(network, arrays), self.start.state.bases))
+
+    @property
+    def _steps(self) -> int:
+        if self.options.steps is not None:
+            return self.options.steps
+        return SETTINGS.steps_from_random if self._start.estimate is None else SETTINGS.steps_from_projection
+
+    @cached_property
+    def _estimator(self) -> str:
+        asked, graph = self.options.estimator, self._start.wire_graph
+        degree = max(degree for _, degree in graph.degree)
+        narrow = degree <= SETTINGS.most_neighbours
+        local = narrow and quadrature_points(graph, self._start.state.bases) <= SETTINGS.largest_grid
+        if asked is None:
+            return "quadrature" if local and degree <= 2 else "whole"
+        if not {"whole": True, "quadrature": local, "uniform": narrow or self.options.paper}[asked]:
+            raise InputError(
+                f"estimator={asked!r} needs each variable to have few neighbours, and this target's "
+                'graph is dense; use estimator="whole"'
+            )
+        return asked
+
+    def _reason_to_skip(self) -> str | None:
+        if self._steps == 0:
+            return "steps=0"
+        if self.options.steps is not None or self._start.estimate is None:
+            return None
+        if self._start.error < self.options.tolerance:
+            return "the start meets the tolerance"
+        tensors = self._start.state.circuit.tensors
+        cheap = self._estimator != "whole" and all(tensor.ndim <= 3 for tensor in tensors)
+        if sum(t.size for t in tensors) > (SETTINGS.most_cheap_parameters if cheap else SETTINGS.most_parameters):
+            return "the network is large; give steps= to train it all the same"
+        return None
+
+    def _optimizer(self, state: TrainingState, rng: np.random.Generator) -> StiefelOptimizer:
+        if self._built is None or self._built[0] is not state.sampled:
+            (step, around), graph = state.sampled, self._start.wire_graph
+            view = self.view.at(self._start.coordinates)
+            if self._estimator == "whole":
+                loss = whole_loss(view, around, np.random.default_rng([state.seed, step, 1]))
+            elif self._estimator == "quadrature":
+                loss = Expectation(around.circuit, quadrature_terms(view, graph, around.bases))
+            else:
+                loss = uniform_loss(view, graph, around, self.options.points, rng)
+            self._built = state.sampled, StiefelOptimizer(around.circuit, loss, noisy=self._estimator == "uniform")
+        return self._built[1]
+
+    def _validated(self, found: Approximation, seed: int) -> Approximation:
+        return found.measured(self.view, np.random.default_rng(seed))
+
+    def _ranked(self, state: TrainingState, latest: Approximation) -> TrainingState:
+        assert state.best is not None
+        latest = self._validated(latest, state.seed)
+        if _divergence(latest) < _divergence(state.best):
+            return replace(state, best=latest, misses=0)
+        return replace(state, misses=state.misses + 1)
+
+    def _confirmed(self, state: TrainingState, stop: Stop | None, note: str) -> Step:
+        assert state.best is not None
+        before, after = (self._validated(found, state.seed + 1) for found in (self._start, state.best))
+        assert before.estimate is not None
+        assert after.estimate is not None
+        share = after.estimate.error / max(before.estimate.error, 1e-300)
+        if _divergence(after) < SETTINGS.gain * _divergence(before) and share < 1:
+            found, note = replace(after, least_kl=share * after.least_kl), f"{note}, kept"
+        else:
+            found, after, note = self._start, before, f"{note}, no better than the start"
+        if isinstance(stop, StepLimit) and self.options.steps:
+            found = replace(found, stop=stop)
+        return Step(None, found, (stage("train", note, after.estimate, state.losses),))
+
+
+def loss_graph(graph: nx.Graph, options: Options) -> tuple[nx.Graph, str]:
+    """Return the graph that the loss follows, and a note for the report if that is not the target's."""
+    if options.paper and options.estimator == "uniform" and max(degree for _, degree in graph.degree) > 2:
+        return nx.path_graph(len(graph)), "; terms cut to three neighbouring wires as in the paper, which is biased"
+    return graph, ""
+
+
+def _divergence(found: Approximation) -> float:
+    """Jeffreys' divergence, the sum of the two KLs, which is steadier than the forward one."""
+    assert found.estimate is not None
+    return found.estimate.error + found.estimate.reverse_kl

@@ -1,1 +1,0 @@
-"""From a target to a density: starts, objectives, the Stiefel trainer, and diagnostics."""

@@ -1,1 +1,0 @@
-"""The Fisher divergence, as local terms or whole."""

@@ -1,1 +1,0 @@
-"""Going on from earlier work: a checkpoint, or a finished fit."""

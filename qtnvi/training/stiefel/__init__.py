@@ -1,1 +1,0 @@
-"""Training gates on the Stiefel manifold."""

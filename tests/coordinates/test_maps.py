@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+import torch
+
+from qtnvi.coordinates import Affine, Bounds, Coordinates, Stretch, Whitening
+
+RNG = np.random.default_rng(0)
+MAPS = [
+    Bounds(np.array([-np.inf, 1.0, -np.inf, -2.0]), np.array([np.inf, np.inf, 3.0, 5.0])),
+    Whitening(RNG.normal(size=4), RNG.normal(size=(4, 4))),
+    Affine(RNG.normal(size=4), RNG.uniform(0.5, 2, 4)),
+    Stretch(RNG.uniform(0.5, 2, 4)),
+]
+
+
+@pytest.mark.parametrize("maps", [*([step] for step in MAPS), MAPS])
+def test_maps_invert_and_give_their_jacobians(maps):
+    coordinates, z = Coordinates(tuple(maps)), torch.tensor(np.random.default_rng(1).normal(0, 0.5, (5, 4)))
+    x, log_det = coordinates.inverse(z)
+    back, inverse_log_det = coordinates.forward(x)
+    np.testing.assert_allclose(back, z, atol=1e-10)
+    np.testing.assert_allclose(inverse_log_det, -log_det, atol=1e-10)
+    for point, found in zip(z, log_det, strict=True):
+        jacobian = torch.autograd.functional.jacobian(lambda p: coordinates.inverse(p[None])[0][0], point)
+        assert float(found) == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-10)

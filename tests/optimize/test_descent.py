@@ -1,0 +1,29 @@
+"""Both descents find the lowest eigenvectors of a matrix, which minimise tr(V^+ A V) on the Stiefel manifold."""
+
+import numpy as np
+import pytest
+
+from qtnvi.network.isometry import gaussian, orthonormalize
+from qtnvi.optimize.descent import lbfgs_init, lbfgs_step, sgd_init, sgd_step
+from qtnvi.optimize.manifold import Stiefel
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("method", ["sgd", "lbfgs"])
+def test_the_lowest_eigenspace(method, dtype):
+    rng, manifold = np.random.default_rng(0), Stiefel([(8, 3)], dtype)
+    vectors, values = orthonormalize(gaussian((8, 8), rng, dtype)), np.arange(8.0)
+    matrix = vectors * values @ vectors.conj().T
+
+    def evaluate(x):
+        (v,) = manifold.matrices(x)
+        return float(np.vdot(v, matrix @ v).real), (2 * matrix @ v).ravel().view(float)
+
+    x = orthonormalize(gaussian((8, 3), rng, dtype)).ravel().view(float)
+    at = sgd_init(evaluate, x) if method == "sgd" else lbfgs_init(evaluate, x, manifold)
+    for _ in range(300):
+        moved = sgd_step(evaluate, at, manifold) if method == "sgd" else lbfgs_step(evaluate, at, manifold, np.copy)
+        at = moved or at
+    (v,) = manifold.matrices(at.x)
+    assert at.loss == pytest.approx(values[:3].sum(), abs=1e-8)
+    np.testing.assert_allclose(v.conj().T @ v, np.eye(3), atol=1e-12)

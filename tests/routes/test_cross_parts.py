@@ -1,0 +1,46 @@
+"""What the cross does before and after it builds a chain."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import special_ortho_group
+
+import qtnvi
+from qtnvi.coordinates import Whitening
+from qtnvi.density.evaluate import log_density
+from qtnvi.network.isometry import isometry_defect
+from qtnvi.routes.cross.axes import choose_axes
+from qtnvi.routes.cross.defensive import defensive_mixture
+from qtnvi.routes.cross.sample import WeightedSample
+from qtnvi.targets.view import View
+from tests import dense
+
+
+def test_the_axes_undo_a_rotation_of_independent_variables():
+    rng, rotation = np.random.default_rng(0), special_ortho_group.rvs(4, random_state=0)
+
+    def log_prob(x):
+        y = x @ torch.tensor(rotation)
+        return (-y - (-y).exp()).sum(-1)
+
+    draws = rng.gumbel(size=(2000, 4)) @ rotation.T
+    (whitening,), _ = choose_axes(View.of(qtnvi.Target(log_prob, dim=4)), draws, None, rng)
+    axes = whitening.factor / np.linalg.norm(whitening.factor, axis=0)
+    assert np.abs(rotation.T @ axes).max(0).min() > 0.99
+
+
+def test_population_monte_carlo_finds_the_moments_from_a_poor_gaussian():
+    view = View.of(qtnvi.Target(lambda x: -(((x - 2) / 3) ** 2).sum(-1) / 2, dim=3))
+    sample = WeightedSample.around_gaussians(view, [Whitening(np.zeros(3), np.eye(3))], np.random.default_rng(0))
+    found = sample.gaussian()
+    np.testing.assert_allclose(found.mean, 2, atol=0.15)
+    np.testing.assert_allclose(found.factor @ found.factor.T, 9 * np.eye(3), atol=0.6)
+
+
+def test_a_defensive_mixture_adds_a_density_with_no_zeros():
+    state, axis = dense.random_state(qtnvi.Chain(2), [3, 3]), np.linspace(-15, 15, 301)
+    mixed, z = defensive_mixture(state, 0.1), np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    added = np.exp(log_density(mixed, z)) - 0.9 * np.exp(log_density(state, z))
+    assert added.sum() * 0.1**2 == pytest.approx(0.1, abs=1e-6)
+    assert added[np.abs(z).max(1) < 4].min() > 1e-7
+    assert max(map(isometry_defect, mixed.circuit.tensors)) < 1e-10
