@@ -15,6 +15,7 @@ from qtnvi.targets.calls import autograd_score
 from qtnvi.variables import as_tensor
 
 _MOST_AMPLITUDES_SWEPT = 8
+"""A sweep takes a pass for each. A cotengra path takes 2.6 times its time for log q with one, and 0.76 with six."""
 _MOST_AMPLITUDES_OPEN = 256
 
 

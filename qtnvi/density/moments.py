@@ -56,11 +56,11 @@ def pair_expectations(state: State, operators: Sequence[np.ndarray]) -> np.ndarr
             stacks[1] = [site.variable], operators[site.variable][None]
         for (a, (rows, left)), (b, (columns, right)) in itertools.combinations(stacks.items(), 2):
             ket = _singled_out(site.array, a, b)
-            block = einsum("pq,pabr,qcdr,mac,kbd->mk", above[site], ket, ket.conj(), left, right).real.numpy()
+            block = einsum("pq,pabr,qcdr,mac,kbd->mk", above[site], ket, ket.conj(), left, right).real
             result[np.ix_(rows, columns)], result[np.ix_(columns, rows)] = block, block.T
         if stacks:
             kets = {axis: _singled_out(site.array, axis) for axis in stacks}
-            lifted = [einsum("par,qbr,mab->mpq", kets[a], kets[a].conj(), x).numpy() for a, (_, x) in stacks.items()]
+            lifted = [einsum("par,qbr,mab->mpq", kets[a], kets[a].conj(), x) for a, (_, x) in stacks.items()]
             carried[site] = [d for wires, _ in stacks.values() for d in wires], np.concatenate(lifted)
     return result
 

@@ -4,17 +4,20 @@ import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import TypeVar
 
+import autoray
 import cotengra
+import numpy as np
 import torch
+from cotengra.contract import Contractor
 from quimb.tensor import Tensor
 
 from qtnvi.network.labels import BATCH
 from qtnvi.resources import require_memory
-from qtnvi.variables import as_tensor
 
+Array = TypeVar("Array", np.ndarray, torch.Tensor)
 Indices = Sequence[Hashable]
 Structure = tuple[tuple[int, ...], ...]
 
@@ -28,8 +31,9 @@ _RESCALE_EVERY = 8
 
 @dataclass(frozen=True)
 class Step:
-    """Two tensors become one, which takes the next free number. The batch, if there is one, comes first."""
+    """Two tensors become one. The batch, if there is one, comes first."""
 
+    result: int
     left: int
     right: int
     equation: str
@@ -49,30 +53,41 @@ class Path:
     overhead: int
     """Numbers in the largest intermediate that has no batch index."""
 
-    def __call__(self, *arrays: torch.Tensor) -> torch.Tensor:
-        """Contract."""
-        alive = self._numbered(arrays)
-        for number, step in enumerate(self.steps, len(arrays) + 1):
-            alive[number] = _pair(step.equation, alive.pop(step.left), alive.pop(step.right))
-        return alive[number]
+    def __call__(self, *arrays: Array) -> Array:
+        """Contract NumPy arrays or torch tensors, to one of the same kind."""
+        if autoray.infer_backend(arrays[0]) == "torch":
+            return self._contractor(*_operands(arrays), implementation=(_pair, None))
+        return self._contractor(*_operands(arrays), implementation="cotengra")
 
     def scaled(self, *arrays: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """Contract to (v, c), which stands for v exp(c). Each point has its own c, which autograd holds fixed."""
-        alive = self._numbered(arrays)
+        # cotengra's `strip_exponent` has one scale for a whole batch, under which points in the tails underflow.
+        steps = iter(self.steps)
         log_scale = torch.zeros((), dtype=torch.float64)
-        for number, step in enumerate(self.steps, len(arrays) + 1):
-            result = _pair(step.equation, alive.pop(step.left), alive.pop(step.right))
-            if step.rescale:
-                scale = _largest(result.detach(), step.batched)
-                result = result / scale.reshape(scale.shape + (1,) * (result.ndim - scale.ndim))
-                log_scale = log_scale + scale.log()
-            alive[number] = result
-        return alive[number], log_scale
 
-    @staticmethod
-    def _numbered(arrays: Sequence[torch.Tensor]) -> dict[int, torch.Tensor]:
-        """A lone tensor is contracted with the scalar 1, which has the number after it."""
-        return {**dict(enumerate(arrays)), len(arrays): torch.ones((), dtype=torch.float64)}
+        def rescaled_pair(equation: str, left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
+            nonlocal log_scale
+            step, result = next(steps), _pair(equation, left, right)
+            if not step.rescale:
+                return result
+            scale = _largest(result.detach(), step.batched)
+            log_scale = log_scale + scale.log()
+            return result / scale.reshape(scale.shape + (1,) * (result.ndim - scale.ndim))
+
+        values = self._contractor(*_operands(arrays), implementation=(rescaled_pair, None))
+        return values, log_scale
+
+    @cached_property
+    def _contractor(self) -> Contractor:
+        """Each row is (result, left, right, whether to use tensordot, equation, permutation)."""
+        return Contractor([(step.result, step.left, step.right, False, step.equation, None) for step in self.steps])
+
+
+def _operands(arrays: Sequence[Array]) -> Sequence[Array]:
+    """A lone tensor is contracted with the scalar 1, so that every step is a pair."""
+    if len(arrays) > 1:
+        return arrays
+    return arrays[0], autoray.do("ones", (), like=arrays[0])
 
 
 def find_path(inputs: Sequence[Indices], shapes: Iterable[Sequence[int]], output: Indices) -> Path:
@@ -92,12 +107,12 @@ def path_of(tensors: Sequence[Tensor], output: Indices) -> Path:
     return find_path([t.inds for t in tensors], [t.shape for t in tensors], output)
 
 
-def einsum(equation: str, *arrays: Any) -> torch.Tensor:
+def einsum(equation: str, *arrays: Array) -> Array:
     """Contract a few arrays along a cached path. The letter n is the batch."""
     *inputs, output = (
         [BATCH if letter == "n" else letter for letter in term] for term in equation.replace("->", ",").split(",")
     )
-    return find_path(inputs, [array.shape for array in arrays], output)(*map(as_tensor, arrays))
+    return find_path(inputs, [array.shape for array in arrays], output)(*arrays)
 
 
 @lru_cache(maxsize=1024)
@@ -133,6 +148,8 @@ def _compile(
     sizes: Sequence[int],
 ) -> Path:
     """Turn cotengra's order of merges into einsum equations. Index 0 is the batch."""
+    # Not cotengra's ContractionTree: it takes twice as long to build, and its equations, which leave the batch
+    # wherever it falls, took 1.05 to 3.8 times as long to run.
     legs = [*map(tuple, inputs), ()]
     unscaled = [1] * len(legs)
     uses = Counter(index for term in (*inputs, output) for index in term)
@@ -149,7 +166,7 @@ def _compile(
         letters = {index: cotengra.get_symbol(place) for place, index in enumerate(involved)}
         a, b, c = ("".join(letters[index] for index in legs[number]) for number in (left, right, -1))
         count = unscaled[left] + unscaled[right]
-        steps.append(Step(left, right, f"{a},{b}->{c}", 0 in kept, last or count >= _RESCALE_EVERY))
+        steps.append(Step(len(legs) - 1, left, right, f"{a},{b}->{c}", 0 in kept, last or count >= _RESCALE_EVERY))
         unscaled.append(0 if steps[-1].rescale else count)
         flops += math.prod(float(sizes[index]) for index in involved)
         size = math.prod(sizes[index] for index in kept if index != 0)
@@ -173,7 +190,8 @@ def _pairs(order: Iterable[Sequence[int]], count: int) -> list[tuple[int, int]]:
 def _pair(equation: str, left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
     if left.dtype == right.dtype:
         return torch.einsum(equation, left, right)
-    # A real array meets the two parts of a complex one as one more index, at half the work of a complex product.
+    # torch refuses mixed types, so a real array meets the two parts of a complex one as one more index.
+    # At bond 16 a cast to complex takes 1.6 times as long for a loss with its gradient, though 0.74 for log q.
     terms, output = equation.split("->")
     arrays = [torch.view_as_real(a.resolve_conj()) if a.is_complex() else a for a in (left, right)]
     inputs = [term + "Z" * a.is_complex() for term, a in zip(terms.split(","), (left, right), strict=True)]

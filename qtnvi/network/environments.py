@@ -10,7 +10,7 @@ import torch
 from quimb.tensor import Tensor
 
 from qtnvi.network.circuit import Circuit
-from qtnvi.network.contraction import Path, find_path
+from qtnvi.network.contraction import Array, Path, find_path
 from qtnvi.network.isometry import inputs_of
 from qtnvi.network.labels import BATCH, bra, wire
 from qtnvi.resources import CHUNK_ELEMENTS, chunks, require_memory
@@ -105,9 +105,9 @@ class Environments:
         for job in reversed(jobs):
             self._planned[job.output[: len(job.output) // 2]] = job, job.path(stacked=False)
 
-    def __call__(self, arrays: Sequence[torch.Tensor]) -> dict[Hashable, torch.Tensor]:
+    def __call__(self, arrays: Sequence[Array]) -> dict[Hashable, Array]:
         """Fill the slots from the arrays of the circuit's tensors."""
-        slots: dict[Hashable, torch.Tensor] = dict(enumerate(arrays))
+        slots: dict[Hashable, Array] = dict(enumerate(arrays))
         for job, path in self._planned.values():
             slots[job.slot] = path(*(_oriented(slots[o.slot], o) for o in job.operands))
         return slots
@@ -159,8 +159,8 @@ class InputDensities:
             self._environments.require(cut)
 
     def __call__(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
-        slots = self._environments([as_tensor(array) for array in arrays])
-        matrices = [slots[cut].resolve_conj().numpy() if cut else np.ones(1) for cut in self._cuts]
+        slots = self._environments(arrays)
+        matrices = [slots[cut] if cut else np.ones(1) for cut in self._cuts]
         return [matrix.reshape(round(matrix.size**0.5), -1) for matrix in matrices]
 
 
@@ -199,5 +199,5 @@ def _run(
     return path(*arrays)
 
 
-def _oriented(array: torch.Tensor, operand: _Operand) -> torch.Tensor:
+def _oriented(array: Array, operand: _Operand) -> Array:
     return array.conj() if operand.conjugated else array
