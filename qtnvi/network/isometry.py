@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from quimb.tensor import Tensor, TensorNetwork
+from quimb.tensor.decomp import qr_stabilized
 
 from qtnvi.network.labels import BOUNDARY, GATE, ISOMETRIC, MIXER
 
@@ -38,9 +39,10 @@ def matrix_shape(tensor: Tensor) -> tuple[int, int]:
 
 def orthonormalize(matrices: np.ndarray) -> np.ndarray:
     """Return the Q of QR with R's diagonal positive, which leaves an isometry as it is. Takes stacks."""
-    q, r = np.linalg.qr(matrices)
-    diagonal = np.diagonal(r, axis1=-2, axis2=-1).real
-    return q * np.where(diagonal < 0, -1.0, 1.0)[..., None, :]
+    # Always as a stack: for a lone matrix quimb compiles a kernel on first use, which takes 4 s.
+    stack = matrices.reshape(math.prod(matrices.shape[:-2]), *matrices.shape[-2:])
+    q, _, _ = qr_stabilized(stack)
+    return q.reshape(*matrices.shape[:-1], q.shape[-1])
 
 
 def gaussian(shape: Sequence[int], rng: np.random.Generator, dtype: type) -> np.ndarray:

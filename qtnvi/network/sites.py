@@ -112,6 +112,7 @@ def canonical(root: Site, evidence: Mapping[int, np.ndarray] | None = None) -> S
 
     The wires in `evidence` are first closed with their vectors, and their sites merged away.
     """
+    # Not quimb's `canonize_around`, which takes 2.0 to 2.2 times as long, and 4 s to compile its QR on first use.
     evidence = evidence or {}
     done: dict[Site, tuple[np.ndarray, Site | None]] = {}
     for site in reversed(root.descend()):

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import networkx as nx
 import numpy as np
 from quimb.tensor import Tensor
+from quimb.tensor.decomp import array_split
 
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
@@ -76,6 +77,7 @@ def _stacked(terms: Sequence[Term], kets: tuple[str, ...], sizes: Sequence[int])
 
 def _compressed(factors: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Turn sum_r A[r] B[r] C[r] ... into a train of arrays (left, size, right), dropping only rounding."""
+    # quimb compresses a train, and written as one this sum has cores of (R, size, R): R times the memory, R ~ 700.
     carried = np.ones((len(factors[0]), 1))
     arrays = []
     for factor in factors[:-1]:
@@ -92,6 +94,6 @@ def _compressed(factors: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 def _split(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return U S and V^T, cut to the matrix's numerical rank."""
-    u, s, vt = np.linalg.svd(matrix, full_matrices=False)
-    kept = s >= _ROUNDING * s[0]
-    return u[:, kept] * s[kept], vt[kept]
+    # As a stack of one: for a lone matrix quimb compiles a kernel on first use, which takes 4 s.
+    left, _, right = array_split(matrix[None], method="svd", absorb="left", cutoff=_ROUNDING, cutoff_mode="rel")
+    return left[0], right[0]
