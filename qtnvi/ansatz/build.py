@@ -29,7 +29,8 @@ def checked(network: TensorNetwork) -> Circuit:
     """
     if not isinstance(network, TensorNetwork) or not network.num_tensors:
         raise InputError(f"a layout must be a quimb TensorNetwork of isometries, not {network!r}")
-    if reserved := [index for index in network.ind_map if is_reserved(str(index))]:
+    reserved = [index for index in network.ind_map if is_reserved(str(index))]
+    if reserved:
         raise InputError(f"the index name {reserved[0]!r} is reserved; rename it")
     dtype = complex if any(np.iscomplexobj(tensor.data) for tensor in network) else float
     tensors = [_checked_tensor(number, tensor, GATE in network.tag_map, dtype) for number, tensor in enumerate(network)]
@@ -52,7 +53,8 @@ def _checked_tensor(number: int, tensor: Tensor, gates_are_tagged: bool, dtype: 
     data = np.asarray(tensor.transpose(*tensor.left_inds, *inputs).data)
     trained = () if gates_are_tagged or BOUNDARY in tensor.tags else (GATE,)
     result = isometry(data.astype(dtype), tensor.left_inds, inputs, [*tensor.tags, *trained])
-    if not (defect := isometry_defect(result)) < 1e-8:
+    defect = isometry_defect(result)
+    if not defect < 1e-8:
         raise InputError(f"{label} is not an isometry from {inputs} to its left_inds: it is off by {defect:.2g}")
     return result
 
@@ -61,7 +63,8 @@ def _with_rank(circuit: Circuit, rank: int) -> Circuit:
     """Feed the circuit U with half of a maximally entangled pair, and trace the other: rho = U U^+ / rank."""
     tensors = list(circuit.tensors)
     traced = next(ancilla(n) for n in range(len(circuit.source) + 1) if ancilla(n) not in circuit.source)
-    if BOUNDARY in (first := tensors[0]).tags:
+    first = tensors[0]
+    if BOUNDARY in first.tags:
         fed: dict[str, int] = {}
         for tensor in circuit.network.select_tensors(BOUNDARY):
             if math.prod(fed.values()) < rank:

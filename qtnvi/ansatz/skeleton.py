@@ -30,7 +30,10 @@ class Node:
 def line_order(graph: nx.Graph) -> list[int]:
     """Return an order for a line of wires: the user's own, unless another puts less across its cuts."""
     given = sorted(graph)
-    if all(abs(a - b) == 1 for a, b in graph.edges) or (tree := _elimination_tree(graph)) is None:
+    if all(abs(a - b) == 1 for a, b in graph.edges):
+        return given
+    tree = _elimination_tree(graph)
+    if tree is None:
         return given
     along_tree = [node.variable for node in reversed(tree.ascend()) if node.variable is not None]
     candidates = given, along_tree, list(nx.utils.reverse_cuthill_mckee_ordering(graph))

@@ -126,7 +126,8 @@ def _tabulate(basis: Basis) -> Piecewise:
         if error < _ACCURACY * np.abs(at_nodes).max() or cells > _MOST_CELLS:
             break
         cells += cells // 4
-    if not (defect := gram_defect(result)) < 1e-6:
+    defect = gram_defect(result)
+    if not defect < 1e-6:
         raise InputError(f"{basis!r} is not orthonormal on its interval: the Gram matrix is off by {defect:.2g}")
     return result
 

@@ -75,7 +75,8 @@ def write(path: FilePath, content: dict[str, Any]) -> None:
 def read(path: FilePath) -> dict[str, Any]:
     """Load what `write` saved. No size that the file merely claims is ever allocated."""
     try:
-        if not stat.S_ISREG(mode := as_path(path).stat().st_mode):  # a device or a pipe may never end
+        mode = as_path(path).stat().st_mode
+        if not stat.S_ISREG(mode):  # a device or a pipe may never end
             raise OSError("Is a directory" if stat.S_ISDIR(mode) else "it is not a regular file")
         with Path(path).open("rb") as file:
             return _unpack(file, path)
@@ -100,7 +101,8 @@ def _unpack(file: IO[bytes], path: FilePath) -> dict[str, Any]:
 def _require_version(header: Any, path: FilePath) -> None:
     if not isinstance(header, dict) or header.get("format") != "qtnvi":
         raise ValueError("its header names another format")
-    if type(version := header.get("version")) is not int or version < 1:
+    version = header.get("version")
+    if type(version) is not int or version < 1:
         raise ValueError("its header has no version")
     if version > VERSION:
         raise FormatError(f"{path} has format version {version}, and this qtnvi reads version {VERSION}; upgrade qtnvi")
@@ -112,7 +114,8 @@ def _member(archive: zipfile.ZipFile, name: str, dtype: str, file_size: int) -> 
     entry = archive.getinfo(f"{name}.npy")
     if entry.compress_type != zipfile.ZIP_STORED:  # how far it would inflate is only its own claim
         raise ValueError(f"its {name} is compressed, which a saved fit never is")
-    if (claimed := max(entry.file_size, entry.compress_size)) > file_size:
+    claimed = max(entry.file_size, entry.compress_size)
+    if claimed > file_size:
         raise ValueError(f"it claims {claimed} bytes of {name} in a file of {file_size}")
     require_memory(_GROWTH[name] * claimed, "loading this file", "load it with more memory, or fit with a lower bond")
     with archive.open(entry) as member:

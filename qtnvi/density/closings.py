@@ -32,9 +32,12 @@ def conditioning_vectors(
     """
     if not given:
         return {}
-    z = {d: mapped[0] for d, x in given.items() if (mapped := _on_wire(coordinates, d, x)) is not None}
-    if len(z) < len(given):
-        return None
+    z = {}
+    for d, x in given.items():
+        mapped = _on_wire(coordinates, d, x)
+        if mapped is None:
+            return None
+        z[d] = mapped[0]
     log_q = log_density(state.marginal(list(z)), np.array([list(z.values())]))[0]
     if not np.isfinite(log_q):
         return None

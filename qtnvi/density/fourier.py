@@ -96,7 +96,8 @@ class Combinations:
         tried: list[Series] = []
         while True:
             count = math.ceil(cutoff * np.ptp(ends) / (2 * math.pi))
-            tried.append(found := self._on_box(row, ends[:1], ends[1:], np.array([count])))
+            found = self._on_box(row, ends[:1], ends[1:], np.array([count]))
+            tried.append(found)
             best = min(tried, key=lambda series: series.error)
             if found.error < accuracy or 1.4 * count > most or found.error > 3 * best.error:
                 return best
@@ -106,7 +107,7 @@ class Combinations:
                 ends = 1.5 * ends
 
     def _on_box(self, rows: np.ndarray, low: np.ndarray, high: np.ndarray, counts: np.ndarray) -> Series:
-        lattice = [np.arange(-count * (axis < len(rows) - 1), count + 1) for axis, count in enumerate(counts)]
+        lattice = [*(np.arange(-count, count + 1) for count in counts[:-1]), np.arange(counts[-1] + 1)]
         frequencies = [2 * math.pi * steps / length for steps, length in zip(lattice, high - low, strict=True)]
         mesh = np.stack(np.meshgrid(*frequencies, indexing="ij"), axis=-1)
         coefficients = self._characteristic(mesh.reshape(-1, len(rows)) @ rows).reshape(mesh.shape[:-1])
@@ -126,7 +127,8 @@ class Combinations:
             below: dict[Site, np.ndarray] = {}
             for site in reversed(self._state.sites):
                 operators = dict(enumerate((below.pop(child) for child in site.children), 2))
-                if (d := site.variable) is not None:
+                d = site.variable
+                if d is not None:
                     angles, size = np.outer(frequencies[rows, d], self._centred[d]), site.array.shape[1]
                     # A wave too fast for the nodes, as in a stretched tail, integrates to nothing, but would alias.
                     kept = np.exp(

@@ -63,8 +63,9 @@ class Report:
         if self.reliable and self.pareto_k is not None and self.pareto_k > 0.7:
             figures["Pareto k"] = (f"{self.pareto_k:.2f}, which alone is no fault at this KL", "")
         query = self.stages[-1].name if self.stages else ""
+        origin = [("these figures are", f"those of the fit that this {query} came from")] if query in DERIVED else []
         return [
-            *[("these figures are", f"those of the fit that this {query} came from")] * (query in DERIVED),
+            *origin,
             ("reliable", "yes" if self.reliable else "NO: " + "; ".join(self.problems)),
             ("stop reason", self.stop_reason),
             ("topology", self.topology),
@@ -93,10 +94,11 @@ def _decoded(value: Any, kind: Any, name: str) -> Any:
     """Return a value from JSON as the type that its field declares."""
     if kind in (Report, Stage) and isinstance(value, dict):
         return kind(**{each.name: _decoded(value[each.name], each.type, each.name) for each in fields(kind)})
+    allowed = get_args(kind) or (kind,)
     if get_origin(kind) is tuple:
         if isinstance(value, list):
             return tuple(_decoded(item, get_args(kind)[0], name) for item in value)
-    elif type(value) in (allowed := get_args(kind) or (kind,)):
+    elif type(value) in allowed:
         return value
     elif type(value) is int and float in allowed and abs(value) < 1e300:
         return float(value)

@@ -76,7 +76,8 @@ def purity(state: State) -> float:
     sites = list(weights)
     kinds: dict[Site, Counter[bool]] = {}  # how many legs in the subtree are traced, and how many not
     for site in reversed(sites):
-        own = [site.variable is None] * (site.variable is not None or site.array.shape[1] > 1)
+        has_leg = site.variable is not None or site.array.shape[1] > 1
+        own = [site.variable is None] if has_leg else []
         kinds[site] = sum((kinds[child] for child in site.children), Counter(own))
     # Above the last site that has every ancilla under it, two layers are enough.
     top = [site for site in sites if kinds[site][True] == kinds[sites[0]][True]][-1]

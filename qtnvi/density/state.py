@@ -55,7 +55,8 @@ class State:
         loose = [index for tensor in tensors for index in tensor.left_inds if index not in fed and index not in names]
         names |= {index: ancilla(number) for number, index in enumerate(loose)}
         for index in fed.intersection(names.values()):  # a user's bond may be named like an ancilla
-            names[index] = next(new for n in itertools.count() if (new := f"{index}.{n}") not in self.circuit.source)
+            candidates = (f"{index}.{n}" for n in itertools.count())
+            names[index] = next(name for name in candidates if name not in self.circuit.source)
         renamed = [
             isometry(t.data, [names.get(i, i) for i in t.left_inds], [names.get(i, i) for i in inputs_of(t)], t.tags)
             for t in tensors
@@ -65,7 +66,8 @@ class State:
     def conditional(self, values: Mapping[int, float]) -> "State | None":
         """Close some wires at a point, and restore the isometries. None if the density there is zero."""
         evidence = {d: self.bases[d].scaled_tables(np.array([z]), False)[0][0][0] for d, z in values.items()}
-        if (root := canonical(self.sites[0], evidence)) is None:
+        root = canonical(self.sites[0], evidence)
+        if root is None:
             return None
         numbers = {d: number for number, d in enumerate(d for d in range(self.dim) if d not in values)}
         for site in root.descend():

@@ -27,7 +27,8 @@ def sweep(state: State, z: np.ndarray, with_score: bool) -> tuple[np.ndarray, np
     ]
     log_q, score = np.empty(len(z)), np.empty(z.shape if with_score else 0)
     width = max(site.array.size // max(site.array.shape) for site in state.sites) // 4
-    width += with_score * sum(len(site.array) + 2 * site.array.shape[1] for site in state.sites) // 16
+    if with_score:
+        width += sum(len(site.array) + 2 * site.array.shape[1] for site in state.sites) // 16
 
     def job(rows: slice) -> None:
         for part in chunks(rows.stop - rows.start, 1, min(_BLOCK, CHUNK_ELEMENTS // max(width, 1))):

@@ -54,8 +54,8 @@ class Circuit:
     @property
     def wire_sizes(self) -> dict[int, int]:
         """The dimension of each variable's system wire."""
-        open_indices = (index for index in self.source if index not in self.sink)
-        return {d: self.size(index) for index in open_indices if (d := variable_of(index)) is not None}
+        variables = {index: variable_of(index) for index in self.source if index not in self.sink}
+        return {d: self.size(index) for index, d in variables.items() if d is not None}
 
     def require_wires(self, sizes: Sequence[int]) -> None:
         """Refuse a circuit whose open wires are not k0, k1, ... with these sizes."""
@@ -65,7 +65,8 @@ class Circuit:
                 need, have = (f"size {each[d]}" if d in each else "no such index" for each in (wanted, found))
                 raise InputError(f"for the open index {wire(d)!r} the network should have {need}, and has {have}")
         own = set(map(wire, wanted))
-        if others := [index for index in self.source if variable_of(index) is not None and index not in own]:
+        others = [index for index in self.source if variable_of(index) is not None and index not in own]
+        if others:
             raise InputError(f"the index {others[0]!r} is named like a variable's wire, and is not one; rename it")
 
     def cone(self, indices: Iterable[str]) -> list[int]:
@@ -73,7 +74,8 @@ class Circuit:
         found: set[int] = set()
         pending = [self.source[index] for index in indices]
         while pending:
-            if (position := pending.pop()) not in found:
+            position = pending.pop()
+            if position not in found:
                 found.add(position)
                 pending.extend(self.source[index] for index in inputs_of(self.tensors[position]))
         return sorted(found)

@@ -132,13 +132,17 @@ def _search(inputs: Structure, output: tuple[int, ...], sizes: tuple[int, ...]) 
     if len(inputs) <= _MOST_TENSORS_FOR_OPTIMAL:
         return cotengra.OptimalOptimizer(minimize="combo-16").ssa_path(inputs, output, size_of)
     # An index on every other tensor makes a greedy search quadratic, so long networks are planned for one point.
-    views = [(tuple(tuple(filter(None, term)) for term in inputs), tuple(filter(None, output)))]
+    views = [(tuple(map(_without_batch, inputs)), _without_batch(output))]
     if len(inputs) <= _MOST_TENSORS_WITH_BATCH:
         views.append((inputs, output))
     orders = (
         cotengra.GreedyOptimizer(costmod=costmod).ssa_path(*view, size_of) for view in views for costmod in (1.0, 4.0)
     )
     return min(orders, key=lambda order: _compile(order, inputs, output, sizes).flops)
+
+
+def _without_batch(term: Iterable[int]) -> tuple[int, ...]:
+    return tuple(index for index in term if index != 0)
 
 
 def _compile(
@@ -194,12 +198,13 @@ def _pair(equation: str, left: torch.Tensor, right: torch.Tensor) -> torch.Tenso
     # At bond 16 a cast to complex takes 1.6 times as long for a loss with its gradient, though 0.74 for log q.
     terms, output = equation.split("->")
     arrays = [torch.view_as_real(a.resolve_conj()) if a.is_complex() else a for a in (left, right)]
-    inputs = [term + "Z" * a.is_complex() for term, a in zip(terms.split(","), (left, right), strict=True)]
+    inputs = [f"{term}Z" if a.is_complex() else term for term, a in zip(terms.split(","), (left, right), strict=True)]
     return torch.view_as_complex(torch.einsum(f"{','.join(inputs)}->{output}Z", *arrays).contiguous())
 
 
 def _largest(values: torch.Tensor, batched: bool) -> torch.Tensor:
     """Return the largest magnitude, for each point if `batched`, with 1 in place of 0."""
     parts = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values[..., None]
-    largest = parts.abs().amax(dim=tuple(range(int(batched), parts.ndim)))
+    first_axis = 1 if batched else 0
+    largest = parts.abs().amax(dim=tuple(range(first_axis, parts.ndim)))
     return torch.where(largest > 0, largest, 1.0)

@@ -47,9 +47,9 @@ class _Job:
     output: tuple[str, ...]
 
     def path(self, stacked: bool) -> Path:
-        lead = (BATCH,) * stacked
+        lead = (BATCH,) if stacked else ()
         inputs = [lead + operand.indices for operand in self.operands]
-        return find_path(inputs, [(1,) * stacked + o.shape for o in self.operands], lead + self.output)
+        return find_path(inputs, [(1,) * len(lead) + o.shape for o in self.operands], lead + self.output)
 
     def structure(self) -> Hashable:
         """Return what two jobs must share to be contracted as one stack."""
@@ -81,7 +81,10 @@ class Environments:
         source = self._circuit.source
         earliest = min(source[index] for index in behind)
         alive, layers = cut, []
-        while alive and (latest := max(source[index] for index in alive)) >= earliest:
+        while alive:
+            latest = max(source[index] for index in alive)
+            if latest < earliest:
+                break
             gate = self._circuit.tensors[latest]
             doubled = {*alive, *inputs_of(gate)}
             twin = tuple(bra(index) if index in doubled else index for index in gate.inds)
@@ -193,7 +196,8 @@ def _run(
     """Contract jobs as one. `stacked` keeps the stacks made so far, under the tuple of their slots."""
     arrays = []
     for column in zip(*(job.operands for job in jobs), strict=True):
-        if (key := tuple(operand.slot for operand in column)) not in stacked:
+        key = tuple(operand.slot for operand in column)
+        if key not in stacked:
             stacked[key] = torch.stack([slots[slot] for slot in key])
         arrays.append(_oriented(stacked[key], column[0]))
     return path(*arrays)

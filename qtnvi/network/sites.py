@@ -100,7 +100,8 @@ def network_of(root: Site) -> TensorNetwork:
     for number, site in enumerate(sites):
         has_leg = site.variable is not None or site.array.shape[1] > 1 or not site.children
         leg = ancilla(number) if site.variable is None else wire(site.variable)
-        outputs = [leg] * has_leg + [bond[child] for child in site.children]
+        outputs = [leg] if has_leg else []
+        outputs += [bond[child] for child in site.children]
         data = np.moveaxis(site.array if has_leg else site.array[:, 0], 0, -1)
         data, inputs = (data[..., 0], []) if site is root else (data, [bond[site]])
         tensors.append(isometry(np.ascontiguousarray(data), outputs, inputs, gate(number)))
@@ -133,7 +134,8 @@ def canonical(root: Site, evidence: Mapping[int, np.ndarray] | None = None) -> S
         else:
             q, r = np.linalg.qr(array.reshape(len(array), -1).T)
             remainder, result = r.T, Site(variable, q.T.reshape(-1, *array.shape[1:]), children)
-        if not (norm := np.linalg.norm(remainder)) > 0:
+        norm = np.linalg.norm(remainder)
+        if not norm > 0:
             return None
         done[site] = remainder / norm, result
     return done[root][1]
@@ -146,7 +148,8 @@ def _sweep_order(circuit: Circuit) -> list[int]:
     for last in sorted({circuit.source[wire(d)] for d in circuit.wire_sizes}):
         found, pending = [], [last]
         while pending:
-            if (position := pending.pop()) not in seen:
+            position = pending.pop()
+            if position not in seen:
                 seen.add(position)
                 found.append(position)
                 pending += (circuit.source[index] for index in inputs_of(circuit.tensors[position]))

@@ -47,9 +47,10 @@ def place_on_branches(tensors: Sequence[Tensor]) -> tuple[Scene, Legs]:
         y = (node.level - deepest - 1) * _STEP
         last_leg = x + max(len(node.legs) - 1, 0)
         side = [(index, child) for child in node.children[:-1] for index in child.bond]
-        first_port = last_leg + _PORT * bool(node.legs)
+        first_port = last_leg + _PORT if node.legs else last_leg
         right = max(last_leg, first_port + _PORT * (len(side) - 2), x + _PORT * (len(node.above) - 3))
-        scene.boxes.append(box := Box.across(node.tensor, x, right, y))
+        box = Box.across(node.tensor, x, right, y)
+        scene.boxes.append(box)
         for column, index in enumerate(node.legs):
             legs.append((index, x + column))
             scene.lines.append(Line(((x + column, box.high[1]), (x + column, 0.0)), kind_of(index), index))
@@ -65,7 +66,8 @@ def place_on_branches(tensors: Sequence[Tensor]) -> tuple[Scene, Legs]:
         for port, index in enumerate(node.above):
             at = box.centre[0] + _PORT * (port - (len(node.above) - 1) / 2), box.low[1]
             if index in inputs:
-                scene.boxes.append(dot := Box.across(inputs[index], at[0], at[0], y - _INPUT))
+                dot = Box.across(inputs[index], at[0], at[0], y - _INPUT)
+                scene.boxes.append(dot)
                 scene.lines.append(Line(((at[0], dot.high[1]), at), "bond", index))
             else:
                 loops[index].append(at)
@@ -105,7 +107,8 @@ def _in_order(roots: list[_Node]) -> list[_Node]:
     """Return the nodes from left to right, and set their levels."""
     found, pending = [], roots[::-1]
     while pending:
-        found.append(node := pending.pop())
+        node = pending.pop()
+        found.append(node)
         node.children.sort(key=lambda child: child.count)
         for drop, child in enumerate(reversed(node.children)):
             child.level = node.level + drop

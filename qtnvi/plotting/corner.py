@@ -107,7 +107,7 @@ def _explain(figure: Figure, count: int, reference: np.ndarray | None, exact: bo
     if count > 1:
         handles += [Patch(color=c, label=f"{m:.0%} of the mass") for m, c in zip(_MASSES, _SHADES, strict=True)][::-1]
     if reference is not None:
-        thinned = ", dots thinned" * (count > 1 and len(reference) > _MOST_DOTS)
+        thinned = ", dots thinned" if count > 1 and len(reference) > _MOST_DOTS else ""
         label = f"{len(reference):,} reference\ndraws{thinned}"
         handles.append(Line2D([], [], color=_REFERENCE, marker=".", linewidth=0.9, label=label))
     figure.legend(handles=handles, loc="upper right", frameon=False, fontsize=8 if count < 4 else 10)

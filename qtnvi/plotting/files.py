@@ -20,7 +20,8 @@ class Drawable(Protocol):
 
 def save_drawing(density: Drawable, path: FilePath) -> None:
     """Draw a density's network to a file, atomically. An HTML page holds all that it needs to work offline."""
-    if (suffix := Path(path).suffix.lower()) not in _SUFFIXES:
+    suffix = Path(path).suffix.lower()
+    if suffix not in _SUFFIXES:
         raise InputError(f"cannot tell how to draw {path}; end its name with one of {', '.join(_SUFFIXES)}")
     with replacing(path) as file:
         if suffix == ".html":

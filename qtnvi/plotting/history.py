@@ -30,7 +30,8 @@ def history_plot(report: Report) -> Figure:
     _divergences(figure.add_subplot(grid[0, 1], sharey=time), stages)
     for row, (number, stage) in enumerate(trained, 1):
         axes = figure.add_subplot(grid[row, :], xlabel="step", ylabel="loss")
-        axes.plot(range(1, len(stage.losses) + 1), stage.losses, color=_BLUE, marker="." * (len(stage.losses) < 30))
+        marker = "." if len(stage.losses) < 30 else ""
+        axes.plot(range(1, len(stage.losses) + 1), stage.losses, color=_BLUE, marker=marker)
         axes.set_title(names[number - 1], loc="left", size=10, **style)
         if 0 < 10 * min(stage.losses) < max(stage.losses):
             axes.set_yscale("log")
@@ -44,7 +45,8 @@ def _divergences(axes: Axes, stages: Sequence[Stage]) -> None:
     shown: list[float] = []
     for label, name, colour, marker in kinds:
         values = np.array([getattr(stage, name) for stage in stages], dtype=float)
-        if len(rows := np.flatnonzero(np.isfinite(values))):
+        rows = np.flatnonzero(np.isfinite(values))
+        if len(rows):
             axes.plot(values[rows], rows, color=colour, marker=marker, label=label)
             shown += values[rows].tolist()
     if shown:

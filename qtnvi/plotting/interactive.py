@@ -33,11 +33,13 @@ def paint(scene: Scene, names: Mapping[str, str], spectra: Spectra) -> Any:
     unit = 72 if max(right - left, bottom - top) < 14 else 46
     traces = []
     for kind, colour in BOX_COLOURS.items():
-        if outlines := [box.outline for box in scene.boxes if box.kind == kind]:
+        outlines = [box.outline for box in scene.boxes if box.kind == kind]
+        if outlines:
             pen = {"color": INK, "width": 1, "simplify": False}
             traces.append(_trace(_joined(outlines), mode="lines", line=pen, fill="toself", fillcolor=colour, name=kind))
     for kind, colour in LINE_COLOURS.items():
-        if paths := [line.points for line in scene.lines if line.kind == kind]:
+        paths = [line.points for line in scene.lines if line.kind == kind]
+        if paths:
             traces.append(_trace(_joined(paths), mode="lines", line={"color": colour, "width": 2}, name=kind))
     arrows = {"symbol": "triangle-right", "color": LINE_COLOURS["bond"], "size": 8}
     traces.append(_trace(scene.breaks, mode="markers", marker=arrows))
@@ -121,6 +123,6 @@ def _about_bonds(indices: Iterable[str], spectra: Spectra) -> list[str]:
     rows = []
     for bond, weights in dict(spectra[index] for index in kets if index in spectra).items():
         shown = ", ".join(f"{weight:.3g}" for weight in weights[:_MOST_WEIGHTS])
-        more = ", …" * (len(weights) > _MOST_WEIGHTS)
+        more = ", …" if len(weights) > _MOST_WEIGHTS else ""
         rows.append(f"bond spectrum of {' '.join(bond)}: {shown}{more} (entropy {entropy(weights):.3g})")
     return rows

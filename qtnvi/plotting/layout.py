@@ -21,12 +21,14 @@ _ROW, _GAP = 0.62, 0.12
 
 def scene_of(network: TensorNetwork, names: Mapping[str, str]) -> Scene:
     """Lay out any network. `names` has the text for open indices, which otherwise go by their own names."""
-    if (twins := _twins(network)) is not None:
+    twins = _twins(network)
+    placed = place_on_lines(network.tensors, _MOST_LINES_ACROSS) if twins is None else None
+    if twins is not None:
         scene, legs = _sandwich(network, twins)
         cut = {index for index, _ in legs if not re.match(r"[ka]\d", index)}  # bonds to gates that cancelled
         scene.lines = [replace(line, kind="bond") if line.index in cut else line for line in scene.lines]
         legs = [leg for leg in legs if leg[0] not in cut]
-    elif placed := place_on_lines(network.tensors, _MOST_LINES_ACROSS):
+    elif placed is not None:
         scene, legs = placed
         if len(legs) <= _MOST_LINES_ACROSS:
             scene = scene.moved(lambda x, y: (y, x))
@@ -113,7 +115,8 @@ def _band(tensors: Sequence[Tensor], columns: Mapping[str, float]) -> Scene:
     scene = Scene()
     first: dict[str, Box] = {}
     for tensor, span, row in zip(tensors, spans, rows, strict=True):
-        scene.boxes.append(box := Box.across(tensor, min(span), max(span), (row - max(rows) / 2) * _ROW))
+        box = Box.across(tensor, min(span), max(span), (row - max(rows) / 2) * _ROW)
+        scene.boxes.append(box)
         for index in tensor.inds:
             if index not in columns and first.setdefault(index, box) is not box:
                 scene.lines.append(Line(_link(first[index], box), "bond", index))

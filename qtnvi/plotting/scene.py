@@ -117,7 +117,8 @@ class Scene:
         for label in self.labels:
             (x, y), length = label.at, _LETTER * len(label.text) + 0.1
             if label.runs is None:
-                points += [(x - length / 2, y - 0.1), (x + length / 2, y + _NAME_HEIGHT * (label.kind != "size"))]
+                bottom = y if label.kind == "size" else y + _NAME_HEIGHT
+                points += [(x - length / 2, y - 0.1), (x + length / 2, bottom)]
             else:
                 points.append((x, y + length) if label.runs == "down" else (x + length, y))
         xs, ys = zip(*points, strict=True)
@@ -179,7 +180,8 @@ def _between(scene: Scene, start: float, stop: float) -> Scene:
             part.boxes.append(Box(low, high, box.tensor))
             part.breaks += [(x, box.centre[1]) for x in (start, stop) if box.low[0] < x < box.high[0]]
     for line in scene.lines:
-        if points := tuple(_clipped(line.points, start, stop)):
+        points = tuple(_clipped(line.points, start, stop))
+        if points:
             part.lines.append(replace(line, points=points))
             part.breaks += [point for point in points if point[0] in (start, stop)]
     return part

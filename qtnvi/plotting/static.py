@@ -51,7 +51,8 @@ def paint(scene: Scene) -> Figure:
 
     style = plain_style(label.text for label in scene.labels)
     for box in scene.boxes:
-        if text := caption(box.tensor):
+        text = caption(box.tensor)
+        if text:
             size = unit * min(15, 62 / len(text))
             x, y = box.centre
             axes.text(x, y, text, ha="center", va="center_baseline", size=size, color=INK, **style)

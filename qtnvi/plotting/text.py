@@ -27,7 +27,8 @@ def caption(tensor: Tensor) -> str:
     if POINT in tensor.tags:
         return "φ"
     own = (tag for tag in map(str, tensor.tags) if re.fullmatch(r"[A-Za-z]{1,2}\d{1,4}", tag))
-    return ("mix" if MIXER in tensor.tags else next(own, "")) + "*" * (BRA in tensor.tags)
+    text = "mix" if MIXER in tensor.tags else next(own, "")
+    return f"{text}*" if BRA in tensor.tags else text
 
 
 def for_plotly(text: str) -> str:
@@ -37,7 +38,8 @@ def for_plotly(text: str) -> str:
 
 def drawable(name: str) -> str:
     """Spell out the letters that no installed font has. matplotlib would draw the same box for each of them."""
-    missing = _fonts_for([name := printable(name)])[1]
+    name = printable(name)
+    missing = _fonts_for([name])[1]
     return "".join(ascii(letter)[1:-1] if ord(letter) in missing else letter for letter in name)
 
 
@@ -54,7 +56,8 @@ def _fonts_for(texts: Iterable[str]) -> tuple[list[str], set[int]]:
     for font in font_manager.fontManager.ttflist:
         if missing and (font.style, font.weight) == ("normal", 400) and "Last Resort" not in font.name:
             covered = missing & _letters_of(font.fname)
-            families += [font.name] * bool(covered)
+            if covered:
+                families.append(font.name)
             missing -= covered
     return families, missing
 
