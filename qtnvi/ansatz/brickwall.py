@@ -23,6 +23,8 @@ class Brickwall(Ansatz):
         |0>━┫G┣┫2┣━ k2        and a query costs about K^(2 depth) for each wire.
         |0>━┫1┣━━━━ k3
 
+    This is a brickwork circuit: Fisher et al. (2023), "Random quantum circuits", https://arxiv.org/abs/2207.14280
+
     >>> len(Brickwall(depth=2).layout([5] * 4, nx.path_graph(4)).select_tensors("GATE"))
     3
     """

@@ -18,6 +18,11 @@ class Chain(Branching):
         │   │   │   │         or what the tolerance needs if that is None
         k0  k1  k2  k3
 
+    A matrix product state, or tensor train, in right-canonical form: psi[k0, k1, ...] = G0[k0] G1[k1] ...
+
+    Reference: Schollwöck (2011), "The density-matrix renormalization group in the age of matrix product states",
+    https://arxiv.org/abs/1008.3477
+
     >>> [tensor.shape for tensor in Chain(bond=3).layout([5, 6, 7], nx.path_graph(3))]
     [(5, 3), (6, 3, 3), (7, 3)]
     """

@@ -28,7 +28,12 @@ class Node:
 
 
 def line_order(graph: nx.Graph) -> list[int]:
-    """Return an order for a line of wires: the user's own, unless another puts less across its cuts."""
+    """Return an order for a line of wires: the user's own, unless another puts less across its cuts.
+
+    The others are a depth-first order of the elimination tree, and the reverse Cuthill-McKee order.
+
+    Reference: Cuthill and McKee (1969), "Reducing the bandwidth of sparse symmetric matrices", Proc. ACM Conf. 24.
+    """
     given = sorted(graph)
     if all(abs(a - b) == 1 for a, b in graph.edges):
         return given
@@ -79,7 +84,14 @@ def _crossing_cost(graph: nx.Graph, order: Sequence[int]) -> float:
 
 
 def _elimination_tree(graph: nx.Graph) -> Node | None:
-    """Remove the variable with fewest neighbours, join those to each other, and repeat."""
+    """Remove the variable with fewest neighbours, join those to each other, and repeat.
+
+    This is the minimum degree ordering, and the result is its elimination tree. None if a degree passes `_WIDEST`.
+
+    References:
+        George and Liu (1989), "The evolution of the minimum degree ordering algorithm", SIAM Review 31.
+        Liu (1990), "The role of elimination trees in sparse factorization", SIAM J. Matrix Anal. Appl. 11.
+    """
     if graph.number_of_edges() > _WIDEST * len(graph):
         return None
     # Ties go by a breadth-first order, so that a chain is eaten from one end.

@@ -26,6 +26,9 @@ class Staircase(Ansatz):
     The ancilla lines come last, are as wide as the last wire, and are traced out. They leave the
     wires in a mixed state of rank K^min(E, L - 1) at most.
 
+    This sequential circuit is the ansatz of Cong, Tao, Li, Sun and Zhao, "QuanVI: Score-based Variational
+    Inference via Quantum Maximally Mixed States".
+
     >>> Staircase(window=2, ancillas=1).layout([5, 5, 5], nx.path_graph(3)).outer_inds()
     ('k0', 'k1', 'k2', 'a0')
     """

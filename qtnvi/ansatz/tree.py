@@ -22,6 +22,9 @@ class Tree(Branching):
 
     `graph` is a networkx graph on the variables' indices, or a list of its edges.
 
+    This is a tree tensor network: Shi, Duan and Vidal (2006), "Classical simulation of quantum many-body systems
+    with a tree tensor network", https://arxiv.org/abs/quant-ph/0511070
+
     >>> max(tensor.ndim for tensor in Tree(bond=3).layout([5] * 9, nx.star_graph(8)))
     4
     """

@@ -23,6 +23,8 @@ class Hermite(Basis):
 
         phi_k(z) = He_k(z) exp(-z^2 / 4) / sqrt(k! sqrt(2 pi))
 
+    He_k is the probabilists' Hermite polynomial, found by its three-term recurrence: https://dlmf.nist.gov/18.9
+
     >>> Hermite(3).table(np.zeros(1)).round(4)
     array([[ 0.6316,  0.    , -0.4466]])
     """
@@ -62,6 +64,8 @@ class Hermite(Basis):
         """An even grid converges as fast as Gauss-Hermite, without asking for the target far in the tails.
 
         The functions are their own Fourier transforms, so a product's frequencies end where z does.
+
+        Reference: Trefethen and Weideman (2014), "The exponentially convergent trapezoidal rule", SIAM Review 56.
         """
         edge = self._edge(min(2.5 * fineness**1.5, 8.0))
         nodes = np.linspace(-edge, edge, math.ceil(fineness * edge**2 / math.pi) + 1)

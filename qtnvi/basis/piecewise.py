@@ -1,4 +1,10 @@
-"""Any basis as polynomials on equal cells, in which integrals and inverse CDFs have closed forms."""
+"""Any basis as polynomials on equal cells, in which integrals and inverse CDFs have closed forms.
+
+Each cell interpolates at its Gauss-Legendre nodes. The composite rule on those nodes is exact to degree
+2 ORDER - 1, and so for the product of any two interpolants.
+
+Reference: Trefethen (2013), "Approximation Theory and Approximation Practice", chapter 19.
+"""
 
 import weakref
 from dataclasses import dataclass

@@ -2,6 +2,13 @@
 
 With u = a . y(z), E exp(i w u) is the expectation of the product operator prod_d exp(i w a_d y_d),
 which is one contraction. Its values on a lattice of frequencies are the Fourier series of u's density.
+
+This is the Fourier-series method of inversion. On a box of length T that holds the mass,
+
+    p(u) = (1 / T) sum_k E[exp(i w_k u)] exp(-i w_k u),    w_k = 2 pi k / T.
+
+Reference: Abate and Whitt (1992), "The Fourier-series method for inverting transforms of probability
+distributions", Queueing Systems 10.
 """
 
 import math

@@ -1,4 +1,10 @@
-"""Inverse CDFs of one wire's density, from the polynomials on its basis's cells."""
+"""Inverse CDFs of one wire's density, from the polynomials on its basis's cells.
+
+Inverse transform sampling: z = F^-1(u) for a uniform u. Bisection finds the cell, and Newton's method,
+kept inside a bracket, finds the point in it. A mixture is drawn by composition: first a component, then z.
+
+Reference: Devroye (1986), "Non-Uniform Random Variate Generation", chapter 2.
+"""
 
 from dataclasses import dataclass
 

@@ -3,6 +3,10 @@
 Everything below a site is an isometry, so the density of its leg needs only the vector that comes
 down its parent bond. Where a site has several children, all but the last are drawn from a mixture
 over the indices of those still to come, and their amplitudes are then carried back up.
+
+This is perfect, or ancestral, sampling: q(z) = q(z_1) q(z_2 | z_1) ... q(z_D | z_1, ..., z_(D-1)).
+
+Reference: Ferris and Vidal (2012), "Perfect sampling with unitary tensor networks", https://arxiv.org/abs/1201.3974
 """
 
 from collections.abc import Callable

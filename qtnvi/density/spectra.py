@@ -27,6 +27,11 @@ def bond_spectra(state: State) -> dict[tuple[int, ...], np.ndarray]:
         0  1   2  3        eigenvalues of the density matrix on the bond: (2, 3).
 
     Where only ancillas lie between several bonds, the one nearest those variables stands for them.
+
+    The Schmidt decomposition is psi = sum_j s_j |left_j> |right_j>. Each array holds s_j^2, largest first.
+
+    Reference: Shi, Duan and Vidal (2006), "Classical simulation of quantum many-body systems with a tree tensor
+    network", https://arxiv.org/abs/quant-ph/0511070
     """
     counts: dict[Site, int] = {}
     for site in reversed(state.sites):
@@ -60,7 +65,7 @@ def gate_spectra(circuit: Circuit) -> dict[tuple[str, ...], np.ndarray]:
 
 
 def entropy(weights: np.ndarray) -> float:
-    """Return -sum w log w, in nats."""
+    """Return the von Neumann entropy of a spectrum, -sum w log w, in nats."""
     return max(float(entr(weights).sum()), 0.0)
 
 
@@ -69,6 +74,11 @@ def purity(state: State) -> float:
 
     Wires join the layers 1-2 and 3-0, and ancillas 0-1 and 2-3. A subtree with only one kind of leg is an
     isometry that cancels, and joins its bond in that way. Only the others need a tensor on all four layers.
+
+    This is the swap trick, tr rho^2 = tr(SWAP rho x rho).
+
+    Reference: Ekert et al. (2002), "Direct estimations of linear and non-linear functionals of a quantum state",
+    https://arxiv.org/abs/quant-ph/0203016
     """
     if state.traced_size == 1:
         return 1.0

@@ -2,6 +2,9 @@
 
 This is the schedule that a chain or a tree wants, in NumPy, with the points on the last axis so
 that they are vectorised. It gives what `evaluate.contracted_log_density` does.
+
+By the Born rule q = sum_a |psi_a|^2 over the traced legs a, and d log |psi|^2 = 2 Re(d psi / psi).
+The pass back down is reverse-mode differentiation, written out.
 """
 
 import itertools

@@ -70,7 +70,13 @@ class Circuit:
             raise InputError(f"the index {others[0]!r} is named like a variable's wire, and is not one; rename it")
 
     def cone(self, indices: Iterable[str]) -> list[int]:
-        """Return, in order, the tensors that can influence `indices`. The rest cancel against their bras."""
+        """Return, in order, the tensors that can influence `indices`. The rest cancel against their bras.
+
+        This is their past causal cone: V^+ V = 1 for every isometry V outside it.
+
+        Reference: Evenbly and Vidal (2009), "Algorithms for entanglement renormalization",
+        https://arxiv.org/abs/0707.1454
+        """
         found: set[int] = set()
         pending = [self.source[index] for index in indices]
         while pending:

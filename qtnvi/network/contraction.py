@@ -1,4 +1,10 @@
-"""Contraction along cotengra paths, cached by structure, batched over points, and safe from underflow."""
+"""Contraction along cotengra paths, cached by structure, batched over points, and safe from underflow.
+
+cotengra orders the pairwise contractions and runs them, on the kind of array that autoray finds. The order
+is the optimal one for a few tensors, and a greedy one for more.
+
+Reference: Gray and Kourtis (2021), "Hyper-optimized tensor network contraction", https://arxiv.org/abs/2002.01935
+"""
 
 import math
 from collections import Counter

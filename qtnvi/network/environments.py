@@ -70,6 +70,9 @@ class Environments:
 
     Arrays live in slots: a tensor's under its position, and an environment's under its cut.
     Boundary vectors widen every cut that they cross, so absorb them first.
+
+    The step E' = tr_(outputs left behind) G E G^+ is the descending superoperator of Evenbly and Vidal (2009),
+    "Algorithms for entanglement renormalization", https://arxiv.org/abs/0707.1454
     """
 
     def __init__(self, circuit: Circuit) -> None:

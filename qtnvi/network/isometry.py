@@ -38,7 +38,10 @@ def matrix_shape(tensor: Tensor) -> tuple[int, int]:
 
 
 def orthonormalize(matrices: np.ndarray) -> np.ndarray:
-    """Return the Q of QR with R's diagonal positive, which leaves an isometry as it is. Takes stacks."""
+    """Return the Q of QR with R's diagonal positive, which leaves an isometry as it is. Takes stacks.
+
+    The thin QR decomposition A = Q R, made unique by R_jj > 0: (..., m, n) -> (..., m, min(m, n)).
+    """
     # Always as a stack: for a lone matrix quimb compiles a kernel on first use, which takes 4 s.
     stack = matrices.reshape(math.prod(matrices.shape[:-2]), *matrices.shape[-2:])
     q, _, _ = qr_stabilized(stack)
@@ -58,7 +61,13 @@ def with_arrays(network: TensorNetwork, arrays: Iterable[np.ndarray]) -> TensorN
 
 
 def randomized(network: TensorNetwork, rng: np.random.Generator, dtype: type) -> TensorNetwork:
-    """Return a copy whose gates are drawn uniformly from their Stiefel manifolds."""
+    """Return a copy whose gates are drawn uniformly from their Stiefel manifolds.
+
+    The Q of a Gaussian matrix has the Haar measure, once R's diagonal is made positive.
+
+    Reference: Mezzadri (2007), "How to generate random matrices from the classical compact groups",
+    https://arxiv.org/abs/math-ph/0609050
+    """
     return with_arrays(
         network,
         (

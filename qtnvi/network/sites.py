@@ -109,9 +109,15 @@ def network_of(root: Site) -> TensorNetwork:
 
 
 def canonical(root: Site, evidence: Mapping[int, np.ndarray] | None = None) -> Site | None:
-    """Return the same state, normalised, with isometric sites. None if the state is zero.
+    """Return the canonical form about the root: the same state, normalised, with isometric sites. None if it is zero.
+
+    A QR sweep from the leaves up. Each site, as a matrix (parent, leg x children), is factored as A = R^T Q^T.
+    It keeps Q^T, and its parent absorbs R^T.
 
     The wires in `evidence` are first closed with their vectors, and their sites merged away.
+
+    Reference: Schollwöck (2011), "The density-matrix renormalization group in the age of matrix product states",
+    https://arxiv.org/abs/1008.3477
     """
     # Not quimb's `canonize_around`, which takes 2.0 to 2.2 times as long, and 4 s to compile its QR on first use.
     evidence = evidence or {}

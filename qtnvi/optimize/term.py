@@ -76,7 +76,13 @@ def _stacked(terms: Sequence[Term], kets: tuple[str, ...], sizes: Sequence[int])
 
 
 def _compressed(factors: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Turn sum_r A[r] B[r] C[r] ... into a train of arrays (left, size, right), dropping only rounding."""
+    """Turn sum_r A[r] B[r] C[r] ... into a train of arrays (left, size, right), dropping only rounding.
+
+    This converts a canonical polyadic (CP) sum, with factors (R, size), to a tensor train: TT-SVD from left to
+    right, and then TT-rounding on the way back.
+
+    Reference: Oseledets (2011), "Tensor-train decomposition", https://doi.org/10.1137/090752286
+    """
     # quimb compresses a train, and written as one this sum has cores of (R, size, R): R times the memory, R ~ 700.
     carried = np.ones((len(factors[0]), 1))
     arrays = []

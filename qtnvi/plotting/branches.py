@@ -35,6 +35,9 @@ def place_on_branches(tensors: Sequence[Tensor]) -> tuple[Scene, Legs]:
     │┗━━G1━━G2  │   │       under it, so a tree is log D levels high and has no crossings.
     │   │   │   │   │       Bonds that close loops go over the top.
     k0  k1  k2  k3  k4
+
+    The rows are a heavy path decomposition: Sleator and Tarjan (1983), "A data structure for dynamic trees",
+    J. Comput. Syst. Sci. 26.
     """
     roots, inputs = _forest(tensors)
     nodes = _in_order(roots)

@@ -34,6 +34,10 @@ def corner_plot(q: Marginals, chosen: Sequence[int], reference: np.ndarray | Non
     """Return each variable's density on the diagonal, and each pair's regions of highest density below it.
 
     `reference` has a column of draws for each of `chosen`.
+
+    The highest density region of mass m is {x: q(x) >= c}, with the largest c that leaves it that mass.
+
+    Reference: Hyndman (1996), "Computing and graphing highest density regions", The American Statistician 50.
     """
     count = len(chosen)
     side = max(1.65 * count + 0.6, 4.0)
