@@ -5,9 +5,10 @@ from qtnvi.coordinates.base import Map
 from qtnvi.coordinates.bounds import Bounds
 from qtnvi.coordinates.composed import Coordinates
 from qtnvi.coordinates.stretch import Stretch
+from qtnvi.coordinates.triangular import Triangular
 from qtnvi.coordinates.whitening import Whitening
 
-__all__ = ["MAPS", "Affine", "Bounds", "Coordinates", "Map", "Stretch", "Whitening"]
+__all__ = ["MAPS", "Affine", "Bounds", "Coordinates", "Map", "Stretch", "Triangular", "Whitening"]
 
-MAPS: dict[str, type[Map]] = {step.kind: step for step in (Bounds, Affine, Stretch, Whitening)}
+MAPS: dict[str, type[Map]] = {step.kind: step for step in (Bounds, Affine, Stretch, Whitening, Triangular)}
 """The maps that a saved fit or a checkpoint may hold, by their names there."""

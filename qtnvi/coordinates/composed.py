@@ -84,6 +84,14 @@ class Coordinates:
             total = (z * as_tensor(score(z.detach().numpy()))).sum() + jacobian * log_det.sum()
             return torch.autograd.grad(total, points)[0].numpy()
 
+    def push_forward(self, z: np.ndarray, score: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return the score at z, on the wires, of the density whose score for the user is `score(x)`."""
+        with torch.inference_mode(False), torch.enable_grad():
+            points = torch.tensor(z, requires_grad=True)
+            x, log_det = self.inverse(points)
+            total = (x * as_tensor(score(x.detach().numpy()))).sum() + log_det.sum()
+            return torch.autograd.grad(total, points)[0].numpy()
+
     def to_wires(self, x: np.ndarray) -> np.ndarray:
         """Return z(x) for a NumPy batch."""
         return self.forward(as_tensor(x))[0].numpy()

@@ -25,6 +25,10 @@ class Whitening(Map):
     def inverse(self, z: torch.Tensor) -> Mapped:
         return as_tensor(self.mean) + z @ as_tensor(self.factor).T, self._log_det.expand(len(z))
 
+    def to_wires(self, x: np.ndarray) -> np.ndarray:
+        """Return z(x) for a NumPy batch."""
+        return (x - self.mean) @ self._inverse.numpy().T
+
     def fits(self, dim: int) -> bool:
         return (self.mean.shape, self.factor.shape) == ((dim,), (dim, dim))
 

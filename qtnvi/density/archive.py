@@ -17,7 +17,7 @@ import numpy as np
 from qtnvi.errors import FormatError, InputError, PathError, TooLargeError
 from qtnvi.resources import require_memory
 
-VERSION = 1
+VERSION = 2
 FilePath = str | os.PathLike[str]
 
 _GROWTH = {"header": 30, "numbers": 3}
@@ -105,7 +105,9 @@ def _require_version(header: Any, path: FilePath) -> None:
     if type(version) is not int or version < 1:
         raise ValueError("its header has no version")
     if version > VERSION:
-        raise FormatError(f"{path} has format version {version}, and this qtnvi reads version {VERSION}; upgrade qtnvi")
+        raise FormatError(
+            f"{path} has format version {version}, and this qtnvi reads up to version {VERSION}; upgrade qtnvi"
+        )
 
 
 def _member(archive: zipfile.ZipFile, name: str, dtype: str, file_size: int) -> np.ndarray:
