@@ -9,6 +9,7 @@ from qtnvi.approximation import stage
 from qtnvi.coordinates import Affine, Whitening
 from qtnvi.density.report import Stage
 from qtnvi.explore.locate import locate
+from qtnvi.explore.pool import Pool
 from qtnvi.explore.survey import Mode
 from qtnvi.targets.agreement import require_agreement
 from qtnvi.targets.view import View, is_tame
@@ -47,6 +48,34 @@ def bam(view: View, start: Whitening, rng: np.random.Generator) -> Whitening:
     """Run BaM, which trusts each batch less than the one before."""
     batch = max(64, 4 * view.dim)
     return _iterate(view, start, lambda z, score, step: bam_update(z, score, 100 / (1 + step) ** 1.5), 30, batch, rng)
+
+
+def balanced(pool: Pool, start: Whitening, trust: float) -> Whitening:
+    """Return one BaM update on any points. With full trust it minimises their Fisher divergence, given their mean."""
+    z = start.to_wires(pool.points)
+    mean, covariance = bam_update(z, pool.scores @ start.factor, trust)
+    found = Whitening(start.mean + start.factor @ mean, start.factor @ np.linalg.cholesky(covariance))
+    if not found.is_invertible():
+        raise np.linalg.LinAlgError("the update broke down")
+    return found
+
+
+def settled(view: View, start: Whitening, rng: np.random.Generator) -> tuple[Whitening, float] | None:
+    """Run BaM on small antithetic batches until it comes to rest. Return the Gaussian and its Fisher divergence."""
+    current, dim = start, view.dim
+    for _ in range(10):
+        frames = np.linalg.qr(rng.standard_normal((1 + 8 // dim, dim, dim)))[0]
+        z = np.sqrt(dim) * np.concatenate([frames, -frames]).reshape(-1, dim)  # exact in its first three moments
+        x = current.mean + z @ current.factor.T
+        batch = Pool(x, *view.log_prob_and_score(x, np.linalg.norm(current.factor, axis=1) / 10))
+        if not batch.usable.all():
+            current = Whitening(current.mean, current.factor / 3)
+            continue
+        before, current = current, balanced(batch, current, trust=1e4)
+        stretches = np.linalg.svd(before.to_wires(before.mean + current.factor.T), compute_uv=False)
+        if np.abs(np.log(stretches)).max() < 0.5 and (current.to_wires(before.mean) ** 2).mean() < 0.3:
+            return current, float(((batch.scores @ current.factor + current.to_wires(x)) ** 2).sum(1).mean())
+    return None
 
 
 Method = Callable[[View, Whitening, np.random.Generator], Whitening]

@@ -11,6 +11,8 @@ from qtnvi.approximation import Approximation
 from qtnvi.errors import TargetError
 from qtnvi.explore.locate import locate
 from qtnvi.explore.potential import heights_above
+from qtnvi.explore.quick import quick_survey
+from qtnvi.explore.scout import scouted
 from qtnvi.explore.screen import screened_starts
 from qtnvi.explore.survey import Mode, Survey
 from qtnvi.targets.view import View
@@ -28,6 +30,9 @@ class Settings(NamedTuple):
     halos: tuple[float, ...] = (4.0, 8.0, 16.0, 32.0, 64.0, 128.0)  # widths at which a slab around a spike is sought
     least_halo: float = 0.05  # its mass, below which the estimate is noise
     least_share: float = 0.01  # of the tolerance: a lighter mode does not matter, even if its mass is underestimated
+    dwarfed: float = 1e-4  # of the heaviest mode's mass, below which the others are forgotten
+    share: float = 0.25  # of the fit's evaluations that the search may take, unless it is wide
+    least_allowance: int = 700  # evaluations on top of that
     full_effort: int = 8000  # evaluations, with fewer than which everything is scaled down
 
 
@@ -42,25 +47,47 @@ def walkers(view: View) -> int:
 
 
 def further_modes(
-    view: View, found: Approximation, survey: Survey, tolerance: float, spent: int, rng: np.random.Generator
+    view: View,
+    found: Approximation,
+    survey: Survey,
+    tolerance: float,
+    spent: int,
+    wide: bool,
+    rng: np.random.Generator,
 ) -> list[Survey]:
     """Return a survey of each heap of mass that `found` lacks, and that the tolerance would notice.
 
     Args:
         found: It must have been measured.
         spent: The evaluations that the fit has taken, to which the search is kept in proportion.
+        wide: Whether to lift that limit. A second mode in the survey lifts it too.
     """
     if not walkers(view):
         return []
+    allowance = view.oracle.affordable() / 2
+    if not (wide or len(survey.modes) > 1):
+        allowance = min(allowance, SETTINGS.least_allowance * view.score_cost + SETTINGS.share * spent)
     with np.errstate(all="ignore"):
-        search = _Search(view, found, survey, rng)
+        search = _Search(view, found, survey, allowance / view.score_cost, rng)
         more = search.peaks(spent) or search.halo()
         weighed = [replace(each, modes=(search.weighed(each.modes[0]),)) for each in more]
     return [each for each in weighed if each.modes[0].share > SETTINGS.least_share * tolerance]
 
 
+def with_modes(view: View, survey: Survey, more: list[Survey], rng: np.random.Generator) -> Survey:
+    """Return the survey of all the modes. If a quick one was of a minor peak, that is another quick one."""
+    if survey.thorough:
+        return survey.joined(more, view, rng)
+    *lighter, heaviest = sorted((*survey.modes, *(each.modes[0] for each in more)), key=lambda mode: mode.share)
+    with np.errstate(all="ignore"):
+        alone = quick_survey(view, rng, heaviest) if lighter[-1].share < SETTINGS.dwarfed * heaviest.share else None
+    return alone or locate(view, rng, survey.modes[0]).joined(more, view, rng)
+
+
 class _Search:
-    def __init__(self, view: View, found: Approximation, survey: Survey, rng: np.random.Generator) -> None:
+    def __init__(
+        self, view: View, found: Approximation, survey: Survey, allowance: float, rng: np.random.Generator
+    ) -> None:
         assert found.estimate is not None
         self._view, self._found, self._survey, self._rng = view, found, survey, rng
         self._evidence = found.estimate.log_evidence if view.has_log_prob else None
@@ -69,16 +96,20 @@ class _Search:
         self._home, self._few = self._known[0], view.dim <= SETTINGS.few_variables
         heights = found.log_prob(view, draws)
         self._peak, self._highest, self._remote = draws[heights.argmax()], heights.max(), heights.min() - 5
-        self._allowance = view.oracle.affordable() / (2 * view.score_cost)
+        self._allowance = allowance
         self._effort = min(self._allowance / SETTINGS.full_effort, 1.0)
 
     def peaks(self, spent: int) -> list[Survey]:
         """Return a survey of each new peak that the walkers lead to."""
         view, home = self._view, self._home
-        starts = _starts(home, 8 * max(round(self._effort * walkers(view) / 8), 1), self._rng)
-        if self._few:
-            starts = np.vstack([starts, screened_starts(view, self._known, spent, self._allowance / 2, self._rng)])
-        points = [_climb(view, starts, home.conditional_sd, self._at_home), home.centre]
+        points = [home.centre, *self._survey.peaks]
+        if home.gaussian is not None:
+            points.append(scouted(view, home.gaussian, min(self._allowance, SETTINGS.full_effort), self._rng))
+        if home.gaussian is None or self._effort == 1:
+            starts = _starts(home, 8 * max(round(self._effort * walkers(view) / 8), 1), self._rng)
+            if self._few:
+                starts = np.vstack([starts, screened_starts(view, self._known, spent, self._allowance / 2, self._rng)])
+            points.append(_climb(view, starts, home.conditional_sd, self._at_home))
         if self._found.log_prob(view, np.zeros((1, view.dim)))[0] > self._remote:
             points.append(np.zeros(view.dim))  # a spike in the midst of the mass is most often at zero
         waiting, peaks = self._promising(np.vstack(points)), list[Survey]()
@@ -130,7 +161,7 @@ class _Search:
         log_q = self._found.log_prob(self._view, points)
         if self._evidence is not None:
             expected = (self._view.log_prob(points) if log_p is None else log_p) - self._evidence
-        elif self._few:
+        elif self._few and (self._survey.thorough or self._effort == 1):  # the integral takes a thousand scores
             expected = heights_above(self._view, self._peak, points) + self._highest
         else:
             expected = log_q

@@ -1,6 +1,7 @@
 """What is known of the target."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from qtnvi.ansatz.skeleton import Node, tree
 from qtnvi.basis.base import Basis
 from qtnvi.coordinates import Whitening
+from qtnvi.explore.pool import Pool
 from qtnvi.grids.grid import practical_separators
 from qtnvi.records import Record
 from qtnvi.targets.graph import dependency_graph
@@ -49,6 +51,13 @@ class Survey(Record):
     """Joins two variables if the score of one changes with the other."""
     searched: bool = False
     """Whether a search for further modes has ended."""
+    thorough: bool = True
+    """Whether the scales and the graph were tested as grids need them to be."""
+    fisher: float = math.inf
+    """The Fisher divergence from the first mode's Gaussian, in its whitened coordinates."""
+    peaks: tuple[np.ndarray, ...] = ()
+    """Those that climbs have reached and that may matter, whether or not they have been surveyed as modes."""
+    pool: Pool | None = None
 
     def __post_init__(self) -> None:
         nx.freeze(self.graph)
@@ -76,6 +85,10 @@ class Survey(Record):
         high = np.max([mode.centre + SETTINGS.reach * mode.sd for mode in self.modes], axis=0)
         finest = np.min([mode.conditional_sd for mode in self.modes], axis=0)
         return Mode((low + high) / 2, (high - low) / (2 * SETTINGS.reach), finest)
+
+    def with_peaks(self, other: "Survey") -> "Survey":
+        """Return the survey with the peaks that an earlier one saw."""
+        return replace(self, peaks=(*self.peaks, *other.peaks))
 
     def with_home(self, draws: np.ndarray) -> "Survey":
         """Return the survey with one mode at least: if nothing was looked for, that of a fit's draws."""

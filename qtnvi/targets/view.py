@@ -1,7 +1,6 @@
 """A target as the fit sees it: unbounded, in working coordinates, and in NumPy."""
 
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 import torch
@@ -37,11 +36,11 @@ class View:
         oracle = source if isinstance(source, Oracle) else Oracle(source)
         return cls(oracle, Coordinates(() if oracle.target._bounds is None else (oracle.target._bounds,)))
 
-    def through(self, *maps: Map) -> Self:
+    def through(self, *maps: Map) -> "View":
         """Return the view after further maps."""
         return self.at(self.coordinates.then(*maps))
 
-    def at(self, coordinates: Coordinates) -> Self:
+    def at(self, coordinates: Coordinates) -> "View":
         """Return the view in other coordinates."""
         return replace(self, coordinates=coordinates)
 

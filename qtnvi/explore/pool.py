@@ -1,0 +1,63 @@
+"""The points that a fit has paid for, kept for its later stages."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qtnvi.coordinates import Coordinates
+from qtnvi.records import Record
+from qtnvi.targets.view import View, is_tame
+from qtnvi.variables import as_tensor
+
+
+class Pool(Record):
+    """Points (n, D) in the target's unbounded coordinates, with log p (n,) and the score (n, D).
+
+    With a score alone, log p is 0 throughout.
+    """
+
+    points: np.ndarray
+    log_p: np.ndarray
+    scores: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @classmethod
+    def empty(cls, dim: int) -> "Pool":
+        return cls(np.empty((0, dim)), np.empty(0), np.empty((0, dim)))
+
+    @property
+    def usable(self) -> np.ndarray:
+        """At which points the target has a density and a score."""
+        return np.isfinite(self.log_p) & is_tame(self.scores)
+
+    def joined(self, *others: "Pool") -> "Pool":
+        return Pool(*(np.concatenate([getattr(pool, name) for pool in (self, *others)]) for name in vars(self)))
+
+    def subset(self, rows: np.ndarray) -> "Pool":
+        return Pool(self.points[rows], self.log_p[rows], self.scores[rows])
+
+    def through(self, maps: Coordinates) -> "Pool":
+        """Return the pool as the target would have answered in further coordinates."""
+        z, log_det = (part.numpy() for part in maps.forward(as_tensor(self.points)))
+        return Pool(z, self.log_p - log_det, maps.push_forward(z, lambda _: self.scores))
+
+
+@dataclass(frozen=True)
+class Pooling(View):
+    """A view that keeps each point at which it is asked for log p and the score, until its coordinates change."""
+
+    answers: list[Pool] = field(default_factory=list)
+
+    def at(self, coordinates: Coordinates) -> View:
+        return View(self.oracle, coordinates)
+
+    def log_prob_and_score(self, z: np.ndarray, scale: np.ndarray | float = 1.0) -> list[np.ndarray]:
+        log_p, score = super().log_prob_and_score(z, scale)
+        self.answers.append(Pool(z, log_p, score))
+        return [log_p, score]
+
+    @property
+    def pool(self) -> Pool:
+        return Pool.empty(self.dim).joined(*self.answers)

@@ -1,0 +1,133 @@
+"""The survey for a few hundred evaluations: quasi-Newton climbs, and a Gaussian around the best peak.
+
+It gives up on a target that it does not suit, and raises only if the target is no density. `locate` then takes over.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from qtnvi.coordinates import Whitening
+from qtnvi.explore.bfgs import Peak, Place, bfgs, together
+from qtnvi.explore.gaussian import balanced, settled
+from qtnvi.explore.pool import Pool, Pooling
+from qtnvi.explore.potential import heights_above
+from qtnvi.explore.survey import Mode, Survey
+from qtnvi.explore.walk import warm_up
+from qtnvi.targets.agreement import require_agreement
+from qtnvi.targets.graph import dependency_graph
+from qtnvi.targets.view import View
+
+
+class Settings(NamedTuple):
+    most_variables: int = 400  # since it works with dense matrices
+    starts: int = 4  # at a time; the first is the origin
+    most_starts: int = 16  # all of which are used unless most of the first climbs agree
+    spread: float = 2.0  # of the starts, as in Stan
+    farthest: float = 6.0  # the same times sqrt(D), so that a linear predictor stays moderate
+    stragglers: int = 150  # evaluations of a climb, after which it is dropped if some peak is known
+    steps: tuple[int, int] = (60, 6)  # of a climb: so many, and so many more for each variable
+    rival: float = 9.0  # nats; a peak with less mass than this below the best does not matter
+
+
+SETTINGS = Settings()
+
+
+def is_sparse(graph: nx.Graph) -> bool:
+    """Return whether this is a chain or a tree, which grids fit almost exactly. A lone edge counts as dense."""
+    return nx.is_forest(graph) and (len(graph), graph.number_of_edges()) != (2, 1)
+
+
+def quick_survey(plain: View, rng: np.random.Generator, start: Mode | None = None) -> Survey | None:
+    """Return the survey of a dense target's highest peak, or of the one that a climb from `start` leads to."""
+    if plain.dim > SETTINGS.most_variables or plain.factors is not None:
+        return None
+    view = Pooling(plain.oracle, plain.coordinates)
+    around = start or Mode(np.zeros(view.dim), np.ones(view.dim), np.ones(view.dim))
+    if is_sparse(_graph(view, around, rng)):
+        return None
+    peaks = _peaks(view, around, start is None, rng)
+    if not peaks:
+        require_agreement(view, around.centre, around.sd, rng)
+        return None
+    try:
+        gaussian, fisher = _gaussian(view, peaks[0], rng)
+        conditional_sd = 1 / np.linalg.norm(np.linalg.inv(gaussian.factor), axis=0)
+    except np.linalg.LinAlgError:
+        return None
+    mode = Mode(gaussian.mean, np.linalg.norm(gaussian.factor, axis=1), conditional_sd, gaussian=gaussian)
+    require_agreement(view, mode.centre, conditional_sd, rng)
+    tops = tuple(peak.point for peak in peaks if peak.converged)
+    return Survey((mode,), _graph(view, mode, rng), thorough=False, fisher=fisher, peaks=tops, pool=view.pool)
+
+
+def higher_survey(view: View, survey: Survey, pool: Pool, rng: np.random.Generator) -> Survey | None:
+    """Return the survey of a better peak, if a point that was asked since is far above all in its pool."""
+    if survey.pool is None or not survey.peaks or not view.has_log_prob:
+        return None
+    heights = np.where(pool.usable, pool.log_p, -np.inf)
+    if heights.max() < heights[: len(survey.pool)].max() + SETTINGS.rival:
+        return None
+    with np.errstate(all="ignore"):
+        return quick_survey(view, rng, replace(survey.modes[0], centre=pool.points[heights.argmax()]))
+
+
+def _graph(view: View, mode: Mode, rng: np.random.Generator) -> nx.Graph:
+    probes = mode.centre + mode.conditional_sd * rng.uniform(-1, 1, (2, view.dim))
+    return dependency_graph(view, probes, mode.conditional_sd / 2, rng)
+
+
+def _peaks(view: View, around: Mode, scattered: bool, rng: np.random.Generator) -> list[Peak]:
+    """Return the heaviest peak and then its rivals, or else the highest point at which a climb gave up."""
+    steps, count = SETTINGS.steps[0] + SETTINGS.steps[1] * view.dim, SETTINGS.starts if scattered else 1
+    spread = min(SETTINGS.spread, SETTINGS.farthest / np.sqrt(view.dim))
+    offsets = rng.uniform(-spread, spread, (SETTINGS.most_starts if scattered else 1, view.dim))
+    offsets[0] *= 1e-3  # off the very centre, where a symmetric density has a saddle
+    peaks: list[Peak] = []
+    ends: list[Peak] = []
+
+    def is_known(place: Place) -> bool:
+        return any(_is_on(place, peak) for peak in peaks)
+
+    for starts in (around.centre + around.sd * offsets).reshape(-1, count, view.dim):
+        climbs = [bfgs(start, np.diag(around.sd**2), steps, is_known, view.has_log_prob) for start in starts]
+        for calls, ended in enumerate(together(view, climbs, around.conditional_sd)):
+            ends += ended
+            for end in ended:
+                if end.converged and not is_known(end):
+                    peaks.append(end)
+            if peaks and calls > SETTINGS.stragglers:
+                break
+        if not peaks or (len(peaks) == 1 and sum(map(is_known, ends)) > count / 2):
+            break
+    return _by_mass(view, peaks) if peaks else sorted(ends, key=lambda end: -end.log_p)[:1]
+
+
+def _by_mass(view: View, peaks: list[Peak]) -> list[Peak]:
+    """Return the peaks that matter by Laplace's estimate, the heaviest first."""
+    heights = np.array([peak.log_p for peak in peaks])
+    if not view.has_log_prob:
+        heights[1:] = heights_above(view, peaks[0].point, np.array([peak.point for peak in peaks[1:]]))
+    masses = np.nan_to_num(heights + [np.linalg.slogdet(peak.covariance)[1] / 2 for peak in peaks], nan=-np.inf)
+    return [peaks[row] for row in np.argsort(-masses) if masses[row] >= masses.max() - SETTINGS.rival]
+
+
+def _is_on(place: Place, peak: Peak) -> bool:
+    """Return whether a place is within an sd of a peak in every variable, and nearly as high."""
+    near = ((place.point - peak.point) ** 2 < peak.covariance.diagonal()).all()
+    return bool(near and abs(place.log_p - peak.log_p) < 1)
+
+
+def _gaussian(view: View, peak: Peak, rng: np.random.Generator) -> tuple[Whitening, float]:
+    """Return a Gaussian for the mass, and the Fisher divergence from it. A walk finds mass that is not at the peak."""
+    if peak.converged:
+        sd = np.sqrt(peak.covariance.diagonal())
+        values, vectors = np.linalg.eigh(peak.covariance / np.outer(sd, sd))
+        found = settled(view, Whitening(peak.point, sd[:, None] * vectors * np.sqrt(values.clip(1e-14))), rng)
+        if found is not None:
+            return found
+    visited = warm_up(view, peak.arrival, rng)
+    scale = np.sqrt(visited.points.std(0) / visited.scores.std(0))
+    return balanced(visited, Whitening(visited.points.mean(0), np.diag(scale)), trust=10.0), np.inf
