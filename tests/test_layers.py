@@ -10,7 +10,18 @@ import qtnvi
 
 ROOT = Path(qtnvi.__file__).parent
 LAYERS = ["errors", "reading", "display", "resources", "records", "variables", "basis", "coordinates", "network"]
-LAYERS += ["ansatz", "targets", "density", "grids", "approximation", "explore", "optimize", "routes", "checks", "fitting"]
+LAYERS += [
+    "ansatz",
+    "targets",
+    "density",
+    "grids",
+    "approximation",
+    "explore",
+    "optimize",
+    "routes",
+    "checks",
+    "fitting",
+]
 LAYERS += ["queries", "plotting", "facade", "interop", "bench", "cli", "__main__"]
 
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, xlogy
+from scipy.special import log_softmax, logsumexp, xlogy
 
 from qtnvi.density.evaluate import log_density, log_density_and_score
 from qtnvi.density.sampling import draw
@@ -33,6 +33,7 @@ class Settings(NamedTuple):
     strays: int = 2  # so few draws with a NaN may be q's own far tail, where overflow is ordinary
     trimmed: float = 0.02  # the worst score errors are beside zeros of the amplitude, and say little
     fisher_per_kl: float = 50.0  # the usual ratio of the relative Fisher divergence to the KL
+    wire_fisher_per_kl: float = 6.0  # the same for a smooth error: twice its degree as a polynomial
     worst_draw: float = 10.0  # nats that one draw may add to the reverse KL
 
 
@@ -99,6 +100,34 @@ def estimate(view: View, state: State, count: int, rng: np.random.Generator) -> 
     reverse = max(float(np.minimum(evidence - log_weights, SETTINGS.worst_draw).mean()), 0.0)
     elbo = float(log_weights.mean())
     return replace(found, elbo=elbo, log_evidence=evidence, pareto_k=pareto_k, kl=kl, reverse_kl=reverse)
+
+
+def compared(
+    view: View,
+    state: State,
+    z: np.ndarray,
+    log_p: np.ndarray,
+    score: np.ndarray,
+    log_proposal: np.ndarray,
+    rng: np.random.Generator,
+) -> Estimate:
+    """Compare a state with the target's answers at draws from something wider, which shows more of its tails.
+
+    The draws are weighted to stand for q, and then again for p. The KL between those two has no noise if q is p.
+    With a score alone it is judged from the score's error, which takes wires that are about standard normal.
+    """
+    log_q, own = log_density_and_score(state, z)
+    for_q, usable = log_softmax(log_q - log_proposal), np.isfinite(log_p) & is_tame(score)
+    rows = rng.choice(len(z), SETTINGS.kept_draws, p=np.exp(for_q))
+    scored = rows[usable[rows]]
+    found = Estimate(*_fisher(view, state, z[scored], score[scored]), z[rows])
+    if not view.has_log_prob:
+        errors = np.where(usable & is_tame(own), np.log1p(((own - score) ** 2).sum(-1)), SETTINGS.worst_draw)
+        return found.at_least(float(np.exp(for_q) @ errors) / SETTINGS.wire_fisher_per_kl)
+    gaps = np.where(log_p < np.inf, log_p, -np.inf) - np.maximum(log_q, -1e3)
+    evidence = float(logsumexp(for_q + gaps))
+    kl = float(np.exp(for_q + gaps - evidence) @ np.maximum(gaps - evidence, -1e3))
+    return replace(found, log_evidence=evidence, kl=max(kl, 0.0) if np.isfinite(kl) else math.inf)
 
 
 def kl_terms(gaps: np.ndarray) -> np.ndarray:

@@ -20,6 +20,12 @@ class Subject:
     view: View
     survey: Survey
     tolerance: float
+    cost: float = math.inf
+    """The evaluations of the fit, to which each check keeps in proportion."""
+
+    def allowance(self, share: float, least: int, of_budget: float) -> float:
+        """Return what a check may spend: a share of the cost or `least`, within a share of the budget left."""
+        return min(max(share * self.cost, least), of_budget * self.view.oracle.affordable())
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,7 @@ class Assessment:
 
 
 Check = Callable[[Subject, Assessment, np.random.Generator], Assessment]
-"""Adds to the assessment. It plans by `view.oracle.affordable()`, and the fit is unchecked if it runs out."""
+"""Adds to the assessment. It plans by `Subject.allowance`, and the fit is unchecked if it runs out."""
 
 
 class Unaffordable(Finding):

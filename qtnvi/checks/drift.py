@@ -14,7 +14,8 @@ from qtnvi.checks import verdict
 from qtnvi.checks.base import Assessment, Subject
 from qtnvi.density.evaluate import log_density
 from qtnvi.density.sampling import draw
-from qtnvi.targets.view import View
+from qtnvi.explore import walk
+from qtnvi.explore.pool import Pool
 
 
 class Settings(NamedTuple):
@@ -24,7 +25,7 @@ class Settings(NamedTuple):
     fewest_walkers: int = 50
     moves: int = 40
     fewest_moves: int = 2  # under a budget
-    leapfrogs: int = 6
+    cost: tuple[float, int] = (0.25, 1500)  # a share of the fit's, and the least
     numbers: int = 2**24  # that the walk may give to the target
     understated: float = 1.5  # how far so short a walk falls below the true KL, typically
 
@@ -42,35 +43,18 @@ def check_drift(subject: Subject, assessment: Assessment, rng: np.random.Generat
     if not suspect <= estimate.error < verdict.SETTINGS.poor_kl:
         return assessment
     view = subject.view.at(subject.approximation.coordinates)
-    a_move = SETTINGS.leapfrogs * view.score_cost
+    a_move = walk.SETTINGS.leapfrogs * view.score_cost
     count = min(SETTINGS.walkers, SETTINGS.numbers // (SETTINGS.moves * a_move * view.dim))
     if count < SETTINGS.fewest_walkers:
         return assessment
-    affordable = 0.6 * view.oracle.affordable() / a_move  # leaving room for log p, and for the start
+    affordable = subject.allowance(*SETTINGS.cost, 0.6) / a_move  # leaving room for log p, and for the start
     count = int(np.clip(affordable / SETTINGS.moves, SETTINGS.fewest_walkers / 2, count))
     moves = int(np.clip(affordable / count, SETTINGS.fewest_moves, SETTINGS.moves))
     z, gaps = draw(state, count, rng), []
     with np.errstate(all="ignore"):
-        (log_p, score), sd = view.log_prob_and_score(z), z.std(0)
+        walkers, sd = Pool(z, *view.log_prob_and_score(z)), z.std(0)
         for left in reversed(range(moves)):
-            z, log_p, score = hmc_move(view, z, log_p, score, sd, rng)
+            walkers = walk.hmc_move(view, walkers, sd, rng)
             if left < moves / 2 and left % 4 == 0:
-                gaps.append(log_p - estimate.log_evidence - log_density(state, z))
+                gaps.append(walkers.log_p - estimate.log_evidence - log_density(state, walkers.points))
     return assessment.at_least(SETTINGS.understated * float(kl_terms(np.nan_to_num(gaps).clip(max=100.0)).mean()))
-
-
-def hmc_move(
-    view: View, z: np.ndarray, log_p: np.ndarray, score: np.ndarray, sd: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """One Metropolis-corrected trajectory for each walker. Step sizes vary widely, so that some suit any place."""
-    steps = sd * np.exp(rng.uniform(np.log(0.01), np.log(0.7), (len(z), 1)))
-    momentum = rng.standard_normal(z.shape)
-    energy, moved, pull = (momentum**2).sum(-1) / 2 - log_p, z, score
-    for _ in range(SETTINGS.leapfrogs):
-        momentum = momentum + steps * pull / 2
-        moved = np.where(np.abs(steps * momentum) < 20 * sd, moved + steps * momentum, moved)  # a wild one is rejected
-        reached, pull = view.log_prob_and_score(moved)
-        momentum = momentum + steps * pull / 2
-    accepted = (np.log(rng.random(len(z))) < energy + reached - (momentum**2).sum(-1) / 2) & (reached < np.inf)
-    rows = accepted[:, None]
-    return np.where(rows, moved, z), np.where(accepted, reached, log_p), np.where(rows, pull, score)

@@ -9,12 +9,14 @@ from qtnvi.checks.base import Assessment, Subject, Unaffordable
 
 _FEWEST, _FEWEST_TO_TRUST = 25, 200
 """Draws. With fewer than the first the weights have no tail to fit, and with fewer than the second too short a one."""
+_SHARE, _USUAL = 0.15, 400
+"""Of the fit's cost, and the draws that even a cheap fit gets. They give a small KL to within about a fifth."""
 
 
 def check_importance(subject: Subject, assessment: Assessment, rng: np.random.Generator) -> Assessment:
     """Give the assessment its estimate."""
     found, view = subject.approximation, subject.view
-    draws = int(min(draws_for(view.dim, thorough=True), view.oracle.affordable() / 2))
+    draws = int(min(draws_for(view.dim, thorough=True), subject.allowance(_SHARE, _USUAL, 0.5)))
     if draws < _FEWEST_TO_TRUST:
         assessment = assessment.with_finding(Unaffordable())
     if draws < _FEWEST:

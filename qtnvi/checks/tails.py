@@ -13,6 +13,7 @@ class Settings(NamedTuple):
     exact_kl: float = 0.001  # a fit this close in the bulk has the target's kind of tail
     most_variables: int = 30  # with more, no draw from the Cauchy carries weight
     points: int = 2000
+    cost: tuple[float, int] = (0.05, 100)  # a share of the fit's, and the least
     width: float = 10.0  # of the Cauchy, in sds
     missed: float = 3.0  # where log p - log q is over this, draws from q do not count the mass
     flukes: int = 2  # the largest terms are left out, so that the estimate errs low
@@ -32,7 +33,7 @@ def check_tails(subject: Subject, assessment: Assessment, rng: np.random.Generat
     centre, scale = np.median(typical, axis=0), typical.std(0)
     shape = np.atleast_2d(np.corrcoef(typical.T)) + 1e-6 * np.eye(view.dim)
     cauchy = multivariate_t(shape=SETTINGS.width**2 * shape, df=1)
-    count = int(np.clip(view.oracle.affordable() / 3, 50, SETTINGS.points))
+    count = int(np.clip(subject.allowance(*SETTINGS.cost, 1 / 3), 50, SETTINGS.points))
     steps = cauchy.rvs(count, random_state=rng).reshape(count, view.dim)
     with np.errstate(all="ignore"):
         log_p = view.log_prob(centre + scale * steps) - estimate.log_evidence

@@ -16,6 +16,9 @@ from qtnvi.errors import QtnviError
 BENCHMARKS = (
     "synthetic",
     "posteriors",
+    "nutpie",
+    "scores",
+    "parts",
     "ablations",
     "speed",
     "reliability",
@@ -82,6 +85,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--checkpoint", metavar="FILE", help="keep the fit so far here, and resume from it")
     fit.add_argument("--seed", type=int, default=0, help="default 0")
     fit.add_argument("--tolerance", type=float, help="the KL to aim for, in nats (default 0.01)")
+    fit.add_argument("--search", choices=["wide"], help="spend far more on looking for other modes")
     fit.add_argument("--max-evaluations", type=int, metavar="N", help="of the target; then give the best fit so far")
     fit.add_argument("--max-seconds", type=float, metavar="S", help="the same for the time that the fit takes")
     fit.add_argument("--preset", choices=["paper"], help="QuanVI as published")
@@ -118,10 +122,10 @@ def _parser() -> argparse.ArgumentParser:
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
     bench.add_argument("--method", metavar="NAME", help="run only these methods", **several)
     bench.add_argument(
-        "--target", metavar="NAME", help="only these targets; for posteriors, any in the clone", **several
+        "--target", metavar="NAME", help="only these targets; for posteriors and nutpie, any in the clone", **several
     )
     bench.add_argument("--dim", type=int, metavar="D", help="only these numbers of variables", **several)
-    bench.add_argument("--seeds", type=int, metavar="N", help="only the first N seeds")
+    bench.add_argument("--seeds", type=int, metavar="N", help="only the first N seeds; without it nutpie runs one")
     bench.add_argument("--workers", type=int, metavar="N", help="run the cases on N local Dask workers")
     bench.add_argument("--posteriordb", metavar="DIR", help="a clone of posteriordb (default: $POSTERIORDB)")
     bench.add_argument("--report", action="store_true", help="run nothing, and make the tables and plots from --out")

@@ -35,7 +35,7 @@ def fit(arguments: Namespace) -> None:
         raise InputError("-o would replace the checkpoint with a fit that cannot be resumed; give two files")
     ansatz, start, target = _ansatz(arguments), _start(arguments.start), _target(arguments)
     passed = ["tolerance", "preset", "standardize", "estimator", "steps", "dtype", "seed", "checkpoint"]
-    passed += ["max_evaluations", "max_seconds"]
+    passed += ["search", "max_evaluations", "max_seconds"]
     basis = None if arguments.basis_size is None else qtnvi.Hermite(arguments.basis_size)
     q = qtnvi.fit(
         target, ansatz=ansatz, basis=basis, start=start, **{name: getattr(arguments, name) for name in passed}

@@ -41,6 +41,7 @@ def fit(
     estimator: str | None = None,
     steps: int | None = None,
     dtype: Any = None,
+    search: str | None = None,
     max_evaluations: int | None = None,
     max_seconds: float | None = None,
     seed: Seed = None,
@@ -66,6 +67,8 @@ def fit(
             fresh "uniform" points, or the "whole" of it from draws.
         steps: The most steps of training. By default a projection is trained only if it misses the tolerance.
         dtype: `float` or `complex` gates.
+        search: "wide" spends up to about 300,000 evaluations on looking for other modes, and checks in full. By
+            default the search and the checks take a share of the fit's cost, and more on any sign of another mode.
         max_evaluations: The most points at which the target may be asked, the checks included. If the fit needs
             more, the best so far is judged and returned, and `report.stop_reason` says so.
         max_seconds: The same for the time of this call. A piece of arithmetic that is under way may overrun it.
@@ -97,7 +100,7 @@ def fit(
     )
     earlier = start._parts if isinstance(start, Density) else None
     keywords = {"tolerance": tolerance, "ansatz": ansatz, "basis": basis, "standardize": standardize}
-    keywords |= {"estimator": estimator, "steps": steps, "dtype": dtype}
+    keywords |= {"estimator": estimator, "steps": steps, "dtype": dtype, "search": search}
     options = options_from(target.dim, preset, start=start if earlier is None else "projection", **keywords)
     rng = generator(seed)
     require_room(target.dim, options)

@@ -93,8 +93,8 @@ class Checkpoint:
                 self._probes = {"points": x, "values": y}
             case _:
                 raise self._refusal("is a saved fit, and not a checkpoint")
-        for name, wanted in self._settings.items():
-            found = settings.get(name)
+        for name in {**self._settings, **settings}:
+            found, wanted = settings.get(name), self._settings.get(name)
             if found != wanted:
                 raise self._refusal(f"is the checkpoint of another fit: its {name} is {found}, not {wanted}")
         if x.shape[1:] != (self._view.dim,) or y.shape != x.shape[: 1 if self._view.has_log_prob else 2]:

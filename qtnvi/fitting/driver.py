@@ -8,6 +8,7 @@ Each move makes a new `FitState` from the last. Whatever cuts the loop short, th
 """
 
 import contextlib
+import math
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor
@@ -24,7 +25,8 @@ from qtnvi.density.report import Report
 from qtnvi.density.storage import Parts
 from qtnvi.errors import ImproperError
 from qtnvi.explore.locate import explore
-from qtnvi.explore.modes import further_modes, walkers
+from qtnvi.explore.modes import further_modes, walkers, with_modes
+from qtnvi.explore.quick import quick_survey
 from qtnvi.explore.survey import Mode, Survey
 from qtnvi.fitting.budget import Budget
 from qtnvi.fitting.checkpoint import Checkpoint
@@ -121,6 +123,8 @@ class Driver:
             routes = [] if fit.settled else self._suitable(self.routes, fit)
             if routes:
                 return self._begun(fit, max(routes, key=lambda route: route.suitability()))
+            if not (fit.settled or fit.survey.thorough):
+                return self._explored(fit)
             best = self._best()
             if fit.refusal is not None and (best.estimate is None or best.findings):
                 raise fit.refusal
@@ -130,19 +134,24 @@ class Driver:
         return self._begun(replace(fit, refining=True), routes[0]) if routes else None
 
     def _explored(self, fit: FitState) -> FitState:
-        earlier, start = fit.earlier, None
-        if earlier is not None and earlier.error < GUIDE_KL:
-            draws = earlier.typical(self.view)
-            start = Mode(draws[earlier.log_prob(self.view, draws).argmax()], draws.std(0), 0.1 * draws.std(0))
+        """Make the quick survey if that can be done, and else or afterwards the thorough one, from any fair guide."""
+        view, guide, start = self.view, fit.best or fit.earlier, None
+        if guide is not None and guide.error < GUIDE_KL:
+            draws = guide.typical(view)
+            start = Mode(draws[guide.log_prob(view, draws).argmax()], draws.std(0), 0.1 * draws.std(0))
+        elif fit.survey.fisher < view.dim:
+            start = fit.survey.modes[0]
         self.bar.begin("locate")
         with np.errstate(all="ignore"):
-            for survey in explore(self.view, self.rng, start):
+            quick = quick_survey(view, self.rng, start) if self.options.maps_free and not fit.explored else None
+            for survey in explore(view, self.rng, start) if quick is None else [quick]:
                 self._guess = survey if isinstance(survey, Mode) else survey.modes[0]
         assert isinstance(survey, Survey)
-        fit = replace(fit, survey=survey, explored=True)
-        if earlier is not None:
-            return fit.with_stages(stage("start", "an earlier fit", earlier.estimate))
-        return replace(fit, best=self._best()).with_stages(stage("locate", f"{survey.graph.number_of_edges()} edges"))
+        first, fit = not fit.explored, replace(fit, survey=survey.with_peaks(fit.survey), explored=True)
+        if fit.earlier is not None and first:
+            return fit.with_stages(stage("start", "an earlier fit", fit.earlier.estimate))
+        best = fit.best if fit.earlier is not None else self._best()
+        return replace(fit, best=best).with_stages(stage("locate", f"{survey.graph.number_of_edges()} edges"))
 
     def _made(self, makers: Sequence[Callable[..., Route]], fit: FitState) -> list[Route]:
         return [make(self.view, self.options, fit.survey, fit.best, fit.earlier) for make in makers]
@@ -167,6 +176,8 @@ class Driver:
         if step.progress is not None and self.bar.step(step.progress):
             self._stop = ByCallback()
         fit, found = fit.with_stages(*step.stages, ongoing=step.ongoing), step.approximation
+        if step.pool is not None:
+            fit = replace(fit, survey=replace(fit.survey, pool=step.pool))
         if fit.refining:
             attempt = replace(attempt, state=step.state, best=found or attempt.best)
         else:
@@ -185,21 +196,22 @@ class Driver:
 
     def _searched(self, fit: FitState, best: Approximation) -> FitState:
         self.bar.begin("search")
-        more = further_modes(self.view, best, fit.survey, self.options.tolerance, fit.evaluations, self.rng)
+        view, options, survey = self.view, self.options, fit.survey
+        more = further_modes(view, best, survey, options.tolerance, fit.evaluations, options.wide_search, self.rng)
         note = f"{len(more) or 'no'} further modes" if walkers(self.view) else "skipped: too many variables"
         fit = replace(fit, best=best, survey=replace(fit.survey, searched=True)).with_stages(stage("search", note))
         if not more:
             return fit
-        return fit.with_more_modes(
-            fit.survey.with_home(best.typical(self.view)).joined(more, self.view, self.rng), best
-        )
+        survey = with_modes(view, survey.with_home(best.typical(view)), more, self.rng)
+        return fit.with_more_modes(replace(survey, searched=True), best)
 
     def _judged(self, best: Approximation) -> tuple[Approximation, Report]:
         """Hold the result to the fit that it began from, search around it if that is still owed, and check it."""
         view, rng, fit = self.view, self.rng, replace(self._fit, refining=True)
+        cost = fit.evaluations if fit.survey.modes and not self.options.wide_search else math.inf
         if fit.earlier is not None and best.state is not fit.earlier.state:
             self.bar.begin("compare")
-            best, note = better_of(view, best, fit.earlier, rng)
+            best, note = better_of(view, best, fit.earlier, cost, rng)
             fit = self._timed(fit.with_stages(stage("compare", note)))
         if not (fit.survey.searched or isinstance(self._stop, Interrupted) or MissedMass() in best.findings):
             with contextlib.suppress(*OUT_OF_BUDGET), self.budget.sharing(view.oracle):
@@ -209,7 +221,7 @@ class Driver:
                     best = fit.best or best
         self.bar.begin("check")
         best, modes = best.delivered(), len(fit.survey.modes)
-        assessment = assess(Subject(best, view, fit.survey, self.options.tolerance), rng)
+        assessment = assess(Subject(best, view, fit.survey, self.options.tolerance, cost), rng)
         stages = self._timed(fit.with_stages(stage("check", "", assessment.estimate))).stages
         if modes > 1:
             best = replace(best, topology=f"{best.topology}; the search found {modes} separated modes")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from qtnvi.approximation.approximation import FARTHEST, Approximation
-from qtnvi.approximation.estimate import draws_for, typical_size
+from qtnvi.approximation.estimate import typical_size
 from qtnvi.approximation.findings import Finding, Limit, Unchecked, Unsearched
 from qtnvi.checks.base import Assessment, Unaffordable
 from qtnvi.checks.verdict import verdict
@@ -23,6 +23,8 @@ from qtnvi.targets.view import OVERFLOW, View, is_tame
 
 class Settings(NamedTuple):
     draws: int = 8000  # from each of the two fits
+    share: float = 0.1  # and no more than this share of the fit's cost, down to
+    fewest_draws: int = 250
     numbers: int = 400_000  # in those draws, past which there are fewer, down to `scored_draws`
     scored_draws: int = 1000
     fewest_effective: int = 20  # draws that carry the weight p / m; with fewer the ELBOs decide
@@ -63,7 +65,7 @@ def require_match(view: View, earlier: Parts) -> None:
 def adopted(view: View, earlier: Parts, rng: np.random.Generator) -> Approximation:
     """Measure an earlier fit on this target. What its report held against it, and draws do not show, still holds."""
     found = unmeasured(earlier)
-    draws = int(np.clip(view.oracle.affordable() / 3, 25, draws_for(view.dim, thorough=True)))
+    draws = int(np.clip(view.oracle.affordable() / 3, 25, SETTINGS.scored_draws))
     found = found.measured(view, rng, draws)
     x = found.typical(view)
     require_agreement(view, np.median(x, 0), 0.1 * x.std(0), rng)
@@ -79,11 +81,13 @@ def unmeasured(earlier: Parts) -> Approximation:
 
 
 def better_of(
-    view: View, new: Approximation, old: Approximation, rng: np.random.Generator
+    view: View, new: Approximation, old: Approximation, cost: float, rng: np.random.Generator
 ) -> tuple[Approximation, str]:
     """Return the new fit if it is clearly nearer the target than the one that it began from, and else that one."""
     try:
-        if (_lower_kl if view.has_log_prob else _lower_fisher)(view, new, old, rng):
+        if (_lower_kl if view.has_log_prob else _lower_fisher)(
+            view, new, old, max(SETTINGS.share * cost, SETTINGS.fewest_draws), rng
+        ):
             return new, "better than the start"
     except OUT_OF_BUDGET:
         pass
@@ -91,13 +95,13 @@ def better_of(
     return kept.with_finding(*new.findings), "no better than the start, which is kept"
 
 
-def _lower_kl(view: View, new: Approximation, old: Approximation, rng: np.random.Generator) -> bool:
+def _lower_kl(view: View, new: Approximation, old: Approximation, most: float, rng: np.random.Generator) -> bool:
     """Estimate KL(p, old) - KL(p, new) = E_p log(new / old), and ask that it be two standard errors above zero.
 
     The draws come from a mixture m of the two and of each dilated, which reaches tails that both lack.
     E_m (new - old) / m is zero, and as a control variate it cancels the noise of first order.
     """
-    count = min(SETTINGS.draws, max(SETTINGS.numbers // view.dim, SETTINGS.scored_draws))
+    count = min(most, SETTINGS.draws, max(SETTINGS.numbers // view.dim, SETTINGS.scored_draws))
     count = int(np.clip(view.oracle.affordable() / 12, 10, count))
     parts = [(found, draw(found.state, count, rng)) for found in (new, old)]
     dilation = np.full(view.dim, 1 + 1.2 / np.sqrt(view.dim))
@@ -117,9 +121,9 @@ def _lower_kl(view: View, new: Approximation, old: Approximation, rng: np.random
     return bool(elbos[0] > elbos[1])
 
 
-def _lower_fisher(view: View, new: Approximation, old: Approximation, rng: np.random.Generator) -> bool:
+def _lower_fisher(view: View, new: Approximation, old: Approximation, most: float, rng: np.random.Generator) -> bool:
     """Compare the scores' errors on draws from both, so that neither gains by leaving a region out."""
-    count = int(np.clip(view.oracle.affordable() / 6, 10, SETTINGS.scored_draws))
+    count = int(np.clip(view.oracle.affordable() / 6, 10, min(most, SETTINGS.scored_draws)))
     x = np.concatenate([f.coordinates.after(view.coordinates).to_user(draw(f.state, count, rng)) for f in (new, old)])
     score = view.score(x)
     x, score = x[is_tame(score)], score[is_tame(score)]

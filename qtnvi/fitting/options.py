@@ -25,6 +25,7 @@ _CHOICES = {
     "start": ("projection", "random"),
     "standardize": ("none", "diagonal", "full"),
     "estimator": ("quadrature", "uniform", "whole"),
+    "search": ("wide",),
 }
 
 
@@ -49,7 +50,8 @@ def options_from(dim: int, preset: str | None, **given: Any) -> Options:
         chosen["steps"] = check_integer("steps", chosen["steps"], 0)
     if "dtype" in chosen:
         chosen["dtype"] = _dtype(chosen["dtype"])
-    return Options(random_start=chosen.pop("start", None) == "random", **chosen)
+    random_start, wide_search = chosen.pop("start", None) == "random", chosen.pop("search", None) == "wide"
+    return Options(random_start=random_start, wide_search=wide_search, **chosen)
 
 
 def require_room(dim: int, options: Options) -> None:

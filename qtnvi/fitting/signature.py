@@ -30,6 +30,7 @@ def settings(view: View, options: Options, seed: Seed, earlier: State | None) ->
         "preset": repr("paper" if options.paper else None),
         "start": start if earlier is None else f"a fit {_digest(t.data for t in earlier.circuit.tensors)}",
         **{name: repr(getattr(options, name)) for name in ("tolerance", "standardize", "estimator", "steps")},
+        **({"search": "'wide'"} if options.wide_search else {}),
         "dtype": options.dtype.__name__,
         "ansatz": "None" if options.ansatz is None else _ansatz(options.ansatz),
         "basis": "None" if options.bases is None else _bases(options.bases),

@@ -13,7 +13,7 @@ from qtnvi.routes.base import Route, Step
 
 class Settings(NamedTuple):
     gain: float = 0.7  # the share of its best error that a route's step must be under, not to count as a stall
-    worth_another_route: float = 0.03  # nats; a result nearer than this stands, whatever the tolerance
+    relapse: float = 5.0  # times the best error, past which even a step that supersedes it is a failure
     clearly_better: float = 0.5  # the share of the first route's error that a second must be under; it suited less
     most_searches: int = 3  # a target in which each finds yet more modes is beyond the routes
 
@@ -33,10 +33,12 @@ class Attempt(Record):
     def after(self, step: Step, tolerance: float) -> "Attempt":
         """Keep the better approximation. The state becomes None at the goal, or when the route stops gaining."""
         best, new, stalls = self.best, step.approximation, self.stalls
+        newer = step.supersedes and new is not None and best is not None and new.error < SETTINGS.relapse * best.error
         if new is not None and new.estimate is not None:
             gained = best is None or step.patience is None or new.error < SETTINGS.gain * best.error
+            gained = gained or (newer and best is not None and SETTINGS.gain * new.error > best.error)  # it saw more
             stalls = 0 if gained else stalls + 1
-        if new is not None and (best is None or best.estimate is None or new.error < best.error):
+        if new is not None and (best is None or best.estimate is None or newer or new.error < best.error):
             best = new
         reached = best is not None and best.error < step.goal * tolerance
         stalled = step.patience is not None and stalls >= step.patience
@@ -92,9 +94,7 @@ class FitState(Record):
             return replace(fit, best=fit.preferred(found))
         if found.estimate is not None and not found.error < options.tolerance:
             found = replace(found, stop=limit or Stalled())
-        good = found.error < max(options.tolerance, SETTINGS.worth_another_route)
-        pinned = options.bond is not None or options.bases is not None  # then another route would meet the same limit
-        return replace(fit, best=fit.preferred(found), settled=good or pinned or route.final or bool(found.findings))
+        return replace(fit, best=fit.preferred(found), settled=route.stands(found) or bool(found.findings))
 
     def with_more_modes(self, survey: Survey, best: Approximation) -> "FitState":
         """The routes begin again if they may. Until one ends, what lacks the modes is the fallback, and says so."""

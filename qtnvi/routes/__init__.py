@@ -7,9 +7,10 @@ from qtnvi.routes.elimination.route import Elimination
 from qtnvi.routes.imitation import Imitation
 from qtnvi.routes.mixing import Mixing
 from qtnvi.routes.random_gates import RandomGates
+from qtnvi.routes.scores.route import Scores
 from qtnvi.routes.training import Training
 
-ROUTES: list[type[Route]] = [Earlier, Elimination, Cross]
+ROUTES: list[type[Route]] = [Earlier, Scores, Elimination, Cross]
 """Alternatives. The driver takes the one that suits best, and another if that falls well short."""
 REFINEMENTS: list[type[Route]] = [RandomGates, Mixing, Imitation, Training]
 """Then each of these that suits at all, in this order, starts from the result before it."""

@@ -10,8 +10,12 @@ from qtnvi.ansatz.base import Ansatz
 from qtnvi.approximation import Approximation, Limit
 from qtnvi.basis.base import Basis
 from qtnvi.density.report import Stage
+from qtnvi.explore.pool import Pool
 from qtnvi.explore.survey import Survey
 from qtnvi.targets.view import View
+
+_WORTH_ANOTHER_ROUTE = 0.03
+"""Nats. A result nearer than this stands, whatever the tolerance."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class Options:
     steps: int | None = None
     dtype: type = float
     paper: bool = False
+    wide_search: bool = False
     points: int = 500
     """The uniform estimator's points for each term: the paper's B / D. Only the benchmarks change it."""
 
@@ -34,6 +39,13 @@ class Options:
     def wires_given(self) -> bool:
         """Whether the fit starts from bases and coordinates that the user chose, and so needs no survey."""
         return self.random_start and self.bases is not None and self.standardize in ("none", "full")
+
+    @property
+    def maps_free(self) -> bool:
+        """Whether the fit may choose any coordinates and bases."""
+        rank = 1 if self.ansatz is None else self.ansatz.rank
+        chosen = self.standardize or self.bases or self.estimator
+        return not chosen and not self.random_start and rank == 1
 
     @property
     def bond(self) -> int | None:
@@ -64,6 +76,8 @@ class Step:
     """Whether the next step's stage takes the place of this one's, as in training."""
     draft: bool = False
     """Whether the approximation is not worth measuring. It is kept only while there is none that was."""
+    supersedes: bool = False
+    """Whether its figures rest on more than the earlier ones did, so that it is the best even if they are worse."""
     limit: Limit | None = None
     """What holds the route back."""
     patience: int | None = 2
@@ -72,6 +86,8 @@ class Step:
     """The share of the tolerance at which the driver ends the route. The error is only an estimate."""
     survey: Survey | None = None
     """A better one than the route was given. The driver then chooses a route again."""
+    pool: Pool | None = None
+    """The survey's, with what the route has added."""
 
 
 @dataclass
@@ -94,8 +110,6 @@ class Route(ABC):
     earlier: Approximation | None = None
     stage: ClassVar[str] = "project"
     """What the progress bar calls it."""
-    final: ClassVar[bool] = False
-    """Whether its result stands however poor it is."""
 
     @property
     def name(self) -> str:
@@ -116,3 +130,8 @@ class Route(ABC):
     def finish(self, best: Approximation) -> Approximation:
         """Return the route's result, given the best of its approximations. This does not ask the target."""
         return best
+
+    def stands(self, found: Approximation) -> bool:
+        """Return whether no other route is worth trying after this result. Another would meet the user's limits too."""
+        pinned = self.options.bond is not None or self.options.bases is not None
+        return pinned or found.error < max(self.options.tolerance, _WORTH_ANOTHER_ROUTE)

@@ -67,7 +67,7 @@ class Training(Route):
     _built: tuple[object, StiefelOptimizer] | None = None
 
     def suitability(self) -> float:
-        return 1.0
+        return 0.0 if self.start is not None and self.start.trained else 1.0
 
     def init(self, rng: np.random.Generator) -> TrainingState:
         return TrainingState(int(rng.integers(2**62)), (0, self._start.state))

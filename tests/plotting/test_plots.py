@@ -92,4 +92,6 @@ def test_history(kl):
 
 
 def test_a_history_with_no_stages():
-    gaussian(1).plot_history().canvas.draw()
+    figure = history_plot(replace(dense.REPORT, stages=()))
+    figure.canvas.draw()
+    assert figure.axes and not any(axes.patches or axes.lines for axes in figure.axes)

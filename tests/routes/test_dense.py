@@ -6,6 +6,7 @@ import torch
 from scipy.stats import multivariate_normal
 
 import qtnvi
+from qtnvi.bench.measures import bridged_kl
 from qtnvi.coordinates import Whitening
 from qtnvi.explore.gaussian import bam, gaussian_fit, gsm
 from qtnvi.explore.locate import locate
@@ -73,13 +74,22 @@ def test_the_whole_objective_trains_from_random_gates_without_collapse():
     assert kl(target, q, draws) < 0.05
 
 
-@pytest.mark.parametrize(
-    ("name", "bound"),
-    [("gp_regr", 0.005), ("hmm_example", 0.2), ("hmm_drive_0", 4), ("garch11", 5), ("eight_schools_noncentered", 0.8)],
-)
-def test_posteriors_against_their_reference_draws(posterior, name, bound):
+@pytest.mark.parametrize(("name", "bound"), [("gp_regr", 2e-4), ("garch11", 0.02), ("eight_schools_noncentered", 0.1)])
+def test_the_cross_against_reference_draws(posterior, name, bound):
     target = posterior(name)
-    q, draws = qtnvi.fit(target, seed=0), target.reference_draws()
+    q, draws = qtnvi.fit(target, estimator="whole", seed=0), target.reference_draws()
+    assert "project" in [stage.name for stage in q.report.stages]
     assert ((target.score(draws) - q.score(draws)) ** 2).sum(-1).mean() < bound
     assert (np.abs(q.mean() - draws.mean(0)) < 0.05 * draws.std(0)).all()
     np.testing.assert_allclose(q.sd(), draws.std(0), rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("name", "bound", "evaluations"),
+    [("gp_regr", 0.001, 2500), ("hmm_example", 0.001, 2500), ("garch11", 0.01, 20_000)],
+)
+def test_the_default_against_reference_draws(posterior, name, bound, evaluations):
+    target = posterior(name)
+    q, draws = qtnvi.fit(target, seed=0), target.reference_draws()
+    assert bridged_kl(target, q, draws, target.log_prob(draws)) < bound and q.report.evaluations < evaluations
+    assert (np.abs(q.mean() - draws.mean(0)) < 0.05 * draws.std(0)).all()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qtnvi.ansatz.branching import Branching
-from qtnvi.approximation import Approximation, stage
+from qtnvi.approximation import GUIDE_KL, Approximation, stage
 from qtnvi.approximation.estimate import draws_for, typical_size
 from qtnvi.approximation.findings import BasisLimit, BondLimit, Finding, Limit
 from qtnvi.basis.base import Basis
@@ -20,8 +20,8 @@ from qtnvi.records import Record
 from qtnvi.routes.base import Progress, Route, Step
 from qtnvi.routes.cross.axes import choose_axes
 from qtnvi.routes.cross.cross import Columns, cross, pivots_for
-from qtnvi.routes.cross.defensive import defensive_mixture
 from qtnvi.routes.cross.sample import WeightedSample
+from qtnvi.routes.cross.defensive import defensive_mixture
 from qtnvi.targets.view import View
 
 
@@ -76,6 +76,8 @@ class Cross(Route):
     """The route for a target in which everything depends on everything."""
 
     def suitability(self) -> float:
+        if not self.survey.thorough:
+            return 0.0
         if self.options.standardize == "full":
             return 0.4
         large = self.view.dim > SETTINGS.most_whitened and self.survey.separators(self.options.bases) is not None
@@ -116,6 +118,8 @@ class Cross(Route):
         gaussians, methods = zip(*(gaussian_fit(view, m, [bam, gsm], rng) for m in self.survey.modes), strict=True)
         allowed = max(options.tolerance, 1e-2) / KL_PER_LOST_WEIGHT
         state = CrossState(gaussians, options.bases or (), [24] * view.dim, allowed)
+        if self.start is not None and self.start.error < GUIDE_KL:
+            state = replace(state, guide=self.start)
         draft = Approximation.vacuum(view.through(gaussians[0]), "a Gaussian, by score matching")
         return Step(state, draft, (stage("whiten", f"by {', '.join(dict.fromkeys(methods))}"),), draft=True)
 

@@ -19,8 +19,6 @@ _WORTH_VALIDATING = 0.2
 class Earlier(Route):
     """Keeps the earlier fit if it is all that was asked for, or if its own gates are to be trained on."""
 
-    final = True
-
     def suitability(self) -> float:
         options, earlier = self.options, self.earlier
         if earlier is None or len(self.survey.modes) > 1:  # it lacks those that the search found
@@ -41,6 +39,9 @@ class Earlier(Route):
         if padded is None or (self.earlier.error < _WORTH_VALIDATING and not self.options.paper):
             return Step(None, padded)
         return Step(None, replace(padded, estimate=None), draft=True)
+
+    def stands(self, found: Approximation) -> bool:
+        return True
 
     def _padded(self, earlier: Approximation, rng: np.random.Generator) -> Approximation | None:
         """Return the fit in the shape that is asked for, provided that holds it exactly."""

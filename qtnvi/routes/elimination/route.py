@@ -50,7 +50,7 @@ class Elimination(Route):
 
     def suitability(self) -> float:
         survey, dim, edges = self.survey, self.view.dim, self.survey.graph.number_of_edges()
-        if self.options.standardize == "full" or self._separators is None:
+        if not survey.thorough or self.options.standardize == "full" or self._separators is None:
             return 0.0
         complete = dim > 2 and edges == dim * (dim - 1) // 2
         mixture = edges > max(mode.edges for mode in survey.modes) and len(survey.modes) > 1

@@ -1,0 +1,1 @@
+"""A network behind a triangular map, both fitted to the scores in the pool."""

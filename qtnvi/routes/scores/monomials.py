@@ -1,0 +1,87 @@
+"""Monomials of the earlier variables, with their derivatives. Points are on the last axis of every array."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numba
+import numpy as np
+
+
+class Monomials:
+    """The constant, and for each degree k all products of k of the first `parents[k - 1]` variables.
+
+    Each is an earlier one times one variable, so values and derivatives take one pass (Horner's scheme). They ascend
+    by their last variable, so those that a wire may use come first.
+    """
+
+    def __init__(self, dim: int, parents: Sequence[int]) -> None:
+        choose = itertools.combinations_with_replacement
+        products = (term[::-1] for degree, count in enumerate(parents, 1) for term in choose(range(count), degree))
+        self.terms = sorted([(), *products])
+        rows = {term: row for row, term in enumerate(self.terms)}
+        self._rest = np.array([rows[term[1:]] for term in self.terms])
+        self._last = np.array([term[0] if term else -1 for term in self.terms])
+        self.allowed = self._last[:, None] < np.arange(dim)
+        """Which wires may use each: (F, D)."""
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    def table(self) -> np.ndarray:
+        """Return the terms as `Triangular` holds them."""
+        degree = max(*map(len, self.terms), 1)
+        return np.array([term + (-1,) * (degree - len(term)) for term in self.terms], dtype=float)
+
+    def values(self, t: np.ndarray) -> np.ndarray:
+        """(D, n) -> (F, n)."""
+        return _values(t, self._rest, self._last)
+
+    def along(self, t: np.ndarray, values: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """Return each one's derivative in a direction (D, n): (F, n)."""
+        return _along(t, values, direction, self._rest, self._last)
+
+    def gradient(self, t: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the gradient (D, n) of their sum under weights (F, n), which are overwritten."""
+        return _gradient(t, values, weights, self._rest, self._last)
+
+
+def coefficients_of(dim: int, degree: int, parents: int) -> int:
+    """Return how many coefficients the monomials of one degree have, over all wires."""
+    return sum(math.comb(min(d, parents) + degree - 1, degree) for d in range(1, dim))
+
+
+@numba.njit(cache=True, nogil=True)
+def _values(t: np.ndarray, rest: np.ndarray, last: np.ndarray) -> np.ndarray:
+    values = np.empty((len(rest), t.shape[1]))
+    values[0] = 1.0
+    for row in range(1, len(rest)):
+        result, lower, factor = values[row], values[rest[row]], t[last[row]]
+        for n in range(len(result)):
+            result[n] = lower[n] * factor[n]
+    return values
+
+
+@numba.njit(cache=True, nogil=True)
+def _along(t: np.ndarray, values: np.ndarray, direction: np.ndarray, rest: np.ndarray, last: np.ndarray) -> np.ndarray:
+    slopes = np.empty_like(values)
+    slopes[0] = 0.0
+    for row in range(1, len(rest)):
+        result, lower, lower_slope = slopes[row], values[rest[row]], slopes[rest[row]]
+        factor, factor_slope = t[last[row]], direction[last[row]]
+        for n in range(len(result)):
+            result[n] = lower_slope[n] * factor[n] + lower[n] * factor_slope[n]
+    return slopes
+
+
+@numba.njit(cache=True, nogil=True)
+def _gradient(t: np.ndarray, values: np.ndarray, weights: np.ndarray, rest: np.ndarray, last: np.ndarray) -> np.ndarray:
+    gradient = np.zeros_like(t)
+    for row in range(len(rest) - 1, 0, -1):
+        weight, lower, lower_weight = weights[row], values[rest[row]], weights[rest[row]]
+        factor, total = t[last[row]], gradient[last[row]]
+        for n in range(len(weight)):
+            total[n] += weight[n] * lower[n]
+        for n in range(len(weight)):
+            lower_weight[n] += weight[n] * factor[n]
+    return gradient
