@@ -11,19 +11,27 @@ from scipy.ndimage import gaussian_filter
 
 import qtnvi
 from qtnvi.bench import posteriors
-from qtnvi.bench.methods import METHODS
+from qtnvi.bench.methods import DEFAULT, METHODS, NUTPIE
 from qtnvi.bench.results import Results, Row
-from qtnvi.bench.tables import divergence, grouped, studies
+from qtnvi.bench.tables import by_fisher, divergence, grouped, studies
 from qtnvi.errors import PathError
 
 _FLOOR = 1e-6
 """Smaller divergences are drawn here, since an exact fit has no logarithm."""
 _MARKERS = {"10": "s", "20": "^"}
+_SETTING_STYLES = {
+    "tolerance=1e-3": {"color": "C0", "marker": "D"},
+    "tolerance=1e-4": {"color": "C2", "marker": "v"},
+    "score alone": {"color": "C1", "marker": "x"},
+}
 
 
 def figures(benchmark: str, results: Results) -> Iterator[tuple[str, Figure]]:
     """Yield a benchmark's figures, each with a name for its file. Runs that did not end well are in the tables only."""
-    rows = [row for row in results.rows(benchmark) if row["status"] == "ok" and divergence(row) < math.inf]
+    rows = [row for row in results.rows(benchmark) if row["status"] == "ok"]
+    if benchmark in ("posteriors", "nutpie") and any(row.get("kl") for row in rows):
+        yield f"{benchmark}-evaluations", _against_evaluations(rows)
+    rows = [row for row in (by_fisher(rows) if benchmark == "posteriors" else rows) if divergence(row) < math.inf]
     if not rows or benchmark not in ("synthetic", "posteriors", "ablations", "speed"):
         return
     if benchmark == "ablations":
@@ -88,6 +96,34 @@ def _against_seconds(rows: Sequence[Row]) -> Figure:
             seconds = [float(run["cpu_seconds"]) for run in own]
             axes.loglog(seconds, [max(divergence(run), _FLOOR) for run in own], linestyle="", **_style(method))
         axes.set(title=title, xlabel="CPU seconds", ylabel="forward KL" if runs[0].get("kl") else "forward Fisher")
+    return _one_legend(figure)
+
+
+def _against_evaluations(rows: Sequence[Row]) -> Figure:
+    """A point is a fit. A sampler has no KL, so its cost is an upright line."""
+    targets = grouped(rows, lambda row: f"{row['target'].rpartition('-')[2]}, D = {row['dim']}")
+    figure, panels = _panels(len(targets), 5, 2.8)
+    figure.set_figwidth(figure.get_figwidth() + 2)  # for the legend
+    for axes in panels[1:]:
+        axes.sharex(panels[0])
+        axes.sharey(panels[0])
+    for axes, (title, runs) in zip(panels, targets.items(), strict=True):
+        axes.set(title=title, xscale="log", yscale="log")
+        axes.grid(color="0.92")
+        for (method, setting), own in grouped(runs, lambda row: (row["method"], row["setting"])).items():
+            if method in NUTPIE:
+                cost = float(np.median([float(run["evaluations"]) for run in own]))
+                dashes = ":" if method == "nutpie" else "--"
+                axes.axvline(cost, color="firebrick", linestyle=dashes, label=f"{method},\n1000 effective draws")
+                continue
+            style = _style(method)
+            if setting not in ("", DEFAULT):
+                style |= _SETTING_STYLES.get(setting, {"color": "C4"}) | {"label": f"{method}, {setting}"}
+            points = [(float(run["evaluations"]), max(float(run["kl"]), _FLOOR)) for run in own if run.get("kl")]
+            if points:
+                axes.plot(*zip(*points, strict=True), linestyle="", **style)
+    figure.supxlabel("evaluations of the target")
+    figure.supylabel("forward KL, nats")
     return _one_legend(figure)
 
 

@@ -16,6 +16,10 @@ from qtnvi.targets.view import View
 
 Method = Callable[[View, np.random.Generator], Approximation]
 METHODS = ("gsm", "bam", "advi", "eigenvi", "mog", "nf", "quanvi-e0", "quanvi-e2", "qtnvi")
+NUTPIE = ("nutpie", "nutpie-low-rank")
+"""Samplers, with a diagonal metric and a low-rank one. Their rows have costs and no divergence."""
+DEFAULT = "default"
+"""The setting of a run with no options, in a benchmark that has others."""
 
 _MIXTURES = {"gmm3": (10, 15, 1e-2, 2000), "ring": (10, 15, 1e-2, 2000), "funnel": (20, 20, 1e-3, 3500)}
 """The paper tunes the mixture for each target: its components, batch, rate and steps."""

@@ -1,4 +1,4 @@
-"""Every method on posteriordb's posteriors, by the forward Fisher divergence. Reference draws only score."""
+"""Every method on posteriordb's posteriors, by the forward Fisher divergence and KL. Reference draws only score."""
 
 import functools
 from collections.abc import Collection
@@ -9,8 +9,9 @@ import numpy as np
 import qtnvi
 from qtnvi.bench.baselines import Approximation, DivergedError
 from qtnvi.bench.baselines.gaussians import Gaussian
-from qtnvi.bench.measures import fisher_row, measured
-from qtnvi.bench.methods import METHODS, for_posterior
+from qtnvi.bench.measures import bridged_kl, fisher_row, measured, moment_errors
+from qtnvi.bench.methods import METHODS, NUTPIE, for_posterior
+from qtnvi.bench.nutpie_peer import nutpie_row
 from qtnvi.bench.runner import Cases, Row, Run
 from qtnvi.errors import FormatError
 from qtnvi.interop.stan import from_posteriordb
@@ -28,11 +29,12 @@ _PAPERS = {
 PICTURED = "hmm_drive_0"
 
 
-def cases(quick: bool, targets: Collection[str] = ()) -> Cases:
+def cases(quick: bool, targets: Collection[str] = (), peer_seeds: int = 0) -> Cases:
     """The paper's three, or any that are named. The clone is the one in the variable POSTERIORDB."""
     names = targets or list(_PAPERS)[: 1 if quick else None]
     seeds = range(1 if quick else 4)
-    runs = (Run(m, name, posterior(name)[0].dim, seed) for seed in seeds for name in names for m in METHODS)
+    methods = [METHODS + NUTPIE if seed < peer_seeds else METHODS for seed in seeds]
+    runs = (Run(m, name, posterior(name)[0].dim, seed) for seed in seeds for name in names for m in methods[seed])
     return {run: partial(_case, run) for run in runs}
 
 
@@ -48,6 +50,13 @@ def posterior(name: str) -> tuple[qtnvi.Target, np.ndarray]:
     if database.is_built_in(name):
         built_in = qtnvi.targets.posteriordb(name)
         return built_in, built_in.reference_draws()
+    return through_stan(name)
+
+
+@functools.cache
+def through_stan(name: str) -> tuple[StanTarget, np.ndarray]:
+    """Return a posterior from its Stan program, and its unconstrained reference draws."""
+    database = Database.at(None)
     draws, target = database.draws(database.full_name(name)), from_posteriordb(name)
     assert isinstance(target, StanTarget) and isinstance(target._engine, Program)
     program = target._engine
@@ -59,11 +68,15 @@ def posterior(name: str) -> tuple[qtnvi.Target, np.ndarray]:
 
 def _case(run: Run) -> Row:
     target, draws = posterior(run.target)
+    if run.method in NUTPIE:
+        own, cost = nutpie_row(run.method, target, run.seed)
+        return cost | moment_errors(own.mean(0), own.std(0), draws.mean(0), draws.std(0))
     q, cost = _fitted(run.method, run.target, run.seed)
     row = fisher_row(target, q, draws) | cost
+    if row["status"] == "ok":
+        row["kl"] = bridged_kl(target, q, draws, target.log_prob(draws))
     if run.method == "qtnvi" and isinstance(q, qtnvi.Density):
-        row["mean_error"] = float(np.abs((q.mean() - draws.mean(0)) / draws.std(0)).max())
-        row["sd_error"] = float(np.abs(q.sd() / draws.std(0) - 1).max())
+        row |= moment_errors(q.mean(), q.sd(), draws.mean(0), draws.std(0))
     if run.seed == 0 and run.target == PICTURED and isinstance(q, qtnvi.Density):
         row["draws"] = q.sample(3000, seed=0)
     return row

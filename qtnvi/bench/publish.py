@@ -10,7 +10,18 @@ _KEY = (
     "A divergence is the forward KL, or the forward Fisher divergence for a posterior. It is the mean ±sd over seeds, "
     "or for the flow the median, with (diverged/run) and [the paper's figure]."
 )
-_KEYS = {"synthetic": _KEY, "posteriors": _KEY, "ablations": f"{_KEY} Seconds are the median of CPU time."}
+_NUTPIE_KEY = (
+    "Errors are the worst over seeds, and seconds the median. nutpie's figures are for one warm-up and 1000 effective "
+    "draws of its worst variable, less the cost of calling Python. A * marks one extrapolated from fewer, and a † a "
+    "chain with a mean over one sd from the reference's."
+)
+_KEYS = {
+    "synthetic": _KEY,
+    "posteriors": _KEY,
+    "ablations": f"{_KEY} Seconds are the median of CPU time.",
+    "nutpie": _NUTPIE_KEY,
+    "scores": f"{_NUTPIE_KEY} Means and sds are compared with those of Laplace's approximation.",
+}
 _QUICK = "These are the shortened runs of --quick. They are not comparable with the paper's figures or the manual's."
 
 

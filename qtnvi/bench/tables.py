@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from qtnvi.bench.methods import METHODS
+from qtnvi.bench.methods import DEFAULT, METHODS, NUTPIE
 from qtnvi.bench.published import PUBLISHED
 from qtnvi.bench.results import Row
 from qtnvi.targets.toys import NAMES
@@ -20,9 +20,11 @@ _STAGES = ("paper", "basis", "start", "training", "real", "complex")
 def tables(benchmark: str, rows: Sequence[Row]) -> Tables:
     """Return a benchmark's tables. In a cell, the paper's figure follows ours in square brackets."""
     if benchmark in ("synthetic", "posteriors"):
-        measure = "Forward KL" if benchmark == "synthetic" else "Forward Fisher divergence"
+        measures = (
+            {"Forward KL": _pivot(rows, "method", _beside_the_paper)} if benchmark == "synthetic" else _both(rows)
+        )
         return {
-            measure: _pivot(rows, "method", _beside_the_paper),
+            **measures,
             "CPU seconds of a fit": _costs(rows, lambda runs: _median(runs, "cpu_seconds")),
             "Evaluations of the target": _costs(rows, lambda runs: _median(runs, "evaluations")),
             "Seeds in each cell": _costs(rows, _seeds),
@@ -38,6 +40,12 @@ def tables(benchmark: str, rows: Sequence[Row]) -> Tables:
         columns = "method", "target", "dim", "kl", "fisher", "seconds", "sample_seconds", "log_prob_seconds", "status"
         races = grouped(rows, lambda row: row["setting"].partition("=")[2])
         return {race: _plain(runs, columns) for race, runs in races.items()}
+    if benchmark == "nutpie":
+        return _beside_nutpie(rows)
+    if benchmark == "scores":
+        return {"Accuracy and cost": _over_seeds(rows)}
+    if benchmark == "parts":
+        return {"Worst KL with these parts": _pivot(rows, "setting", lambda runs: _cell(_worst_kl(runs), 2))}
     if benchmark == "reliability":
         return {"Verdicts by the true KL": _verdicts(rows)}
     return {benchmark: _plain(rows, [key for key in rows[0] if key != "benchmark"])}
@@ -67,9 +75,112 @@ def divergence(row: Row) -> float:
     return math.inf if math.isnan(value) else value
 
 
+def by_fisher(rows: Iterable[Row]) -> list[Row]:
+    """Return the densities' rows without their KL, so that their `divergence` is the paper's measure of a posterior."""
+    return [row | {"kl": ""} for row in rows if row["method"] not in NUTPIE]
+
+
+def _both(rows: Sequence[Row]) -> Tables:
+    """A run that diverged has no KL, and neither has one from a release that did not measure it."""
+    made = {}
+    if by_fisher(rows):
+        made["Forward Fisher divergence"] = _pivot(by_fisher(rows), "method", _beside_the_paper)
+    if any(row.get("kl") for row in rows):
+        scored = [row for row in rows if row["method"] not in NUTPIE and (row.get("kl") or row["status"] != "ok")]
+        made["Forward KL, by bridge sampling"] = _pivot(scored, "method", _summary)
+    return made
+
+
+def _beside_nutpie(rows: Sequence[Row]) -> Tables:
+    fits = [row for row in rows if row["method"] not in NUTPIE]
+    made = {"The default beside nutpie": _race([row for row in rows if row["setting"] == DEFAULT])}
+    if any(row["setting"] != DEFAULT for row in fits):
+        made["Worst KL and median evaluations, by setting"] = _pivot(fits, "setting", _kl_and_cost)
+    if len(fits) < len(rows):
+        columns = ["target", "method", "seed", "evaluations", "warm_up_gradients", "effective_draws", "extrapolated"]
+        columns += ["gross_cpu_seconds", "overhead_seconds", "cpu_seconds", "mean_error", "status"]
+        made["nutpie's runs"] = _plain([row for row in rows if row["method"] in NUTPIE], columns)
+    return made
+
+
+def _race(rows: Sequence[Row]) -> str:
+    """A line for each posterior, and one of the columns' medians. nutpie's seconds are those of its quicker metric."""
+    lines = []
+    figures: dict[tuple[int, int], list[float]] = defaultdict(list)
+    for (target, dim), runs in _by_target(rows).items():
+        fits = [run for run in runs if run["method"] not in NUTPIE]
+        chains = [[run for run in runs if run["method"] == method] for method in NUTPIE]
+        quicker = min(chains, key=lambda own: _over(own, "cpu_seconds") or math.inf)
+        cells = [
+            (_worst_kl(fits), 2, ""),
+            (_over(fits, "evaluations", max), 3, ""),
+            (_over(fits, "evaluations"), 3, ""),
+            *((_over(own, "evaluations"), 3, _mark(own)) for own in chains),
+            (_over(fits, "cpu_seconds"), 2, ""),
+            (_over(fits, "own_cpu_seconds"), 2, ""),
+            (_over(quicker, "cpu_seconds"), 2, _mark(quicker)),
+            (_over(runs, "gradient_seconds", lambda seconds: 1000 * statistics.median(seconds)), 2, ""),
+        ]
+        lines.append([target, dim, *(_cell(value, digits) + mark for value, digits, mark in cells), _reliable(fits)])
+        for column, (value, digits, _) in enumerate(cells):
+            figures[column, digits] += [] if value is None else [value]
+    medians = [_cell(statistics.median(values) if values else None, digits) for (_, digits), values in figures.items()]
+    heads = ["posterior", "D", "worst KL", "most evaluations", "median evaluations", "nutpie, diagonal"]
+    heads += ["nutpie, low rank", "CPU s", "outside the target", "nutpie's CPU s", "a gradient, ms", "reliable"]
+    return _markdown(heads, [*lines, ["median", "", *medians, ""]] if lines else [])
+
+
+def _over_seeds(rows: Sequence[Row]) -> str:
+    """A line for each method and setting on each target, with the worst errors and the median seconds."""
+    lines = []
+    for (target, dim), runs in _by_target(rows).items():
+        for name, own in grouped(runs, lambda row: f"{row['method']} {row['setting']}").items():
+            errors = [_cell(_over(own, column, max), 2) for column in ("kl", "laplace_kl", "mean_error", "sd_error")]
+            counts = [_cell(_over(own, "evaluations", pick), 3) + _mark(own) for pick in (max, statistics.median)]
+            costs = [_median(own, "cpu_seconds"), _median(own, "own_cpu_seconds"), _cell(_over(own, "peak_gb", max), 2)]
+            lines.append([target, dim, name, *errors, *counts, *costs, _reliable(own)])
+    heads = ["target", "D", "method", "worst KL", "Laplace's KL", "error of a mean, in sds", "error of an sd"]
+    heads += ["most evaluations", "median evaluations", "CPU s", "outside the target", "peak GB", "reliable"]
+    return _markdown(heads, lines)
+
+
+def _kl_and_cost(runs: list[Row]) -> str:
+    return ", ".join(filter(None, [_cell(_worst_kl(runs), 2), _cell(_over(runs, "evaluations"), 3)]))
+
+
+def _worst_kl(runs: Sequence[Row]) -> float | None:
+    return max(map(divergence, runs), default=None)
+
+
+def _reliable(runs: Sequence[Row]) -> str:
+    """Count the fits marked reliable, and name any run that did not end well."""
+    notes = [
+        f"{len(own)} {status}" for status, own in grouped(runs, lambda row: row["status"]).items() if status != "ok"
+    ]
+    if any(run.get("reliable") for run in runs):
+        notes.insert(0, f"{sum(run['reliable'] == 'True' for run in runs)} of {len(runs)}")
+    return ", ".join(notes)
+
+
+def _mark(runs: Sequence[Row]) -> str:
+    """Flag a cost that is extrapolated, and a chain that never found the posterior's bulk."""
+    chains = [run for run in runs if run["method"] in NUTPIE]
+    extrapolated = "*" if any(run.get("extrapolated") == "True" for run in chains) else ""
+    return extrapolated + ("†" if (_over(chains, "mean_error", max) or 0) > 1 else "")
+
+
+def _over(runs: Sequence[Row], column: str, pick: Callable[[list[float]], float] = statistics.median) -> float | None:
+    values = [float(run[column]) for run in runs if run.get(column)]
+    return pick(values) if values else None
+
+
+def _cell(value: float | None, digits: int) -> str:
+    return "" if value is None else _number(value, digits)
+
+
 def _pivot(rows: Sequence[Row], column: str, cell: Callable[[list[Row]], str]) -> str:
     heads = list(grouped(rows, lambda row: row[column]))
-    heads = [method for method in METHODS if method in heads] if column == "method" else heads
+    heads = [method for method in METHODS + NUTPIE if method in heads] if column == "method" else heads
     lines = []
     for (target, dim), runs in _by_target(rows).items():
         cells = grouped(runs, lambda row: row[column])
@@ -164,8 +275,7 @@ def _seeds(runs: list[Row]) -> str:
 
 
 def _median(runs: list[Row], column: str) -> str:
-    values = [float(run[column]) for run in runs if run.get(column)]
-    return _number(statistics.median(values), 2) if values else ""
+    return _cell(_over(runs, column), 2)
 
 
 def _number(value: float, digits: int = 3) -> str:

@@ -7,13 +7,14 @@ import tempfile
 from argparse import Namespace
 from pathlib import Path
 
+from qtnvi.bench.methods import NUTPIE
 from qtnvi.bench.publish import write_plots, write_tables
 from qtnvi.bench.results import Results
 from qtnvi.bench.runner import Cases, run_cases, select
 from qtnvi.errors import InputError, check_integer
 
 _RUN_FLAGS = ("quick", "method", "target", "dim", "seeds", "workers", "only")
-_SAME_WHEN_QUICK = ("synthetic", "posteriors", "reliability")
+_SAME_WHEN_QUICK = ("synthetic", "posteriors", "nutpie", "reliability")
 """Their quick cases are among the full ones, so the two can share a folder."""
 
 
@@ -42,9 +43,14 @@ def run_benchmark(arguments: Namespace) -> None:
 def _cases(arguments: Namespace) -> Cases:
     seeds = None if arguments.seeds is None else check_integer("--seeds", arguments.seeds, 1)
     benchmark, targets = importlib.import_module(f"qtnvi.bench.{arguments.name}"), arguments.target
-    if arguments.name == "posteriors":
+    peer_seeds = seeds or 1
+    if arguments.name == "posteriors" and not set(NUTPIE) & set(arguments.method or ()):
+        peer_seeds = 0  # nutpie is not among the paper's methods, so there it runs only if it is named
+    if arguments.name in ("posteriors", "nutpie"):
         targets = [benchmark.usual_name(name) for name in targets or ()]
-        cases = benchmark.cases(arguments.quick, targets)
+        cases = benchmark.cases(arguments.quick, targets, peer_seeds)
+    elif arguments.name == "scores":
+        cases = benchmark.cases(arguments.quick, peer_seeds)
     else:
         cases = benchmark.cases(arguments.quick)
     wanted = {"method": arguments.method, "target": targets, "dim": arguments.dim}
