@@ -62,11 +62,11 @@ def test_a_regression_on_little_data_in_a_few_thousand_evaluations(score_alone):
 
 
 def test_a_tight_tolerance_and_going_on_to_it():
-    first = qtnvi.fit(TARGET, seed=0)
+    first = qtnvi.fit(TARGET, tolerance=0.5, seed=0)
     q = qtnvi.fit(TARGET, start=first, tolerance=3e-4, seed=1)
     assert kl(q) < 3e-4 < kl(first)
-    same = qtnvi.fit(TARGET, start=first, seed=1)
-    assert kl(same) == kl(first) and same.report.evaluations < 3500
+    same = qtnvi.fit(TARGET, start=q, seed=1)
+    assert kl(same) == kl(q) and same.report.evaluations < 3500
 
 
 @pytest.mark.parametrize("ansatz", [qtnvi.Tree(2), qtnvi.Staircase(2, 1), qtnvi.Brickwall(2)], ids=repr)

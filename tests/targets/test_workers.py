@@ -65,7 +65,7 @@ def test_a_worker_killed_in_mid_task_changes_nothing(client, tmp_path):
     plain, mark, home = dense_closure(), tmp_path / "killed", os.getpid()
 
     def fatal_once(x):
-        if len(x) > 200 and os.getpid() != home:
+        if len(x) > 20 and os.getpid() != home:
             try:
                 mark.touch(exist_ok=False)
                 os.kill(os.getpid(), signal.SIGKILL)
