@@ -21,7 +21,10 @@ class Ansatz(ABC):
         """Return the circuit: quimb tensors tagged ISOMETRIC, each an isometry to its `left_inds`.
 
         Variable d's wire is the open index f"k{d}", and any other open index is traced out.
-        `sizes[d]` is the dimension of variable d's wire, and `graph` joins the variables that interact.
+
+        Args:
+            sizes: The dimension of each variable's wire.
+            graph: Joins the indices of the variables that interact.
         """
 
     def _repr_html_(self) -> str:

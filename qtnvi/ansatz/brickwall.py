@@ -25,6 +25,10 @@ class Brickwall(Ansatz):
 
     This is a brickwork circuit: Fisher et al. (2023), "Random quantum circuits", https://arxiv.org/abs/2207.14280
 
+    Args:
+        depth: The number of layers.
+        rank: With r above 1, the state is maximally mixed on r orthonormal amplitudes.
+
     >>> len(Brickwall(depth=2).layout([5] * 4, nx.path_graph(4)).select_tensors("GATE"))
     3
     """

@@ -23,6 +23,10 @@ class Chain(Branching):
     Reference: Schollwöck (2011), "The density-matrix renormalization group in the age of matrix product states",
     https://arxiv.org/abs/1008.3477
 
+    Args:
+        bond: The largest dimension of a bond. With None, the fit chooses.
+        rank: With r above 1, the state is maximally mixed on r orthonormal amplitudes.
+
     >>> [tensor.shape for tensor in Chain(bond=3).layout([5, 6, 7], nx.path_graph(3))]
     [(5, 3), (6, 3, 3), (7, 3)]
     """

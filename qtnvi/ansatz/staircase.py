@@ -29,6 +29,11 @@ class Staircase(Ansatz):
     This sequential circuit is the ansatz of Cong, Tao, Li, Sun and Zhao, "QuanVI: Score-based Variational
     Inference via Quantum Maximally Mixed States".
 
+    Args:
+        window: L, the lines under each gate.
+        ancillas: E, the lines that are traced out.
+        rank: With r above 1, the state is maximally mixed on r orthonormal amplitudes.
+
     >>> Staircase(window=2, ancillas=1).layout([5, 5, 5], nx.path_graph(3)).outer_inds()
     ('k0', 'k1', 'k2', 'a0')
     """

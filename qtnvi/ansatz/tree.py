@@ -20,10 +20,13 @@ class Tree(Branching):
             │   k0 │   │
             k1     k2  k3
 
-    `graph` is a networkx graph on the variables' indices, or a list of its edges.
-
     This is a tree tensor network: Shi, Duan and Vidal (2006), "Classical simulation of quantum many-body systems
     with a tree tensor network", https://arxiv.org/abs/quant-ph/0511070
+
+    Args:
+        bond: The largest dimension of a bond. With None, the fit chooses.
+        graph: A networkx graph on the variables' indices, or a list of its edges. The default is the target's.
+        rank: With r above 1, the state is maximally mixed on r orthonormal amplitudes.
 
     >>> max(tensor.ndim for tensor in Tree(bond=3).layout([5] * 9, nx.star_graph(8)))
     4

@@ -25,7 +25,11 @@ class Basis(ABC):
 
     @abstractmethod
     def values(self, z: torch.Tensor) -> torch.Tensor:
-        """Return phi(z), differentiably: float64 (...) -> (..., K)."""
+        """Return phi(z), differentiably: (..., K).
+
+        Args:
+            z: A float64 tensor of any shape. It may hold points outside `interval`.
+        """
 
     @property
     def reach(self) -> tuple[float, float]:

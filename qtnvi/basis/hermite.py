@@ -25,6 +25,9 @@ class Hermite(Basis):
 
     He_k is the probabilists' Hermite polynomial, found by its three-term recurrence: https://dlmf.nist.gov/18.9
 
+    Args:
+        size: The number of functions, K.
+
     >>> Hermite(3).table(np.zeros(1)).round(4)
     array([[ 0.6316,  0.    , -0.4466]])
     """

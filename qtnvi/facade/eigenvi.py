@@ -46,6 +46,9 @@ def eigenvi(
         points: Estimate the matrix from this many uniform points, as published. By default it is by quadrature.
         seed: An integer or a NumPy generator.
 
+    Returns:
+        The density, whose network is one gate and whose `report` says how good it is.
+
     Warns:
         FitWarning: If the result is not to be trusted. `report.reliable` is then false.
     """

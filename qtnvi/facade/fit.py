@@ -61,16 +61,18 @@ def fit(
         ansatz: The topology, or a quimb network of tagged isometries. By default it follows the target's graph.
         basis: One basis for all wires, or a list. By default each wire gets as many functions as it needs.
         preset: "paper" for QuanVI as published. Any other keyword overrides it.
-        start: "projection" of sqrt(p), "random" gates, or an earlier fit to go on from. The result is then no worse.
+        start: "projection", the default, for the fit's own start; "random" gates; or an earlier fit to go on from,
+            than which the result is no worse.
         standardize: "none", "diagonal" for each variable's own location and scale, or "full" whitening.
         estimator: How training estimates the Fisher divergence: local terms by "quadrature" or from
             fresh "uniform" points, or the "whole" of it from draws.
-        steps: The most steps of training. By default a projection is trained only if it misses the tolerance.
+        steps: The most steps of training. By default a projection is trained only if it misses the tolerance, and a
+            fit from scores in each of its rounds.
         dtype: `float` or `complex` gates.
-        search: "wide" spends up to about 300,000 evaluations on looking for other modes, and checks in full. By
-            default the search and the checks take a share of the fit's cost, and more on any sign of another mode.
-        max_evaluations: The most points at which the target may be asked, the checks included. If the fit needs
-            more, the best so far is judged and returned, and `report.stop_reason` says so.
+        search: "wide" looks for other modes, and checks, in full. By default the search and the checks take a
+            share of the fit's cost, and the search more once it has found another mode.
+        max_evaluations: The most points at which the target may be asked. Up to 30% are kept for the last search
+            and the checks. If the fit needs more, the best so far is judged, and `report.stop_reason` says so.
         max_seconds: The same for the time of this call. A piece of arithmetic that is under way may overrun it.
         seed: An integer or a NumPy generator. One seed gives one result.
         executor: A `concurrent.futures` executor, or a Dask client, over which to spread the target's evaluations.

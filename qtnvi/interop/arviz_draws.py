@@ -18,6 +18,12 @@ def to_arviz(q: "qtnvi.Density", target: Target, draws: int = 4000, seed: Seed =
     The group `posterior` holds a model's named, shaped, constrained parameters, or a plain target's
     variables. `sample_stats` holds `log_q` and, if the target has a log density, `lp`. Both are densities
     of the target's own coordinates, so that `lp - log_q` is a draw's log importance weight.
+
+    Args:
+        q: The whole fit, and not a marginal or a conditional of it.
+        target: What it was fitted to.
+        draws: The number of draws.
+        seed: An integer or a NumPy generator.
     """
     arviz = import_extra("arviz_base", "arviz")
     if not isinstance(q, qtnvi.Density) or not isinstance(target, Target):

@@ -20,6 +20,9 @@ def from_bridgestan(model: Any) -> ModelTarget:
     """Return the posterior of a `bridgestan.StanModel`, in Stan's unconstrained coordinates.
 
     BridgeStan raises one kind of error for whatever goes wrong at a point, and each counts as a zero density.
+
+    Args:
+        model: A compiled model that holds its data.
     """
     if missing := [name for name in _METHODS if not callable(getattr(model, name, None))]:
         raise InputError(f"from_bridgestan takes a bridgestan.StanModel, and {model!r:.60} has no {missing[0]}()")

@@ -36,7 +36,11 @@ class ModelTarget(Target):
 
     @known_options
     def constrain(self, x: Any) -> dict[str, np.ndarray]:
-        """Return the model's named, constrained parameters at unconstrained points: (n, dim) -> (n, *shape) each."""
+        """Return the model's named, constrained parameters at unconstrained points: (n, dim) -> (n, *shape) each.
+
+        Args:
+            x: Points in the target's coordinates, such as a fit's draws.
+        """
         ordered = self._variables.ordered(x)
         with self._variables._as_numbers():
             points = np.asarray(ordered, dtype=float)

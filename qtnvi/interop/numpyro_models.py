@@ -27,6 +27,11 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
 
     The model is compiled in float64 under `jax.vmap`, or run point by point if JAX cannot trace it.
     Each `numpyro.param` is held at its initial value.
+
+    Args:
+        model: The model's function.
+        *args: Its positional arguments, such as the data.
+        **kwargs: Its keyword arguments.
     """
     import_extra("numpyro", "numpyro")
     if not callable(model):

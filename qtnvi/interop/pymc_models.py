@@ -21,7 +21,10 @@ _MOST_ROWS = 512
 def from_pymc(model: Any = None) -> ModelTarget:
     """Return the posterior of a `pymc.Model`, in the coordinates of its value variables, such as `sigma_log__`.
 
-    The default is the model of the enclosing `with` block. Each `pymc.Data` is held at its present value.
+    Each `pymc.Data` is held at its present value.
+
+    Args:
+        model: The default is the model of the enclosing `with` block.
     """
     pymc, pytensor = import_extra("pymc", "pymc"), import_extra("pytensor", "pymc")
     model = pymc.Model.get_context(error_if_none=False) if model is None else model

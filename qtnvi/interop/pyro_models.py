@@ -38,6 +38,11 @@ def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> ModelT
 
     The model runs in float64 under `torch.vmap`, or point by point if it branches on a latent value.
     Each `pyro.param` is held at its present value.
+
+    Args:
+        model: The model's function.
+        *args: Its positional arguments, such as the data.
+        **kwargs: Its keyword arguments.
     """
     if not callable(model):
         raise InputError(f"from_pyro takes a model function and then its arguments, not {model!r}")

@@ -34,9 +34,11 @@ def from_stan(code: str | os.PathLike[str], data: Data = None) -> ModelTarget:
 
 
 def from_posteriordb(name: str, path: Where = None) -> ModelTarget:
-    """Return any posterior of posteriordb, from its Stan program, by its full name or its model's.
+    """Return any posterior of posteriordb, from its Stan program.
 
-    `path` is a clone of posteriordb. The default is the environment variable POSTERIORDB.
+    Args:
+        name: Its full name or its model's, such as "gp_regr".
+        path: A clone of posteriordb. The default is the environment variable POSTERIORDB.
     """
     database = Database.at(path)
     entry = database.entry(database.full_name(name))

@@ -22,6 +22,9 @@ def to_torch(q: "qtnvi.Density") -> Distribution:
 
     Where Pyro is installed it is a Pyro distribution too. Draws follow `torch.manual_seed`, and are
     not reparameterised. `log_prob` is differentiable, and -inf outside the support.
+
+    Args:
+        q: A fitted or loaded density, or a marginal or a conditional of one.
     """
     if not isinstance(q, qtnvi.Density):
         raise InputError(f"to_torch takes a Density, such as fit returns, not {q!r}")

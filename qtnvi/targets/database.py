@@ -49,9 +49,11 @@ class Posterior(Target):
 
 
 def posteriordb(name: str, path: Where = None) -> Posterior:
-    """Return a posterior by its full name or its model's, such as "gp_regr".
+    """Return one of the posteriors of posteriordb that are written here in torch.
 
-    `path` is a clone of posteriordb. The default is the environment variable POSTERIORDB.
+    Args:
+        name: Its full name or its model's, such as "gp_regr".
+        path: A clone of posteriordb. The default is the environment variable POSTERIORDB.
     """
     database = Database.at(path)
     return Posterior(database, database.full_name(name))

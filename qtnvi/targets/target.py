@@ -115,12 +115,20 @@ class Target:
 
     @known_options
     def log_prob(self, x: Any) -> Any:
-        """Return log p up to its constant, and -inf outside the bounds: (n, dim) -> (n,)."""
+        """Return log p up to its constant, and -inf outside the bounds: (n, dim) -> (n,).
+
+        Args:
+            x: Points (n, dim), or one point (dim,). A torch tensor gives a tensor, and anything else NumPy.
+        """
         return self._variables.apply(self._batch_log_prob, x)
 
     @known_options
     def score(self, x: Any) -> Any:
-        """Return the gradient of log p, and NaN outside the bounds: (n, dim) -> (n, dim)."""
+        """Return the gradient of log p, and NaN outside the bounds: (n, dim) -> (n, dim).
+
+        Args:
+            x: Points (n, dim), or one point (dim,). A torch tensor gives a tensor, and anything else NumPy.
+        """
         return self._variables.apply(self._batch_score, x, self.dim)
 
     def __repr__(self) -> str:

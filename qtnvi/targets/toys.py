@@ -47,7 +47,12 @@ class Synthetic(Target):
 
     @known_options
     def sample(self, n: int, seed: Seed = None) -> np.ndarray:
-        """Return `n` exact, independent draws: (n, dim)."""
+        """Return `n` exact, independent draws: (n, dim).
+
+        Args:
+            n: The number of draws.
+            seed: An integer or a NumPy generator.
+        """
         count = check_integer("the number of draws", n, 0)
         require_memory(24 * count * (self.dim + 4), f"making {count} draws", "ask for fewer at a time")
         return self._draw(count, generator(seed))
@@ -59,10 +64,14 @@ class Synthetic(Target):
 
 @known_options
 def synthetic(name: str, dim: int) -> Synthetic:
-    """Return one of the paper's targets: "gaussian", "xshape", "gmm3", "funnel" or "ring".
+    """Return one of the paper's targets.
 
     The Gaussian has a tridiagonal precision, 1 on the diagonal and 0.2 beside it. The others are a
     density in the plane, followed by a chain x_d ~ N(h_d(x_(d-1)), 1) with non-linear means.
+
+    Args:
+        name: "gaussian", "xshape", "gmm3", "funnel" or "ring".
+        dim: The number of variables, at least 2.
 
     >>> synthetic("ring", dim=4).sample(3, seed=0).shape
     (3, 4)
