@@ -114,6 +114,15 @@ def test_training_never_returns_worse_than_its_start():
     assert kl(target, trained, draws) <= kl(target, start, draws) + 1e-3
 
 
+def test_training_that_betters_its_start_is_kept():
+    near, _ = directed(lambda d, before=0.0: normal(0.35 * before), chain(3))
+    target, draws = directed(lambda d, before=0.0: normal(0.5 * before), chain(3))
+    start = qtnvi.fit(near, ansatz=qtnvi.Chain(4), basis=qtnvi.Hermite(8), standardize="none", seed=0)
+    trained = qtnvi.fit(target, start=start, steps=30, seed=0)
+    assert any(stage.note.endswith(", kept") for stage in trained.report.stages)
+    assert kl(target, trained, draws) < kl(target, start, draws) / 5
+
+
 def test_a_random_start_still_gets_there():
     target, draws = directed(lambda d, before=0.0: normal(0.5 * before), chain(3), disguised=True)
     q = qtnvi.fit(target, start="random", ansatz=qtnvi.Chain(4), basis=qtnvi.Hermite(8), seed=0)

@@ -118,9 +118,9 @@ def test_a_circuit_that_drops_a_known_mode_is_not_reliable(score_only):
 @pytest.mark.filterwarnings("ignore::qtnvi.FitWarning")
 def test_training_on_a_score_alone_does_not_collapse():
     target, draws = directed(lambda d, before=0.0: normal(2 * torch.sin(before + torch.zeros(()))), chain(4))
-    options = {"ansatz": qtnvi.Brickwall(1), "basis": qtnvi.Hermite(6), "seed": 0}
+    options = {"ansatz": qtnvi.Chain(3), "basis": qtnvi.Hermite(6), "standardize": "none", "start": "random", "seed": 0}
     start, trained = (qtnvi.fit(qtnvi.Target(score=target.score, dim=4), steps=steps, **options) for steps in (0, 40))
-    assert kl(target, trained, draws) < kl(target, start, draws) + 0.02
+    assert kl(target, trained, draws) < kl(target, start, draws) - 1
     assert not trained.report.reliable
 
 
