@@ -29,12 +29,12 @@ SETTINGS = Settings()
 
 
 def improved(
-    last: Transport, pool: Pool, weights: np.ndarray, has_log_prob: bool, goal: float, round: int
+    last: Transport, pool: Pool, weights: np.ndarray, has_log_prob: bool, goal: float, number: int
 ) -> Transport:
-    """Refit the map, and raise its degree, until the pool shows a KL within `goal`."""
+    """Refit the map, and raise its degree, until the pool shows a KL within `goal`. `number` is the round's."""
     dim, enough = pool.points.shape[1], SETTINGS.loss_per_kl * goal
     aim = enough * min(dim / SETTINGS.small, 1.0) ** 2
-    most = affordable_parents(dim, weights.sum())[: round + 1]
+    most = affordable_parents(dim, weights.sum())[: number + 1]
 
     def grown(found: Transport) -> tuple[Transport, float]:
         for degree in range(found.degree, max(found.degree, len(most)) + 1):
@@ -48,7 +48,7 @@ def improved(
         return grown(Transport.gaussian(ordered(pool, weights, gaussian, 0)))[0]
     found, loss = grown(last)
     if loss > enough and dim <= SETTINGS.most_reordered:
-        whitening = ordered(pool, weights, last.whitening, round % (min(SETTINGS.leaders, dim) + 1) - 1)
+        whitening = ordered(pool, weights, last.whitening, number % (min(SETTINGS.leaders, dim) + 1) - 1)
         if not np.allclose(whitening.factor, last.whitening.factor, atol=0.0, rtol=1e-6):
             other, other_loss = grown(Transport.gaussian(whitening).with_parents(most[:2]))
             return other if other_loss < SETTINGS.clearly_better * loss else found

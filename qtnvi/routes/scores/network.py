@@ -8,9 +8,10 @@ import networkx as nx
 import numpy as np
 from quimb.tensor import Tensor
 
+from qtnvi.ansatz.branching import Branching
 from qtnvi.ansatz.build import build
 from qtnvi.ansatz.chain import Chain
-from qtnvi.approximation import Approximation
+from qtnvi.coordinates import Coordinates
 from qtnvi.density.state import State
 from qtnvi.explore.pool import Pool
 from qtnvi.grids.grid import hermite
@@ -20,9 +21,9 @@ from qtnvi.network.labels import GATE, variable_of
 from qtnvi.optimize.optimizer import StiefelOptimizer
 from qtnvi.optimize.pooled import pooled_loss
 from qtnvi.routes.base import Options
+from qtnvi.routes.scores.model import Model
 from qtnvi.routes.scores.transport import Transport
 from qtnvi.routes.scores.wires import wire_bases
-from qtnvi.targets.view import View
 
 
 class Settings(NamedTuple):
@@ -42,42 +43,45 @@ class Settings(NamedTuple):
 SETTINGS = Settings()
 
 
-def idle(view: View, transport: Transport, z: np.ndarray | None, options: Options, round: int) -> Approximation:
+def idle(transport: Transport, points: np.ndarray | None, options: Options, number: int) -> Model:
     """Return the ansatz with gates that leave each wire in its first function, which makes it the map's density.
 
     Args:
-        z: The pool behind the map. With None, the wires are standard normal.
+        points: Those that the map was fitted on. With None, the wires are standard normal.
+        number: Of the round, from 1.
     """
-    size, maps = min(3 + round // 2, SETTINGS.most_functions), transport.maps()
-    if z is None:
-        bases = [hermite(1 if options.ansatz is None and options.steps is None else size)] * view.dim
+    dim, maps = len(transport.skews), Coordinates(transport.maps())
+    size = min(3 + number // 2, SETTINGS.most_functions)
+    if points is None:
+        bases = [hermite(1 if options.ansatz is None and options.steps is None else size)] * dim
     else:
-        stretch, bases = wire_bases(transport.skews, z, size)
-        maps = (*maps, *stretch)
-    affordable = math.isqrt(_points_for(view.dim) // (SETTINGS.numbers_a_parameter * size))
-    ansatz = options.ansatz or Chain(min(round + 1, SETTINGS.largest_bond, affordable))
-    layout = build(ansatz, [basis.size for basis in bases], nx.path_graph(view.dim))
+        stretch, bases = wire_bases(transport.skews, maps.to_wires(points), size)
+        maps = maps.then(*stretch)
+    ansatz = options.ansatz or Chain()
+    if isinstance(ansatz, Branching) and ansatz.bond is None:
+        affordable = math.isqrt(_points_for(dim) // (SETTINGS.numbers_a_parameter * size))
+        ansatz = replace(ansatz, bond=min(number + 1, SETTINGS.largest_bond, affordable))
+    layout = build(ansatz, [basis.size for basis in bases], nx.path_graph(dim))
     network = absorbed(layout).network
     network = with_arrays(network, (t.data.astype(options.dtype) if GATE in t.tags else t.data for t in network))
-    found = Approximation(State.of(network, bases), view.coordinates.then(*maps), "", as_asked=True, layout=layout)
-    return replace(found, trained=options.steps is None)
+    return Model(transport, maps, State.of(network, bases), layout)
 
 
 def trained(
-    view: View, start: Approximation, pool: Pool, weights: np.ndarray, round: int, rng: np.random.Generator
-) -> tuple[Approximation, tuple[float, ...]]:
+    start: Model, pool: Pool, weights: np.ndarray, has_log_prob: bool, number: int, rng: np.random.Generator
+) -> tuple[Model, tuple[float, ...]]:
     """Return an idle circuit after some steps of L-BFGS on the Stiefel manifold, and the loss at each."""
-    network, bases = start.state.circuit.network, start.state.bases
+    network, bases, dim = start.state.circuit.network, start.state.bases, start.state.dim
     state = State.of(with_arrays(network, (_near_vacuum(tensor, rng) for tensor in network)), bases)
-    rows = rng.permutation(len(pool))[: _points_for(view.dim)]
-    answers = pool.subset(rows).through(start.coordinates.after(view.coordinates))
+    rows = rng.permutation(len(pool))[: _points_for(dim)]
+    answers = pool.subset(rows).through(start.maps)
     radii = np.abs(answers.points).max(1)
     near = answers.usable & (radii <= max(SETTINGS.farthest, np.median(radii)))
     # Squared weights fade as the density does. High functions are so large in the tails that those would else rule.
-    loss = pooled_loss(state, answers.subset(near), weights[rows][near] ** 2, view.has_log_prob)
+    loss = pooled_loss(state, answers.subset(near), weights[rows][near] ** 2, has_log_prob)
     optimizer = StiefelOptimizer(state.circuit, loss)
     at, losses = optimizer.init(), []
-    for _ in range(min(SETTINGS.steps_a_round * round * max(10 // view.dim, 1), SETTINGS.most_steps)):
+    for _ in range(min(SETTINGS.steps_a_round * number * max(10 // dim, 1), SETTINGS.most_steps)):
         moved, network = optimizer.step(at)
         if moved is None:
             break

@@ -35,9 +35,8 @@ def proposed(state: State, lacking: np.ndarray, count: int, rng: np.random.Gener
         lacking: Points (m, D) at which p is far above it. There may be none.
     """
     dim, width = state.dim, 1 + SETTINGS.dilation / np.sqrt(state.dim)
-    counts = (count * np.array([SETTINGS.dilated, SETTINGS.spiked, SETTINGS.following if len(lacking) else 0])).astype(
-        int
-    )
+    shares = np.array([SETTINGS.dilated, SETTINGS.spiked, SETTINGS.following if len(lacking) else 0])
+    counts = (count * shares).astype(int)
     dilated, spiked, following = (rng.standard_normal((n, dim)) for n in counts)
     spiked[np.arange(len(spiked)), (np.arange(len(spiked)) + rng.integers(dim)) % dim] *= SETTINGS.spike
     following += lacking[rng.integers(max(len(lacking), 1), size=len(following))]

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qtnvi.approximation import Approximation
 from qtnvi.density.evaluate import log_density
 from qtnvi.explore.pool import Pool
-from qtnvi.targets.view import View
+from qtnvi.routes.scores.model import Model
 from qtnvi.variables import as_tensor
 
 
@@ -22,33 +21,36 @@ class Settings(NamedTuple):
 SETTINGS = Settings()
 
 
-def weighted(view: View, pool: Pool, fit: Approximation) -> tuple[Pool, np.ndarray]:
-    """Return the points at which the target or the fit has mass, with weights that fade as the root of the density."""
-    assert fit.estimate is not None
+def weighted(pool: Pool, fit: Model, draws: np.ndarray, has_log_prob: bool) -> tuple[Pool, np.ndarray]:
+    """Return the points at which the target or the fit has mass, with weights that fade as the root of the density.
+
+    Args:
+        draws: Some of the fit's own, on its wires.
+    """
     pool = pool.subset(pool.usable)
-    _, log_q, gaps = _heights(view, pool, fit)
-    floor = np.quantile(log_density(fit.state, fit.estimate.points), SETTINGS.typical)
+    _, log_q, gaps = _heights(pool, fit, has_log_prob)
+    floor = np.quantile(log_density(fit.state, draws), SETTINGS.typical)
     weights = np.exp(np.minimum(log_q + gaps.clip(0.0, SETTINGS.astray) - floor, 0.0) / 2)
     kept = weights > SETTINGS.least_weight
     return pool.subset(kept), weights[kept]
 
 
-def lacking(view: View, pool: Pool, fit: Approximation) -> np.ndarray:
+def lacking(pool: Pool, fit: Model, has_log_prob: bool) -> np.ndarray:
     """Return the points, on the fit's wires, at which it most lacks mass."""
     if not len(pool):
         return pool.points
-    z, log_q, gaps = _heights(view, pool, fit)
+    z, log_q, gaps = _heights(pool, fit, has_log_prob)
     rows = np.flatnonzero((gaps > SETTINGS.gap) & (gaps < SETTINGS.astray))
     cost = log_q + gaps + np.minimum(gaps, 10.0) / 2
     return z[rows[np.argsort(-cost[rows])[: SETTINGS.lacking]]]
 
 
-def _heights(view: View, pool: Pool, fit: Approximation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _heights(pool: Pool, fit: Model, has_log_prob: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the points on the wires, log q there, and log p - log q with its constant taken from the bulk."""
-    z, log_det = (part.numpy() for part in fit.coordinates.after(view.coordinates).forward(as_tensor(pool.points)))
+    z, log_det = (part.numpy() for part in fit.maps.forward(as_tensor(pool.points)))
     z = np.nan_to_num(z, nan=1e6).clip(-1e6, 1e6)
     log_q = np.fmax(log_density(fit.state, z), -1e30)
-    if not view.has_log_prob:
+    if not has_log_prob:
         return z, log_q, np.zeros(len(z))
     gaps = pool.log_p - log_det - log_q
     return z, log_q, gaps - np.median(gaps[np.argsort(-log_q)[: len(z) // 4 + 1]])

@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from qtnvi.approximation import GUIDE_KL, Approximation, stage
-from qtnvi.approximation.estimate import compared
-from qtnvi.coordinates import Coordinates, Whitening
+from qtnvi.approximation.estimate import Estimate, compared
+from qtnvi.coordinates import Whitening
 from qtnvi.explore.pool import Pool
 from qtnvi.explore.quick import higher_survey, is_sparse
 from qtnvi.records import Record
 from qtnvi.routes.base import Progress, Route, Step
 from qtnvi.routes.scores.growth import improved
+from qtnvi.routes.scores.model import Model
 from qtnvi.routes.scores.network import idle, trained
 from qtnvi.routes.scores.proposal import proposed
 from qtnvi.routes.scores.relevance import lacking, weighted
@@ -31,11 +32,8 @@ class Settings(NamedTuple):
     trial_rounds: int = 4  # after which a fit that would not stand is given up if its KL is over
     hopeless: float = 0.8  # this, which is halved in each further round
     most_points: int = 25_000  # in the pool, past which there is no further round
-    goals: tuple[float, float] = (
-        0.25,
-        0.8,
-    )  # shares of the tolerance; on few points an estimate is rough, and errs low
-    dear_pool: int = 16_000  # points; the goal rises as the root of the pool's share of this
+    goals: tuple[float, float] = (0.25, 0.8)  # shares of the tolerance; on few points an estimate errs low
+    large_pool: int = 16_000  # points; the goal rises as the root of the pool's share of this
     near_miss: float = 3.0  # times the tolerance, within which the hundredfold cost of a projection is not paid
     most_projected: int = 30  # variables, past which a cross seldom betters any fair result
 
@@ -45,9 +43,11 @@ SETTINGS = Settings()
 
 class ScoresState(Record):
     pool: Pool
-    latest: Approximation | None = None
-    transport: Transport | None = None
-    round: int = 1
+    model: Model | None = None
+    draws: np.ndarray | None = None
+    """From the model, on its wires."""
+    number: int = 1
+    """Of the next round."""
 
 
 class Scores(Route):
@@ -65,36 +65,24 @@ class Scores(Route):
         return ScoresState(self.survey.pool or Pool.empty(self.view.dim))
 
     def step(self, state: ScoresState, rng: np.random.Generator) -> Step:
-        view, losses = self.view, tuple[float, ...]()
-        goal = float(np.clip(np.sqrt(len(state.pool) / SETTINGS.dear_pool), *SETTINGS.goals))
-        if state.latest is None:
-            pool, transport = Pool.empty(view.dim), Transport.gaussian(self._gaussian)
-            candidates = [idle(view, transport, None, self.options, state.round)]
-        else:
-            pool, weights = weighted(view, state.pool, state.latest)
-            assert state.transport is not None
-            transport = improved(
-                state.transport, pool, weights, view.has_log_prob, goal * self.options.tolerance, state.round
-            )
-            candidates = [
-                idle(view, transport, Coordinates(transport.maps()).to_wires(pool.points), self.options, state.round)
-            ]
-            if self.options.steps is None:
-                network, losses = trained(view, candidates[0], pool, weights, state.round, rng)
-                candidates.append(network)
-        fresh, measured = self._judged(candidates, pool, state.round, rng)
-        found = replace(min(measured, key=lambda each: each.error), topology=self._topology(transport))
-        following = ScoresState(state.pool.joined(fresh), found, transport, state.round + 1)
-        note = f"{transport}, on {len(pool)} points" if len(pool) else "the survey's Gaussian"
-        hopeless = state.round >= SETTINGS.trial_rounds and found.error > SETTINGS.hopeless * 0.5 ** (
-            state.round - SETTINGS.trial_rounds
+        goal = float(np.clip(np.sqrt(len(state.pool) / SETTINGS.large_pool), *SETTINGS.goals))
+        pool, models, losses = self._refitted(state, goal, rng)
+        fresh, estimates = self._judged(models, pool, state.number, rng)
+        model, estimate = min(zip(models, estimates, strict=True), key=lambda pair: pair[1].error)
+        found = replace(self._approximation(model), estimate=estimate)
+        following = ScoresState(state.pool.joined(fresh), model, estimate.points, state.number + 1)
+        note = f"{model.transport}, on {len(pool)} points" if len(pool) else "the survey's Gaussian"
+        return Step(
+            None if self._is_last(state.number, following.pool, found) else following,
+            found,
+            (stage("train", note, estimate, losses),),
+            Progress("train", state.number, found.error),
+            supersedes=True,
+            patience=3,
+            goal=goal,
+            survey=higher_survey(self.view, replace(self.survey, pool=state.pool), following.pool, rng),
+            pool=following.pool,
         )
-        last = state.round == SETTINGS.most_rounds or len(following.pool) > SETTINGS.most_points
-        last = last or (hopeless and not self.stands(found))
-        step = Step(None if last else following, found, (stage("train", note, found.estimate, losses),))
-        progress = Progress("train", state.round, found.error)
-        step = replace(step, progress=progress, supersedes=True, patience=3, goal=goal, pool=following.pool)
-        return replace(step, survey=higher_survey(view, replace(self.survey, pool=state.pool), following.pool, rng))
 
     def finish(self, best: Approximation) -> Approximation:
         """With a score alone, the last check's own draws show less than the proposal's did."""
@@ -103,8 +91,9 @@ class Scores(Route):
     def stands(self, found: Approximation) -> bool:
         if self._suits_grids:
             return found.error < self.options.tolerance
-        large = self.view.dim > SETTINGS.most_projected
-        return found.error < (GUIDE_KL if large else SETTINGS.near_miss * self.options.tolerance)
+        if self.view.dim > SETTINGS.most_projected or self.options.bond is not None:
+            return found.error < GUIDE_KL
+        return found.error < SETTINGS.near_miss * self.options.tolerance
 
     @cached_property
     def _suits_grids(self) -> bool:
@@ -117,28 +106,53 @@ class Scores(Route):
         assert gaussian is not None
         return gaussian
 
+    def _refitted(
+        self, state: ScoresState, goal: float, rng: np.random.Generator
+    ) -> tuple[Pool, list[Model], tuple[float, ...]]:
+        """Return the points that matter, the map with an idle network and with a trained one, and training's losses."""
+        options, number, has_log_prob = self.options, state.number, self.view.has_log_prob
+        if state.model is None or state.draws is None:
+            return Pool.empty(self.view.dim), [idle(Transport.gaussian(self._gaussian), None, options, number)], ()
+        pool, weights = weighted(state.pool, state.model, state.draws, has_log_prob)
+        transport = improved(state.model.transport, pool, weights, has_log_prob, goal * options.tolerance, number)
+        start = idle(transport, pool.points, options, number)
+        if options.steps is not None:  # the refinement `Training` takes those
+            return pool, [start], ()
+        model, losses = trained(start, pool, weights, has_log_prob, number, rng)
+        return pool, [start, model], losses
+
     def _judged(
-        self, candidates: list[Approximation], pool: Pool, round: int, rng: np.random.Generator
-    ) -> tuple[Pool, list[Approximation]]:
-        """Ask the target at draws around the last of some states on the same wires, and measure them all on those."""
-        view, last = self.view, candidates[-1]
-        wanted = (SETTINGS.first_points[0] + SETTINGS.first_points[1] * view.dim) * SETTINGS.growth ** (round - 1)
+        self, models: list[Model], pool: Pool, number: int, rng: np.random.Generator
+    ) -> tuple[Pool, list[Estimate]]:
+        """Ask the target at draws around the last of some models on the same wires, and measure them all on those."""
+        view, last = self.view, models[-1]
+        wanted = (SETTINGS.first_points[0] + SETTINGS.first_points[1] * view.dim) * SETTINGS.growth ** (number - 1)
         count = int(np.clip(view.oracle.affordable() / view.score_cost - 10, SETTINGS.first_points[0] / 2, wanted))
-        z, log_proposal = proposed(last.state, lacking(view, pool, last), count, rng)
-        maps = last.coordinates.after(view.coordinates)
+        z, log_proposal = proposed(last.state, lacking(pool, last, view.has_log_prob), count, rng)
         with np.errstate(all="ignore"):
-            x = maps.to_user(z)
+            x = last.maps.to_user(z)
             fresh = Pool(x, *view.log_prob_and_score(x, self.survey.modes[0].conditional_sd))
-            answers, wired = fresh.through(maps), view.at(last.coordinates)
+            answers, wired = fresh.through(last.maps), view.through(*last.maps.maps)
             estimates = [
-                compared(wired, each.state, z, answers.log_p, answers.scores, log_proposal, rng) for each in candidates
+                compared(wired, model.state, z, answers.log_p, answers.scores, log_proposal, rng) for model in models
             ]
-        return fresh, [replace(each, estimate=estimate) for each, estimate in zip(candidates, estimates, strict=True)]
+        return fresh, estimates
+
+    def _is_last(self, number: int, pool: Pool, found: Approximation) -> bool:
+        if number == SETTINGS.most_rounds or len(pool) > SETTINGS.most_points:
+            return True
+        if number < SETTINGS.trial_rounds or self.stands(found):
+            return False
+        return found.error > SETTINGS.hopeless / 2 ** (number - SETTINGS.trial_rounds)
+
+    def _approximation(self, model: Model) -> Approximation:
+        coordinates, topology = self.view.coordinates.then(*model.maps.maps), self._topology(model.transport)
+        found = Approximation(model.state, coordinates, topology, as_asked=True, layout=model.layout)
+        return replace(found, trained=self.options.steps is None)
 
     def _topology(self, transport: Transport) -> str:
         if self.options.ansatz is not None:
             return f"{self.options.ansatz!r}, as asked; behind {transport}"
-        reason = (
-            "the target is nearly Gaussian" if self.survey.fisher < SETTINGS.near_gaussian else "the graph is dense"
-        )
-        return f"Chain: behind {transport}, from scores, since {reason}"
+        if self.survey.fisher < SETTINGS.near_gaussian:
+            return f"Chain: behind {transport}, from scores, since the target is nearly Gaussian"
+        return f"Chain: behind {transport}, from scores, since the graph is dense"
