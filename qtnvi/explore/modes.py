@@ -33,6 +33,7 @@ class Settings(NamedTuple):
     dwarfed: float = 1e-4  # of the heaviest mode's mass, below which the others are forgotten
     share: float = 0.25  # of the fit's evaluations that the search may take, unless it is wide
     least_allowance: int = 700  # evaluations on top of that
+    wide_cost: int = 2**19  # evaluations; a wide search is in proportion to a fit of at least so many
     full_effort: int = 8000  # evaluations, with fewer than which everything is scaled down
 
 
@@ -67,6 +68,8 @@ def further_modes(
     allowance = view.oracle.affordable() / 2
     if not (wide or len(survey.modes) > 1):
         allowance = min(allowance, SETTINGS.least_allowance * view.score_cost + SETTINGS.share * spent)
+    if wide:
+        spent = max(spent, SETTINGS.wide_cost)
     with np.errstate(all="ignore"):
         search = _Search(view, found, survey, allowance / view.score_cost, rng)
         more = search.peaks(spent) or search.halo()

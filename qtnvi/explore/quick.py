@@ -44,7 +44,7 @@ def quick_survey(plain: View, rng: np.random.Generator, start: Mode | None = Non
     """Return the survey of a dense target's highest peak, or of the one that a climb from `start` leads to."""
     if plain.dim > SETTINGS.most_variables or plain.factors is not None:
         return None
-    view = Pooling(plain.oracle, plain.coordinates)
+    view = plain if isinstance(plain, Pooling) else Pooling(plain.oracle, plain.coordinates)
     around = start or Mode(np.zeros(view.dim), np.ones(view.dim), np.ones(view.dim))
     if is_sparse(_graph(view, around, rng)):
         return None
@@ -72,6 +72,19 @@ def higher_survey(view: View, survey: Survey, pool: Pool, rng: np.random.Generat
         return None
     with np.errstate(all="ignore"):
         return quick_survey(view, rng, replace(survey.modes[0], centre=pool.points[heights.argmax()]))
+
+
+def around_highest(pool: Pool) -> Mode | None:
+    """Return a guess at the mass from climbs that were cut short: the highest point, as wide as the last steps."""
+    pool = pool.subset(pool.usable)
+    if len(pool) < 2:
+        return None
+    order = np.lexsort((-np.linalg.norm(pool.scores, axis=1), pool.log_p))[::-1]  # with a score alone, the flattest
+    top = pool.subset(order[: 2 * pool.points.shape[1] + 2])
+    with np.errstate(all="ignore"):
+        sd = np.sqrt(top.points.std(0) / top.scores.std(0))
+        sd = np.where(np.isfinite(np.log(sd)), sd, 1.0)
+    return Mode(top.points[0], sd, sd)
 
 
 def _graph(view: View, mode: Mode, rng: np.random.Generator) -> nx.Graph:

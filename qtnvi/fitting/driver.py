@@ -18,7 +18,7 @@ import numpy as np
 
 from qtnvi.approximation import GUIDE_KL, Approximation, MissedMass, Stop, stage
 from qtnvi.checks import assess
-from qtnvi.checks.base import Assessment, Subject
+from qtnvi.checks.base import Assessment, Subject, Unaffordable
 from qtnvi.checks.modes import missed_modes_kl
 from qtnvi.coordinates import Affine
 from qtnvi.density.report import Report
@@ -26,7 +26,8 @@ from qtnvi.density.storage import Parts
 from qtnvi.errors import ImproperError
 from qtnvi.explore.locate import explore
 from qtnvi.explore.modes import further_modes, walkers, with_modes
-from qtnvi.explore.quick import quick_survey
+from qtnvi.explore.pool import Pooling
+from qtnvi.explore.quick import around_highest, quick_survey
 from qtnvi.explore.survey import Mode, Survey
 from qtnvi.fitting.budget import Budget
 from qtnvi.fitting.checkpoint import Checkpoint
@@ -143,15 +144,29 @@ class Driver:
             start = fit.survey.modes[0]
         self.bar.begin("locate")
         with np.errstate(all="ignore"):
-            quick = quick_survey(view, self.rng, start) if self.options.maps_free and not fit.explored else None
-            for survey in explore(view, self.rng, start) if quick is None else [quick]:
-                self._guess = survey if isinstance(survey, Mode) else survey.modes[0]
-        assert isinstance(survey, Survey)
+            survey = self._quick_survey(start) if self.options.maps_free and not fit.explored else None
+            survey = survey or self._thorough_survey(start)
+        self._guess = survey.modes[0]
         first, fit = not fit.explored, replace(fit, survey=survey.with_peaks(fit.survey), explored=True)
         if fit.earlier is not None and first:
             return fit.with_stages(stage("start", "an earlier fit", fit.earlier.estimate))
         best = fit.best if fit.earlier is not None else self._best()
         return replace(fit, best=best).with_stages(stage("locate", f"{survey.graph.number_of_edges()} edges"))
+
+    def _quick_survey(self, start: Mode | None) -> Survey | None:
+        view = Pooling(self.view.oracle, self.view.coordinates)
+        try:
+            return quick_survey(view, self.rng, start)
+        except OUT_OF_BUDGET:
+            self._guess = around_highest(view.pool) or self._guess
+            raise
+
+    def _thorough_survey(self, start: Mode | None) -> Survey:
+        for found in explore(self.view, self.rng, start):
+            if isinstance(found, Survey):
+                return found
+            self._guess = found
+        raise AssertionError("exploring ends with a survey")
 
     def _made(self, makers: Sequence[Callable[..., Route]], fit: FitState) -> list[Route]:
         return [make(self.view, self.options, fit.survey, fit.best, fit.earlier) for make in makers]
@@ -226,7 +241,8 @@ class Driver:
         if modes > 1:
             best = replace(best, topology=f"{best.topology}; the search found {modes} separated modes")
         report = report_of(best, assessment, self._stop, stages, view, self.options.tolerance)
-        if self.checkpoint is not None and self._stop is None:
+        cut_short = self._stop is not None or Unaffordable() in assessment.findings
+        if self.checkpoint is not None and not cut_short:
             self.checkpoint.finish(best, report)
         return best, report
 

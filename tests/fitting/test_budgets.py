@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import pytest
+import torch
 
 import qtnvi
 from tests.fitting.faults import FITS, Watched, answers, curved
@@ -74,3 +75,18 @@ def test_the_bar_shows_evaluations_and_the_kl(capsys, monkeypatch):
 def test_a_bad_budget_is_refused(options):
     with pytest.raises(qtnvi.QtnviError, match=next(iter(options))):
         Watched("grids").fit(**options)
+
+
+def test_climbs_that_are_cut_short_still_place_the_fit():
+    target = qtnvi.Target(lambda x: -((x - 40) ** 2).sum(-1) - (x - 40).sum(-1) ** 2, dim=3)
+    with pytest.warns(qtnvi.FitWarning):
+        q = qtnvi.fit(target, max_evaluations=70, seed=0)
+    np.testing.assert_allclose(q.mean(), 40, atol=3)
+
+
+def test_a_fit_whose_checks_were_starved_is_checked_when_it_is_resumed(tmp_path):
+    mixing, file = torch.tensor(np.eye(3) + 0.3), tmp_path / "fit.npz"
+    target = qtnvi.Target(lambda x: -((x @ mixing) ** 2).sum(-1) / 2, dim=3)
+    with pytest.warns(qtnvi.FitWarning, match="too little to check"):
+        qtnvi.fit(target, max_evaluations=600, checkpoint=file, seed=0)
+    assert qtnvi.fit(target, checkpoint=file, seed=0).report.reliable
