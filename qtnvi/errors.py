@@ -98,7 +98,8 @@ def known_options(function: Called) -> Called:
 
     @functools.wraps(function)
     def checked(*arguments: Any, **keywords: Any) -> Any:
-        if unknown := [keyword for keyword in keywords if keyword not in known]:
+        unknown = [keyword for keyword in keywords if keyword not in known]
+        if unknown:
             reject_options(unknown, function)
         return function(*arguments, **keywords)
 

@@ -23,10 +23,12 @@ _CGROUP_V2 = "sys/fs/cgroup", "memory.max", "memory.current", ""
 def available_memory() -> int:
     """Return the bytes that this process can still take, under any control group's limit or its own."""
     limits = [psutil.virtual_memory().available, *cgroup_headroom(Path("/"))]
-    if hasattr(process := psutil.Process(), "rlimit"):
+    process = psutil.Process()
+    if hasattr(process, "rlimit"):
         taken = process.memory_info()
         for kind, used in ((psutil.RLIMIT_AS, taken.vms), (psutil.RLIMIT_DATA, taken.data)):
-            if (cap := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+            cap = process.rlimit(kind)[0]
+            if cap != psutil.RLIM_INFINITY:
                 limits.append(cap - used)
     return max(min(limits), 0)
 
@@ -45,7 +47,8 @@ def cgroup_headroom(root: Path) -> list[int]:
         if controllers and "memory" not in controllers.split(","):
             continue
         mount, limit, usage, prefix = _CGROUP_V1 if controllers else _CGROUP_V2
-        for level in (own := Path(group.lstrip("/")), *own.parents):  # a container may see only the top one
+        own = Path(group.lstrip("/"))
+        for level in (own, *own.parents):  # a container may see only the top one
             folder = root / mount / level
             with contextlib.suppress(OSError, ValueError):  # no limit is a missing file, or the word "max"
                 left.append(int((folder / limit).read_text()) - int((folder / usage).read_text()))
@@ -56,7 +59,10 @@ def cgroup_headroom(root: Path) -> list[int]:
 
 def require_memory(size: float, job: str, remedy: str) -> None:
     """Refuse `job` if it needs more than the memory that is free. `size` is in bytes."""
-    if size > _ALWAYS_FITS and size > (free := available_memory()):
+    if size <= _ALWAYS_FITS:
+        return
+    free = available_memory()
+    if size > free:
         needed = f"about {size / 1e9:.3g}" if size < 1e308 else "more than 1e+299"
         raise TooLargeError(f"{job} needs {needed} GB and {free / 1e9:.3g} GB are free; {remedy}")
 

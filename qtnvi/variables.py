@@ -69,9 +69,11 @@ class Variables:
             raise InputError(f"names must be a list of strings, not {names!r}")
         if len(listed) != dim:
             raise InputError(f"{dim} variables need {dim} names, found {len(listed)}")
-        if repeated := [name for name, count in Counter(listed).items() if count > 1]:
+        repeated = [name for name, count in Counter(listed).items() if count > 1]
+        if repeated:
             raise InputError(f"the name {repeated[0]!r} is repeated; give each variable its own")
-        if broken := [name for name in listed if name.encode(errors="replace").decode() != name]:
+        broken = [name for name in listed if name.encode(errors="replace").decode() != name]
+        if broken:
             raise InputError(f"the name {broken[0]!r} is not valid Unicode, so no file could hold it")
         return cls(tuple(map(str, listed)))
 
@@ -104,13 +106,15 @@ class Variables:
         plain: Any = keys.tolist() if isinstance(keys, np.ndarray | torch.Tensor) else keys
         listed = [plain] if isinstance(plain, str) or not isinstance(plain, Iterable) else plain
         positions = [self.index(key) for key in listed]
-        if repeated := [d for d, count in Counter(positions).items() if count > 1]:
+        repeated = [d for d, count in Counter(positions).items() if count > 1]
+        if repeated:
             raise InputError(f"the variable {self.names[repeated[0]]!r} is repeated")
         return positions
 
     def values(self, given: Any, what: str) -> dict[int, float]:
         """Return a number for some variables, by position, from what is `labelled`. `what` starts the refusal."""
-        if (pairs := labelled(given)) is None:
+        pairs = labelled(given)
+        if pairs is None:
             raise InputError(f"{what} a dict such as {{0: 0.5}}, a Series or one row of a frame, not {given!r}")
         found = {}
         for d, (_, value) in zip(self.indices([key for key, _ in pairs]), pairs, strict=True):
@@ -153,7 +157,8 @@ class Variables:
         counts = Counter(_labels(x))
         if _is_series(x) and len(self) == 1 and not counts[self.names[0]]:
             return x  # a column, whose labels are those of its rows
-        if wrong := [name for name in self.names if counts[name] != 1]:
+        wrong = [name for name in self.names if counts[name] != 1]
+        if wrong:
             kind = "the Series has {} entry" if _is_series(x) else "the table has {} column"
             raise InputError(
                 f"{kind.format('more than one' if counts[wrong[0]] else 'no')} for the variable {wrong[0]!r}"
@@ -179,7 +184,8 @@ class Variables:
             raise InputError("points must be real, found complex numbers")
         with self._as_numbers():
             batch = as_tensor(points if isinstance(points, torch.Tensor) else points.astype(np.float64, copy=False))
-        if (batch := batch.to(device="cpu", dtype=torch.float64)).isnan().any():
+        batch = batch.to(device="cpu", dtype=torch.float64)
+        if batch.isnan().any():
             row, d = batch.isnan().nonzero()[0].tolist()
             raise InputError(f"point {first + row} has NaN for the variable {self.names[d]!r}")
         return batch

@@ -38,12 +38,15 @@ def figures(benchmark: str, results: Results) -> Iterator[tuple[str, Figure]]:
         yield benchmark, _by_setting(rows)
     else:
         yield benchmark, _by_dimension(rows) if benchmark == "synthetic" else _against_seconds(rows)
-    kept = [row | {"draws": draws} for row in rows if (draws := results.draws(row)) is not None]
+    kept = [row | {"draws": results.draws(row)} for row in rows]
+    kept = [row for row in kept if row["draws"] is not None]
     for (target, dim), runs in grouped(kept, lambda row: (row["target"], int(row["dim"]))).items():
         drawn = {m: run["draws"] for m in METHODS for run in runs if run["method"] == m}
         if benchmark == "synthetic":
             yield f"{target}-{dim}", _draws({"exact": qtnvi.targets.synthetic(target, dim).sample(2000, 0)} | drawn)
-        elif (corner := _corners(target, drawn)) is not None:
+            continue
+        corner = _corners(target, drawn)
+        if corner is not None:
             yield target, corner
 
 

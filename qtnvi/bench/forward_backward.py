@@ -71,7 +71,8 @@ def forward_backward(chain: LatentChain, low: float, high: float, points: int = 
         weights[t - 1] *= future
     weights /= weights.sum(-1, keepdims=True)
 
-    if not (at_ends := weights[:, [0, -1]].max()) < _MOST_AT_AN_END:
+    at_ends = weights[:, [0, -1]].max()
+    if not at_ends < _MOST_AT_AN_END:
         raise InputError(f"an end of the grid [{low}, {high}] has probability {at_ends:.2g}; widen it")
     mean = weights @ grid.numpy()
     variance = (weights * (grid.numpy() - mean[:, None]) ** 2).sum(-1)

@@ -72,7 +72,8 @@ def oversized_jobs() -> dict[str, Callable[[], Any]]:
 
 def cap_memory(spare: int) -> None:
     """Let this process's address space grow by `spare` bytes at most, for as long as it lives."""
-    if not hasattr(process := psutil.Process(), "rlimit"):
+    process = psutil.Process()
+    if not hasattr(process, "rlimit"):
         raise QtnviError("this system cannot cap a process's address space; use Linux")
     cap, hard = process.memory_info().vms + spare, process.rlimit(psutil.RLIMIT_AS)[1]
     process.rlimit(psutil.RLIMIT_AS, (cap if hard == psutil.RLIM_INFINITY else min(cap, hard), hard))

@@ -26,7 +26,7 @@ _ROUNDS = 5
 
 
 def cases(quick: bool) -> Cases:
-    """A setting lists the parts that are used. Without the map it is linear, and without the start the wires are normal."""
+    """A setting lists the parts in use. Without the map it is linear, and without the start the wires are normal."""
     names, seeds = (_POSTERIORS[:1], 1) if quick else (_POSTERIORS, 2)
     runs = (Run("qtnvi", n, through_stan(n)[0].dim, seed, s) for seed in range(seeds) for n in names for s in _SETTINGS)
     return {run: partial(_case, run) for run in runs}

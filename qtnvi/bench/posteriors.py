@@ -61,7 +61,8 @@ def through_stan(name: str) -> tuple[StanTarget, np.ndarray]:
     assert isinstance(target, StanTarget) and isinstance(target._engine, Program)
     program = target._engine
     keys = [Entry.of(flat).label for flat in program.parameter_names]
-    if missing := [key for key in keys if key not in draws]:
+    missing = [key for key in keys if key not in draws]
+    if missing:
         raise FormatError(f"the reference draws of {name} lack the parameter {missing[0]}, so they cannot score a fit")
     return target, program.unconstrain(np.column_stack([draws[key] for key in keys]))
 

@@ -27,7 +27,8 @@ _QUICK = "These are the shortened runs of --quick. They are not comparable with 
 
 def write_tables(benchmark: str, results: Results) -> str:
     """Write BENCHMARK.md, and return its text."""
-    if not (rows := results.rows(benchmark)):
+    rows = results.rows(benchmark)
+    if not rows:
         raise InputError(f"{results.folder} holds no results of the benchmark {benchmark}")
     notes = [_KEYS.get(benchmark), _QUICK if rows[0].get("version") == "quick" else None]
     sections = [f"## {title}\n\n{table}" for title, table in tables(benchmark, rows).items()]

@@ -51,7 +51,8 @@ class Results:
 
     def draws(self, row: Row) -> np.ndarray | None:
         """Return the draws that a run kept, if it did."""
-        return np.load(file) if (file := self._draws_file(row)).exists() else None
+        file = self._draws_file(row)
+        return np.load(file) if file.exists() else None
 
     def write(self, name: str, text: str) -> None:
         """Put a text file in the folder."""

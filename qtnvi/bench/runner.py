@@ -46,7 +46,8 @@ def select(cases: Cases, quick: bool, only: str | None, seeds: int | None, **wan
 
     for name, values in wanted.items():
         present = dict.fromkeys(getattr(case, name) for case in cases if isinstance(case, Run))
-        if absent := [value for value in values or () if value not in present]:
+        absent = [value for value in values or () if value not in present]
+        if absent:
             others = f"choose from {', '.join(map(str, present))}" if present else "use --only"
             raise InputError(f"{no_case()} has the {name} {absent[0]!r}; {others}")
         if values:
@@ -57,7 +58,8 @@ def select(cases: Cases, quick: bool, only: str | None, seeds: int | None, **wan
             raise InputError("--seeds does not apply to this benchmark, whose cases do not go by seed")
         cases = {case: job for case, job in cases.items() if case.seed < seeds}
         applied.append("--seeds")
-    if not (chosen := {case: job for case, job in cases.items() if (only or "") in str(case)}):
+    chosen = {case: job for case, job in cases.items() if (only or "") in str(case)}
+    if not chosen:
         first = ", ".join(map(str, list(cases)[:30]))
         raise InputError(f"{no_case()} has {only!r} in its name; the first are: {first}")
     return chosen

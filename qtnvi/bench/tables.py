@@ -31,8 +31,9 @@ def tables(benchmark: str, rows: Sequence[Row]) -> Tables:
         }
     if benchmark == "ablations":
         groups = studies(rows)
+        changes = _training(groups)
         return {
-            **({"What training changed": changes} if (changes := _training(groups)) else {}),
+            **({"What training changed": changes} if changes else {}),
             **{name: _pivot(runs, "setting", _with_seconds) for name, runs in groups.items()},
             "Seeds in each cell": _markdown(list(groups), [[_seeds(runs) for runs in groups.values()]]),
         }
@@ -256,7 +257,8 @@ def _with_seconds(runs: list[Row]) -> str:
 
 def _summary(runs: list[Row]) -> str:
     """The mean and sd over seeds. As in the paper, a flow gets its median and its share of divergent runs."""
-    if not (ran := [run for run in runs if run["status"] in ("ok", "diverged")]):
+    ran = [run for run in runs if run["status"] in ("ok", "diverged")]
+    if not ran:
         return runs[0]["status"]
     good = [divergence(run) for run in ran if run["status"] == "ok"]
     lost = f" ({len(ran) - len(good)}/{len(ran)})"

@@ -20,7 +20,8 @@ _SAME_WHEN_QUICK = ("synthetic", "posteriors", "nutpie", "reliability")
 
 def run_benchmark(arguments: Namespace) -> None:
     """Run the chosen cases, and make the tables and plots from all that the folder holds."""
-    if arguments.report and (given := [flag for flag in _RUN_FLAGS if getattr(arguments, flag)]):
+    given = [flag for flag in _RUN_FLAGS if getattr(arguments, flag)]
+    if arguments.report and given:
         raise InputError(f"--report runs nothing and shows all that --out holds, so --{given[0]} does not apply")
     if arguments.report and not (arguments.out and Path(arguments.out).is_dir()):
         raise InputError("--report needs --out to name the folder that holds results.csv")

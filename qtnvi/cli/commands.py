@@ -79,7 +79,8 @@ def sample(arguments: Namespace) -> None:
         write(sys.stdout)
         return
     with replacing(arguments.output) as binary:
-        write(text := io.TextIOWrapper(binary, encoding="utf-8", newline=""))
+        text = io.TextIOWrapper(binary, encoding="utf-8", newline="")
+        write(text)
         text.detach()
 
 
@@ -131,13 +132,14 @@ def _start(name: str | None) -> str | qtnvi.Density | None:
 
 
 def _ansatz(arguments: Namespace) -> Any:
-    given = {flag: value for flag in ANSATZ_FLAGS if (value := getattr(arguments, flag)) is not None}
+    given = {flag: getattr(arguments, flag) for flag in ANSATZ_FLAGS if getattr(arguments, flag) is not None}
     if arguments.ansatz is None and not given:
         return None
     implied = "staircase" if arguments.preset or given.keys() & {"window", "ancillas"} else "chain"
     name = arguments.ansatz or ("brickwall" if "depth" in given else implied)
     kind = getattr(qtnvi, name.capitalize())
-    if foreign := given.keys() - {field.name for field in dataclasses.fields(kind)}:
+    foreign = given.keys() - {field.name for field in dataclasses.fields(kind)}
+    if foreign:
         raise InputError(f"--{min(foreign)} does not apply to --ansatz {name}")
     return kind(**given)
 

@@ -1,5 +1,6 @@
 """An earlier fit as the start of a new one, and as the mark that the new one must beat."""
 
+import contextlib
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -84,13 +85,10 @@ def better_of(
     view: View, new: Approximation, old: Approximation, cost: float, rng: np.random.Generator
 ) -> tuple[Approximation, str]:
     """Return the new fit if it is clearly nearer the target than the one that it began from, and else that one."""
-    try:
-        if (_lower_kl if view.has_log_prob else _lower_fisher)(
-            view, new, old, max(SETTINGS.share * cost, SETTINGS.fewest_draws), rng
-        ):
+    is_nearer = _lower_kl if view.has_log_prob else _lower_fisher
+    with contextlib.suppress(*OUT_OF_BUDGET):
+        if is_nearer(view, new, old, max(SETTINGS.share * cost, SETTINGS.fewest_draws), rng):
             return new, "better than the start"
-    except OUT_OF_BUDGET:
-        pass
     kept = replace(old, topology=f"the start's, since the new fit was no better: {old.topology}", stop=StartIsBest())
     return kept.with_finding(*new.findings), "no better than the start, which is kept"
 

@@ -31,7 +31,10 @@ _CHOICES = {
 
 def options_from(dim: int, preset: str | None, **given: Any) -> Options:
     """Lay the keywords that are not None over a preset, and check them."""
-    chosen = {} if preset is None else _paper(dim, check_choice("preset", preset, ["paper"]))
+    chosen: dict[str, Any] = {}
+    if preset is not None:
+        check_choice("preset", preset, ["paper"])
+        chosen = _paper(dim)
     chosen |= {name: value for name, value in given.items() if value is not None}
     for name in _CHOICES.keys() & chosen.keys():
         check_choice(name, chosen[name], _CHOICES[name])
@@ -66,9 +69,9 @@ def require_room(dim: int, options: Options) -> None:
         require_memory(_BYTES_A_WAVE * options.ansatz.rank, f"a state of rank {options.ansatz.rank}", "lower the rank")
 
 
-def _paper(dim: int, name: str) -> dict[str, Any]:
+def _paper(dim: int) -> dict[str, Any]:
     return {
-        name: True,
+        "paper": True,
         "ansatz": Staircase(window=min(2, dim)),
         "basis": Hermite(5),
         "start": "random",

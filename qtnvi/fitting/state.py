@@ -32,17 +32,26 @@ class Attempt(Record):
 
     def after(self, step: Step, tolerance: float) -> "Attempt":
         """Keep the better approximation. The state becomes None at the goal, or when the route stops gaining."""
-        best, new, stalls = self.best, step.approximation, self.stalls
-        newer = step.supersedes and new is not None and best is not None and new.error < SETTINGS.relapse * best.error
-        if new is not None and new.estimate is not None:
-            gained = best is None or step.patience is None or new.error < SETTINGS.gain * best.error
-            gained = gained or (newer and best is not None and SETTINGS.gain * new.error > best.error)  # it saw more
-            stalls = 0 if gained else stalls + 1
-        if new is not None and (best is None or best.estimate is None or newer or new.error < best.error):
+        new, best = step.approximation, self.best
+        if new is not None and self._gives_way(new, step):
             best = new
+        stalls = self.stalls
+        if new is not None and new.estimate is not None:
+            stalls = stalls + 1 if self._stalls_at(new, step) else 0
         reached = best is not None and best.error < step.goal * tolerance
         stalled = step.patience is not None and stalls >= step.patience
         return Attempt(self.route, None if reached or stalled else step.state, best, step.limit or self.limit, stalls)
+
+    def _gives_way(self, new: Approximation, step: Step) -> bool:
+        if self.best is None or self.best.estimate is None:
+            return True
+        return new.error < (SETTINGS.relapse if step.supersedes else 1.0) * self.best.error
+
+    def _stalls_at(self, new: Approximation, step: Step) -> bool:
+        if self.best is None or step.patience is None or new.error < SETTINGS.gain * self.best.error:
+            return False
+        saw_more = step.supersedes and self._gives_way(new, step) and SETTINGS.gain * new.error > self.best.error
+        return not saw_more
 
 
 class FitState(Record):

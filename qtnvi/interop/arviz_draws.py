@@ -45,7 +45,8 @@ def to_arviz(q: "qtnvi.Density", target: Target, draws: int = 4000, seed: Seed =
     for name, value in values.items():
         given = [*dims.get(name, ()), *[None] * value.ndim][: value.ndim - 1]
         axes[_label(name)] = [_label(axis or f"{name}_dim_{k}") for k, axis in enumerate(given)]
-    if clashes := axes.keys() & {*_SAMPLE_DIMS, *(axis for listed in axes.values() for axis in listed)}:
+    clashes = axes.keys() & {*_SAMPLE_DIMS, *(axis for listed in axes.values() for axis in listed)}
+    if clashes:
         raise InputError(f"ArviZ would take the variable {min(clashes)!r} for the axis of that name; rename it")
     used = {axis for listed in axes.values() for axis in listed}
     given_labels = {_label(axis): labels for axis, labels in coords.items() if _label(axis) in used}

@@ -24,7 +24,8 @@ def from_bridgestan(model: Any) -> ModelTarget:
     Args:
         model: A compiled model that holds its data.
     """
-    if missing := [name for name in _METHODS if not callable(getattr(model, name, None))]:
+    missing = [name for name in _METHODS if not callable(getattr(model, name, None))]
+    if missing:
         raise InputError(f"from_bridgestan takes a bridgestan.StanModel, and {model!r:.60} has no {missing[0]}()")
     return StanTarget(_Bridge(model))
 

@@ -37,7 +37,8 @@ def parse(content: str | bytes, source: str) -> dict[str, Any]:
     def distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for name, value in pairs:
-            if (earlier := found.setdefault(name, value)) is not value and earlier != value:
+            earlier = found.setdefault(name, value)
+            if earlier is not value and earlier != value:
                 raise FormatError(f"{source} gives two values for {name!r}; remove one")
         return found
 
@@ -139,6 +140,7 @@ def _number(value: Any, kind: str, name: str, at: tuple[int, ...]) -> int | floa
 def _check_rectangular(value: Any, name: str) -> None:
     level = [value]
     while level and isinstance(level[0], list):
-        if len(lengths := sorted({len(row) for row in level})) > 1:
+        lengths = sorted({len(row) for row in level})
+        if len(lengths) > 1:
             raise InputError(f"{name} in the data has rows of {lengths[0]} and {lengths[-1]} items; make them equal")
         level = [item for row in level for item in row]

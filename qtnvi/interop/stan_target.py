@@ -66,7 +66,8 @@ class _Shaper:
     def __call__(self, x: np.ndarray) -> dict[str, np.ndarray]:
         values = self._engine.constrain(x)
         shaped = {name: np.take(values, columns, axis=1) for name, columns in self._columns.items()}
-        if broken := [name for name, array in shaped.items() if np.isnan(array).any()]:
+        broken = [name for name, array in shaped.items() if np.isnan(array).any()]
+        if broken:
             share = f"{np.isnan(values).any(1).sum()} of {len(x)} draws"
             reason = self._engine.message() or "it rejected them, or left the values unset"
             warnings.warn(f"Stan gives NaN for {', '.join(broken)} in {share}: {reason}", stacklevel=3)

@@ -14,6 +14,8 @@ from qtnvi.explore.pool import Pool
 from qtnvi.explore.survey import Survey
 from qtnvi.targets.view import View
 
+USUAL_GOAL = 0.8
+"""The share of the tolerance at which a route ends. It is under 1, since the error is only an estimate."""
 _WORTH_ANOTHER_ROUTE = 0.03
 """Nats. A result nearer than this stands, whatever the tolerance."""
 
@@ -82,8 +84,8 @@ class Step:
     """What holds the route back."""
     patience: int | None = 2
     """Steps in a row with little gain after which the driver ends the route. With None, this one does not count."""
-    goal: float = 0.8
-    """The share of the tolerance at which the driver ends the route. The error is only an estimate."""
+    goal: float = USUAL_GOAL
+    """The share of the tolerance at which the driver ends the route."""
     survey: Survey | None = None
     """A better one than the route was given. The driver then chooses a route again."""
     pool: Pool | None = None

@@ -122,7 +122,10 @@ def narrowed_for(ansatz: Ansatz, model: State, graph: nx.Graph) -> State:
     bases = list(model.bases)
     for site, copy in copies.items():
         copy.children = [copies[child] for child in site.children]
-        if site.variable is not None and isinstance(basis := bases[site.variable], Narrowed):
+        if site.variable is None:
+            continue
+        basis = bases[site.variable]
+        if isinstance(basis, Narrowed):
             copy.array = site.array[:, :width]
             bases[site.variable] = Narrowed(basis.base, basis.combinations[:, :width])
     root = canonical(copies[model.sites[0]])

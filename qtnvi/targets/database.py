@@ -68,7 +68,8 @@ class Database:
     @classmethod
     def at(cls, path: Where) -> "Database":
         """Open the clone, or that folder itself."""
-        if not (path := path or os.environ.get("POSTERIORDB")):
+        path = path or os.environ.get("POSTERIORDB")
+        if not path:
             raise PathError("no posteriordb clone is named; pass its path, or set the variable POSTERIORDB")
         for root in (Path(path).expanduser() / "posterior_database", Path(path).expanduser()):
             if (root / "posteriors").is_dir():
@@ -78,7 +79,8 @@ class Database:
     def full_name(self, name: str) -> str:
         """Return the name DATA-MODEL of a posterior, given that or its model's."""
         names = sorted(file.stem for file in (self.root / "posteriors").glob("*.json"))
-        if len(matches := [full for full in names if name in (full, full.partition("-")[2])]) > 1:
+        matches = [full for full in names if name in (full, full.partition("-")[2])]
+        if len(matches) > 1:
             raise InputError(f"{name!r} is the model of several posteriors; choose from {', '.join(matches)}")
         return matches[0] if matches else check_choice("posterior", name, names)
 
@@ -95,7 +97,8 @@ class Database:
 
     def draws(self, name: str) -> dict[str, np.ndarray]:
         """Return a posterior's constrained reference draws, by names such as "theta[1]", with the chains joined."""
-        if (reference := self.entry(name).get("reference_posterior_name")) is None:
+        reference = self.entry(name).get("reference_posterior_name")
+        if reference is None:
             raise InputError(f"the database has no reference draws for {name}")
         chains = self.read("reference_posteriors/draws/draws", reference)
         try:

@@ -32,12 +32,14 @@ def parse_factors(
         if not isinstance(factor, Sequence) or len(factor) != 2:
             raise InputError(f"factor {number} must be a pair (variables, function), not {factor!r}")
         keys, function = factor
-        if not (scope := tuple(variables.indices(keys))):
+        scope = tuple(variables.indices(keys))
+        if not scope:
             raise InputError(f"factor {number} has no variables")
         if id(function) not in wrapped:
             wrapped[id(function)] = checked(function, f"factor {number}", backend)
         parsed.append(Factor(scope, wrapped[id(function)]))
-    if missing := set(range(len(variables))).difference(*(factor.variables for factor in parsed)):
+    missing = set(range(len(variables))).difference(*(factor.variables for factor in parsed))
+    if missing:
         name = variables.names[min(missing)]
         raise InputError(f"the variable {name!r} is in no factor, so the density is improper; add one for it")
     return tuple(parsed)

@@ -78,7 +78,8 @@ def _edges_from_score(view: View, point: np.ndarray, steps: np.ndarray) -> np.nd
         work = view.score(batch) * steps
         rows, followed = np.nonzero(np.abs(work[:-1] - work[-1]) > _FAINT * (1 + np.abs(work[-1])))
         edges.append(np.column_stack([moved[rows], followed]))
-        _require_pairs(count := count + len(rows))
+        count = count + len(rows)
+        _require_pairs(count)
     return np.concatenate(edges)
 
 

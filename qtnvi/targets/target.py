@@ -99,7 +99,8 @@ class Target:
         """
         variables = Variables.of(check_integer("dim", dim, 1), names)
         parsed = parse_factors(factors, variables, backend)
-        target = Target(log_prob := summed(parsed), dim, names=variables.names, bounds=bounds, backend=backend)
+        log_prob = summed(parsed)
+        target = Target(log_prob, dim, names=variables.names, bounds=bounds, backend=backend)
         target._factors, target._log_prob = parsed, log_prob  # the sum takes torch, whatever its factors take
         return target
 
@@ -207,7 +208,8 @@ class Target:
 def _parse_bounds(bounds: Limits | None, variables: Variables) -> Bounds | None:
     if bounds is None:
         return None
-    if (pairs := labelled(bounds)) is None:
+    pairs = labelled(bounds)
+    if pairs is None:
         raise InputError(f"bounds must be a dict such as {{'sigma': (0, None)}}, not {bounds!r}")
     lower, upper = np.full(len(variables), -np.inf), np.full(len(variables), np.inf)
     for d, (_, ends) in zip(variables.indices([key for key, _ in pairs]), pairs, strict=True):

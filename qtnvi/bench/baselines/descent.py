@@ -35,5 +35,7 @@ def minimise_reverse_kl(
         (log_q.mean() - (x * score).sum() / batch).backward()
         if torch.nn.utils.get_total_norm([p.grad for p in parameters if p.grad is not None]).isfinite():
             optimizer.step()
-        elif (skipped := skipped + 1) > steps / 2:
+        else:
+            skipped += 1
+        if skipped > steps / 2:
             raise DivergedError("most gradients were not finite")

@@ -79,11 +79,13 @@ def _iterate(view: View, rng: np.random.Generator, q: Gaussian, update: Update, 
     for step in range(steps):
         z = rng.standard_normal((batch, view.dim))
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            if not np.isfinite(score := view.score(q.mean + z @ q.factor.T)).all(-1).any():
+            score = view.score(q.mean + z @ q.factor.T)
+            if not np.isfinite(score).all(-1).any():
                 q = before
                 continue
             shift, covariance = update(z, score @ q.factor, step)
-            if np.isfinite(shift).all() and np.isfinite(factor := q.factor @ np.linalg.cholesky(covariance)).all():
+            factor = q.factor @ np.linalg.cholesky(covariance)
+            if np.isfinite(shift).all() and np.isfinite(factor).all():
                 before, q, taken = q, Gaussian(q.mean + q.factor @ shift, factor), taken + 1
     if taken < steps / 2:
         raise DivergedError("most updates gave no covariance")

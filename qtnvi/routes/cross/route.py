@@ -20,8 +20,8 @@ from qtnvi.records import Record
 from qtnvi.routes.base import Progress, Route, Step
 from qtnvi.routes.cross.axes import choose_axes
 from qtnvi.routes.cross.cross import Columns, cross, pivots_for
-from qtnvi.routes.cross.sample import WeightedSample
 from qtnvi.routes.cross.defensive import defensive_mixture
+from qtnvi.routes.cross.sample import WeightedSample
 from qtnvi.targets.view import View
 
 
@@ -33,7 +33,7 @@ class Settings(NamedTuple):
     largest_bond: int = 96
     cheap_round: int = 300_000  # evaluations; cheap rounds go on past the tolerance, since the tails need more
     far_past: float = 3e-5  # the share of the tolerance at which even those stop
-    dearest_round: int = 5_000_000
+    largest_round: int = 5_000_000  # evaluations
     spilled: float = 3e-3  # mass on the last node of a grid, past which more is likely to lie beyond
     most_defence: float = 0.02  # the weight of the wide Gaussian that is mixed in, at a quarter of the KL
 
@@ -97,7 +97,7 @@ class Cross(Route):
         found, projection, axes = self._crossed(view, state, sample, rng)
         guide = state.guide if state.guide is not None and state.guide.error <= found.error else found
         following, cost = self._grown(replace(state, axes=axes, guide=guide), projection, found.error)
-        limit = TooExpensive(SETTINGS.dearest_round) if state.at_the_limit else self._limit(projection)
+        limit = TooExpensive(SETTINGS.largest_round) if state.at_the_limit else self._limit(projection)
         patience, goal = (2, 0.5) if cost > SETTINGS.cheap_round else (3, SETTINGS.far_past)
         last = state.at_the_limit or state.round == SETTINGS.most_rounds
         step = Step(None if last else following, found, (stage("project", str(projection), found.estimate),))
@@ -169,7 +169,7 @@ class Cross(Route):
         nodes = [len(bases[v].quadrature(1.0)[0]) for v in order]
         pivots = [*(pivots_for(bond + bond // 3) for bond in bonds[1:]), 1]
         cost = int(np.dot(np.multiply(nodes, pivots), [1, *columns[1:]]))
-        largest, share = min(2 * max(bonds) + 4, SETTINGS.largest_bond), (SETTINGS.dearest_round / cost) ** 0.5
+        largest, share = min(2 * max(bonds) + 4, SETTINGS.largest_bond), (SETTINGS.largest_round / cost) ** 0.5
         if share < 1:
             largest, columns = max(int(share * 4 / 3 * max(bonds)), 1), [max(int(share * n), 8) for n in columns]
         sizes = replace(state, bases=bases, columns=columns, allowed=allowed, largest_bond=largest)

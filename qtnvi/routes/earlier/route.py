@@ -7,7 +7,7 @@ import numpy as np
 from qtnvi.ansatz.build import build
 from qtnvi.approximation import Approximation
 from qtnvi.network.boundaries import absorbed
-from qtnvi.routes.base import Route, Step
+from qtnvi.routes.base import USUAL_GOAL, Route, Step
 from qtnvi.routes.earlier.enlarge import enlarged
 from qtnvi.routes.training import loss_graph
 from qtnvi.targets.graph import dependency_graph
@@ -29,7 +29,7 @@ class Earlier(Route):
             allowed = {None: True, "none": unmoved, "diagonal": separable, "full": not separable}
             return 1.0 if allowed[options.standardize] else 0.0
         shaped = options.ansatz or options.bases or options.standardize
-        return 0.0 if shaped or earlier.findings or earlier.error > Step.goal * options.tolerance else 1.0
+        return 0.0 if shaped or earlier.findings or earlier.error > USUAL_GOAL * options.tolerance else 1.0
 
     def step(self, state: None, rng: np.random.Generator) -> Step:
         assert self.earlier is not None

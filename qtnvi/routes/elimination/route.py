@@ -18,7 +18,7 @@ from qtnvi.grids.frames import FIVE_SDS, Frames, Outline
 from qtnvi.grids.grid import FUNCTIONS_A_COUPLING, SIZES, affordable, hermite, larger, practical_separators, size_for
 from qtnvi.grids.project import KL_PER_LOST_WEIGHT, Projection, Truncation, project
 from qtnvi.records import Record
-from qtnvi.routes.base import Progress, Route, Step
+from qtnvi.routes.base import USUAL_GOAL, Progress, Route, Step
 from qtnvi.routes.elimination.tables import Discretization, Tables, zoomed
 from qtnvi.targets.graph import mend_graph
 
@@ -86,7 +86,7 @@ class Elimination(Route):
             projection = self._project(tables, allowed)
         found = self._approximation(tables.plan, projection).measured(self.view, rng)
         last = Step(None, found, (stage("project", str(projection), found.estimate),), progress)
-        if found.error < Step.goal * self.options.tolerance or not going_on:
+        if found.error < USUAL_GOAL * self.options.tolerance or not going_on:
             return last
         assert found.estimate is not None
         graph = mend_graph(self.view.at(found.coordinates), self.survey.graph, found.estimate.points, rng)
