@@ -1,0 +1,1 @@
+"""Targets that are sparse behind an unknown linear map."""

@@ -1,0 +1,141 @@
+"""Find linear coordinates in which a dense target is sparse, and project it there by variable elimination.
+
+x ──linear map──> y ──frames──> G━━G━━G━━G
+"""
+
+from collections import deque
+from dataclasses import replace
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from qtnvi.approximation import GUIDE_KL, Approximation, stage
+from qtnvi.approximation.findings import BasisLimit
+from qtnvi.coordinates import Whitening
+from qtnvi.errors import ImproperError
+from qtnvi.explore.gaussian import bam, gaussian_fit, gsm
+from qtnvi.explore.newton import newton_ascent
+from qtnvi.explore.survey import Mode, Survey
+from qtnvi.records import Record
+from qtnvi.routes.base import Route, Step
+from qtnvi.routes.elimination.route import Elimination, EliminationState
+from qtnvi.routes.sparse_axes.hessians import hessians_at, span_of
+from qtnvi.routes.sparse_axes.reweighting import is_promising
+from qtnvi.routes.sparse_axes.search import hidden_axes
+
+
+class Settings(NamedTuple):
+    most_variables: int = 128  # since the search takes O(D^4) operations
+    first_hessians: int = 6  # enough to show that there are no sparse axes
+    hessians: int = 16  # several times the neighbours that a variable on a grid can have
+    least_hessians: int = 3  # any two are diagonal in some axes, so they show nothing
+    least_screened: int = 16  # variables; with fewer even a sparse graph fills much of a Hessian, and all are cheap
+    densest: float = 0.8  # the share of all pairs that a graph worth putting on grids may join
+    most_crossed: int = 30  # variables, past which a cross seldom betters any fair result
+
+
+SETTINGS = Settings()
+
+
+class Probed(Record):
+    gaussians: tuple[Whitening, ...]
+    """One for each mode."""
+    hessians: np.ndarray
+    """In the coordinates of the first."""
+
+
+class Unmixed(Record):
+    axes: Whitening
+    survey: Survey
+    """Of the target in those axes."""
+    elimination: EliminationState
+
+
+class SparseAxes(Route):
+    """The route for a target that is a chain, a tree or the like, once a linear map is undone."""
+
+    def suitability(self) -> float:
+        applies = self.options.maps_free and 1 < self.view.dim <= SETTINGS.most_variables
+        return 0.5 if applies and not _suits_grids(self.survey) else 0.0
+
+    def step(self, state: Probed | Unmixed | None, rng: np.random.Generator) -> Step:
+        try:
+            if isinstance(state, Unmixed):
+                return self._projected(state, rng)
+            with np.errstate(all="ignore"):
+                return self._probed(rng) if state is None else self._unmixed(state, rng)
+        except (ImproperError, np.linalg.LinAlgError):  # a refusal here could name none of the user's variables
+            return self._declined("the axes broke down")
+
+    def stands(self, found: Approximation) -> bool:
+        fair = found.error < GUIDE_KL or (self.start is not None and self.start.error < GUIDE_KL)
+        return super().stands(found) or (fair and self.view.dim > SETTINGS.most_crossed)
+
+    def _probed(self, rng: np.random.Generator) -> Step:
+        gaussians = tuple(gaussian_fit(self.view, mode, [bam, gsm], rng)[0] for mode in self.survey.modes)
+        hessians = self._hessians(gaussians, SETTINGS.first_hessians, rng)
+        if len(hessians) < SETTINGS.least_hessians:
+            return self._declined("too few Hessians could be measured")
+        if self.view.dim >= SETTINGS.least_screened and not is_promising(span_of(hessians).matrices):
+            return self._declined("none are sparse")
+        return Step(Probed(gaussians, hessians))
+
+    def _unmixed(self, state: Probed, rng: np.random.Generator) -> Step:
+        more = self._hessians(state.gaussians, SETTINGS.hessians - SETTINGS.first_hessians, rng)
+        found = hidden_axes(np.concatenate([state.hessians, more]))
+        if found is None or not _suits_grids(Survey((), found[1])):
+            return self._declined("none are sparse")
+        (factor, graph), first = found, state.gaussians[0]
+        axes = Whitening(first.mean, first.factor @ factor)
+        if not axes.is_invertible():
+            return self._declined("the axes broke down")
+        modes = tuple(self._mode(axes, graph, gaussian, rng) for gaussian in state.gaussians)
+        following = self._begun(axes, Survey(modes, graph), rng)
+        return Step(following, stages=(stage("axes", f"{graph.number_of_edges()} edges"),))
+
+    def _projected(self, state: Unmixed, rng: np.random.Generator) -> Step:
+        """Take a step of the elimination. What it learns of the graph holds only in these axes, so it stays here."""
+        step = self._elimination(state.axes, state.survey).step(state.elimination, rng)
+        if step.survey is not None:
+            following = self._begun(state.axes, step.survey, rng) if _suits_grids(step.survey) else None
+        else:
+            following = None if step.state is None else replace(state, elimination=step.state)
+        assert step.approximation is not None
+        found = replace(step.approximation, topology=self._topology(step.approximation, state.survey.graph))
+        limit = None if isinstance(step.limit, BasisLimit) else step.limit  # it would name one of the user's variables
+        return replace(step, state=following, approximation=found, limit=limit, survey=None)
+
+    def _declined(self, reason: str) -> Step:
+        """With many variables the best so far is handed back, for `stands` to say whether a cross is worth trying."""
+        start, large = self.start, self.view.dim > SETTINGS.most_crossed
+        kept = start if large and start is not None and start.error < GUIDE_KL else None
+        return Step(None, kept, (stage("axes", f"skipped: {reason}"),))
+
+    def _hessians(self, gaussians: tuple[Whitening, ...], count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return Hessians at draws from each Gaussian in turn."""
+        chosen = [gaussians[n % len(gaussians)] for n in range(count)]
+        points = np.array([each.mean + each.factor @ rng.standard_normal(self.view.dim) for each in chosen])
+        return hessians_at(self.view.through(gaussians[0]), gaussians[0].to_wires(points))
+
+    def _mode(self, axes: Whitening, graph: nx.Graph, gaussian: Whitening, rng: np.random.Generator) -> Mode:
+        """Return a mode's centre and scales in the new axes, as the survey of a sparse target would have them."""
+        start = Mode(axes.to_wires(gaussian.mean), np.ones(self.view.dim), np.ones(self.view.dim))
+        return deque(newton_ascent(self.view.through(axes), start, graph, rng), maxlen=1)[0]
+
+    def _begun(self, axes: Whitening, survey: Survey, rng: np.random.Generator) -> Unmixed:
+        return Unmixed(axes, survey, self._elimination(axes, survey).init(rng))
+
+    def _elimination(self, axes: Whitening, survey: Survey) -> Elimination:
+        return Elimination(self.view.through(axes), self.options, survey)
+
+    def _topology(self, found: Approximation, graph: nx.Graph) -> str:
+        axes = f"behind a linear map, which takes the dense graph to one of {graph.number_of_edges()} edges"
+        if found.as_asked:
+            return f"{self.options.ansatz!r}, as asked; {axes}"
+        return f"{found.topology.partition(':')[0]}: {axes}"
+
+
+def _suits_grids(survey: Survey) -> bool:
+    dim, edges = len(survey.graph), survey.graph.number_of_edges()
+    return edges <= SETTINGS.densest * dim * (dim - 1) / 2 and survey.separators(None) is not None
