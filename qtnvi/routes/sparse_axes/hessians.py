@@ -16,7 +16,6 @@ class Settings(NamedTuple):
     outlier: float = 10.0  # times the median asymmetry, which shows that a difference has crossed a kink
     faintest: float = 1e-3  # the share of the strongest variation under which another is left out
     above_noise: float = 30.0  # times the error of the differences, under which a variation is left out too
-    mean_share: float = 0.02  # of the basis's weight; more pulls the axes towards right angles, and into local minima
     scalings: int = 8  # rounds; the scaling need only be rough, and for some graphs it has no limit
 
 
@@ -46,8 +45,12 @@ def hessians_at(view: View, points: np.ndarray) -> np.ndarray:
     return hessians[hessians.any((1, 2))]
 
 
-def span_of(hessians: np.ndarray) -> Span:
-    """Return the Hessians' mean, and an orthonormal basis of how they vary about it."""
+def span_of(hessians: np.ndarray, mean_weight: float) -> Span:
+    """Return the Hessians' mean, and an orthonormal basis of how they vary about it.
+
+    Args:
+        mean_weight: The mean's sum of squares, over that of all the others.
+    """
     dim = hessians.shape[1]
     hessians = hessians / np.linalg.norm(hessians, axis=(1, 2), keepdims=True)
     errors = np.linalg.norm(hessians - _symmetric(hessians), axis=(1, 2))
@@ -56,7 +59,7 @@ def span_of(hessians: np.ndarray) -> Span:
     mean = hessians.mean(0)
     _, sizes, variations = np.linalg.svd((hessians - mean).reshape(len(hessians), -1), full_matrices=False)
     variations = variations[sizes > max(SETTINGS.faintest * sizes[0], SETTINGS.above_noise * error)]
-    weight = np.sqrt(SETTINGS.mean_share * max(len(variations), 1)) / np.linalg.norm(mean)
+    weight = np.sqrt(mean_weight * max(len(variations), 1)) / np.linalg.norm(mean)
     matrices, second = _operator_scaled(np.concatenate([weight * mean[None], variations.reshape(-1, dim, dim)]))
     symmetric = _symmetric(matrices)
     return Span(symmetric, first @ second, float(np.linalg.norm(matrices - symmetric)) / dim)

@@ -16,34 +16,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qtnvi.routes.sparse_axes.hessians import couplings
-
 
 class Settings(NamedTuple):
     # Softenings, one for each sweep. The c_ij^2 of one axis sum to about 1.
     gathering: tuple[float, ...] = (0.02,) * 20  # each axis draws together on a few of the hidden ones
     parting: tuple[float, ...] = tuple(np.geomspace(0.02, 1e-4, 25))  # slowly, since this decides the graph
     polishing: tuple[float, ...] = tuple(np.geomspace(1e-4, 1e-12, 15))  # what is no edge goes to zero
-    promising: float = 0.25  # the median coupling over the rms; it is under 0.1 if they are sparse, and else over 0.4
 
 
 SETTINGS = Settings()
 
 
-def sparsifying_axes(matrices: np.ndarray) -> np.ndarray:
-    """Return V (D, D), for matrices (K, D, D) whose squares sum to the identity."""
-    return _swept(matrices, SETTINGS.gathering + SETTINGS.parting + SETTINGS.polishing)
+def gathered_axes(matrices: np.ndarray) -> np.ndarray:
+    """Return a rough V (D, D), for matrices (K, D, D) whose squares sum to the identity."""
+    start = np.linalg.eigh(matrices[-1])[1]  # the eigenvectors of a sparse random matrix are already local
+    return _swept(matrices, start, SETTINGS.gathering)
 
 
-def is_promising(matrices: np.ndarray) -> bool:
-    """Return whether the first sweeps leave most couplings faint. It takes fewer matrices than to find the axes."""
-    axes = _swept(matrices, SETTINGS.gathering)
-    sizes = couplings(axes.T @ matrices @ axes)
-    return bool(np.median(sizes) < SETTINGS.promising * np.sqrt((sizes**2).mean()))
+def sharpened_axes(matrices: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Return the V to which a rough one leads. Its columns have length 1."""
+    return _swept(matrices, start, SETTINGS.parting + SETTINGS.polishing)
 
 
-def _swept(matrices: np.ndarray, softenings: tuple[float, ...]) -> np.ndarray:
-    axes = np.linalg.eigh(matrices[-1])[1]  # the eigenvectors of a sparse random matrix are already local
+def _swept(matrices: np.ndarray, start: np.ndarray, softenings: tuple[float, ...]) -> np.ndarray:
+    axes = start / np.linalg.norm(start, axis=0)
     images = np.ascontiguousarray((matrices @ axes).transpose(2, 0, 1))  # [j, k] is H_k v_j
     grams = images.swapaxes(1, 2) @ images
     for softening in softenings:

@@ -20,15 +20,14 @@ from qtnvi.explore.survey import Mode, Survey
 from qtnvi.records import Record
 from qtnvi.routes.base import Route, Step
 from qtnvi.routes.elimination.route import Elimination, EliminationState
-from qtnvi.routes.sparse_axes.hessians import hessians_at, span_of
-from qtnvi.routes.sparse_axes.reweighting import is_promising
-from qtnvi.routes.sparse_axes.search import hidden_axes
+from qtnvi.routes.sparse_axes.hessians import hessians_at
+from qtnvi.routes.sparse_axes.search import HiddenAxes, is_promising, searched
 
 
 class Settings(NamedTuple):
     most_variables: int = 128  # since the search takes O(D^4) operations
     first_hessians: int = 6  # enough to show that there are no sparse axes
-    hessians: int = 16  # several times the neighbours that a variable on a grid can have
+    hessians: int = 24  # several times the neighbours that a variable on a grid can have
     least_hessians: int = 3  # any two are diagonal in some axes, so they show nothing
     least_screened: int = 16  # variables; with fewer even a sparse graph fills much of a Hessian, and all are cheap
     densest: float = 0.8  # the share of all pairs that a graph worth putting on grids may join
@@ -43,6 +42,7 @@ class Probed(Record):
     """One for each mode."""
     hessians: np.ndarray
     """In the coordinates of the first."""
+    best: HiddenAxes | None = None
 
 
 class Unmixed(Record):
@@ -64,7 +64,7 @@ class SparseAxes(Route):
             if isinstance(state, Unmixed):
                 return self._projected(state, rng)
             with np.errstate(all="ignore"):
-                return self._probed(rng) if state is None else self._unmixed(state, rng)
+                return self._probed(rng) if state is None else self._searched(state, rng)
         except (ImproperError, np.linalg.LinAlgError):  # a refusal here could name none of the user's variables
             return self._declined("the axes broke down")
 
@@ -77,17 +77,19 @@ class SparseAxes(Route):
         hessians = self._hessians(gaussians, SETTINGS.first_hessians, rng)
         if len(hessians) < SETTINGS.least_hessians:
             return self._declined("too few Hessians could be measured")
-        if self.view.dim >= SETTINGS.least_screened and not is_promising(span_of(hessians).matrices):
+        if self.view.dim >= SETTINGS.least_screened and not is_promising(hessians):
             return self._declined("none are sparse")
-        return Step(Probed(gaussians, hessians))
+        more = self._hessians(gaussians, SETTINGS.hessians - SETTINGS.first_hessians, rng)
+        return Step(Probed(gaussians, np.concatenate([hessians, more])))
 
-    def _unmixed(self, state: Probed, rng: np.random.Generator) -> Step:
-        more = self._hessians(state.gaussians, SETTINGS.hessians - SETTINGS.first_hessians, rng)
-        found = hidden_axes(np.concatenate([state.hessians, more]))
-        if found is None or not _suits_grids(Survey((), found[1])):
+    def _searched(self, state: Probed, rng: np.random.Generator) -> Step:
+        best = searched(state.hessians, state.best)
+        if best is not None and not best.final:
+            return Step(replace(state, best=best))
+        if best is None or not _suits_grids(Survey((), best.graph)):
             return self._declined("none are sparse")
-        (factor, graph), first = found, state.gaussians[0]
-        axes = Whitening(first.mean, first.factor @ factor)
+        first, graph = state.gaussians[0], best.graph
+        axes = Whitening(first.mean, first.factor @ best.factor)
         if not axes.is_invertible():
             return self._declined("the axes broke down")
         modes = tuple(self._mode(axes, graph, gaussian, rng) for gaussian in state.gaussians)
