@@ -63,15 +63,15 @@ def quick_survey(plain: View, rng: np.random.Generator, start: Mode | None = Non
     return Survey((mode,), _graph(view, mode, rng), thorough=False, fisher=fisher, peaks=tops, pool=view.pool)
 
 
-def higher_survey(view: View, survey: Survey, pool: Pool, rng: np.random.Generator) -> Survey | None:
-    """Return the survey of a better peak, if a point that was asked since is far above all in its pool."""
-    if survey.pool is None or not survey.peaks or not view.has_log_prob:
-        return None
-    heights = np.where(pool.usable, pool.log_p, -np.inf)
-    if heights.max() < heights[: len(survey.pool)].max() + SETTINGS.rival:
+def higher_survey(view: View, survey: Survey, start: np.ndarray, rng: np.random.Generator) -> Survey | None:
+    """Return the survey of the peak that a climb from `start` leads to, if that is far above the survey's own."""
+    if not survey.peaks:
         return None
     with np.errstate(all="ignore"):
-        return quick_survey(view, rng, replace(survey.modes[0], centre=pool.points[heights.argmax()]))
+        found = _peaks(view, replace(survey.modes[0], centre=start), False, rng)
+        if not found or found[0].log_p < view.log_prob(survey.peaks[0][None])[0] + SETTINGS.rival:
+            return None
+        return quick_survey(view, rng, replace(survey.modes[0], centre=found[0].point))
 
 
 def around_highest(pool: Pool) -> Mode | None:

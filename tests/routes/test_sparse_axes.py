@@ -7,7 +7,6 @@ import torch
 
 import qtnvi
 from qtnvi import routes
-from qtnvi.approximation import Approximation
 from qtnvi.coordinates import Whitening
 from qtnvi.explore.survey import Mode, Survey
 from qtnvi.routes.base import Options
@@ -121,15 +120,12 @@ def test_a_fit_resumes_from_each_state(without_scores, monkeypatch, tmp_path, ki
     np.testing.assert_array_equal(resumed.log_prob(draws), qtnvi.fit(target, seed=0).log_prob(draws))
 
 
-def test_a_dense_target_is_declined_after_six_hessians_and_a_fair_fit_stands():
+def test_a_dense_target_is_declined_after_six_hessians():
     dim, rng = 32, np.random.default_rng(0)
     design = torch.tensor(rng.standard_normal((3 * dim, dim)) / (2 * dim**0.5))
     view = View.of(qtnvi.Target(lambda x: -(x**2).sum(-1) / 2 - (x @ design.T).cosh().log().sum(-1), dim=dim))
     gaussian = Whitening(np.zeros(dim), 0.8 * np.eye(dim))
     survey = Survey((Mode(gaussian.mean, np.ones(dim), np.ones(dim), gaussian=gaussian),), nx.complete_graph(dim))
-    fair = Approximation.vacuum(view.through(gaussian), "a Gaussian").measured(view, rng)
-    route, before = SparseAxes(view, Options(), survey, fair), view.oracle.evaluations
+    route = SparseAxes(view, Options(), survey)
     step = route.step(route.init(rng), rng)
-    assert step.state is None and view.oracle.evaluations - before == 6 * 2 * dim
-    assert 0.03 < fair.error < 0.5 and step.approximation is fair and route.stands(fair)
-    assert not Scores(view, Options(), survey).stands(fair)
+    assert (step.state, step.approximation, view.oracle.evaluations) == (None, None, 6 * 2 * dim)

@@ -14,6 +14,7 @@ from qtnvi.approximation.estimate import Estimate, compared
 from qtnvi.coordinates import Whitening
 from qtnvi.explore.pool import Pool
 from qtnvi.explore.quick import higher_survey, is_sparse
+from qtnvi.explore.survey import Survey
 from qtnvi.records import Record
 from qtnvi.routes.base import Progress, Route, Step
 from qtnvi.routes.scores.growth import improved
@@ -80,7 +81,7 @@ class Scores(Route):
             supersedes=True,
             patience=3,
             goal=goal,
-            survey=higher_survey(self.view, replace(self.survey, pool=state.pool), following.pool, rng),
+            survey=self._better_survey(fresh, model, rng) if len(pool) and found.error > GUIDE_KL else None,
             pool=following.pool,
         )
 
@@ -137,6 +138,11 @@ class Scores(Route):
                 compared(wired, model.state, z, answers.log_p, answers.scores, log_proposal, rng) for model in models
             ]
         return fresh, estimates
+
+    def _better_survey(self, fresh: Pool, model: Model, rng: np.random.Generator) -> Survey | None:
+        """A fit that stays poor may be at a minor peak. The way to the major is then where it most lacks mass."""
+        worst = lacking(fresh.subset(fresh.usable), model, self.view.has_log_prob)[:1]
+        return higher_survey(self.view, self.survey, model.maps.to_user(worst)[0], rng) if len(worst) else None
 
     def _is_last(self, number: int, pool: Pool, found: Approximation) -> bool:
         if number == SETTINGS.most_rounds or len(pool) > SETTINGS.most_points:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
-from qtnvi.approximation import GUIDE_KL, Approximation, stage
+from qtnvi.approximation import Approximation, stage
 from qtnvi.approximation.findings import BasisLimit
 from qtnvi.coordinates import Whitening
 from qtnvi.errors import ImproperError
@@ -31,7 +31,7 @@ class Settings(NamedTuple):
     least_hessians: int = 3  # any two are diagonal in some axes, so they show nothing
     least_screened: int = 16  # variables; with fewer even a sparse graph fills much of a Hessian, and all are cheap
     densest: float = 0.8  # the share of all pairs that a graph worth putting on grids may join
-    most_crossed: int = 30  # variables, past which a cross seldom betters any fair result
+    curved: float = 0.1  # a Gaussian's Fisher divergence a variable, past which a screened target comes here first
 
 
 SETTINGS = Settings()
@@ -56,8 +56,10 @@ class SparseAxes(Route):
     """The route for a target that is a chain, a tree or the like, once a linear map is undone."""
 
     def suitability(self) -> float:
-        applies = self.options.maps_free and 1 < self.view.dim <= SETTINGS.most_variables
-        return 0.5 if applies and not _suits_grids(self.survey) else 0.0
+        dim = self.view.dim
+        if not (self.options.maps_free and 1 < dim <= SETTINGS.most_variables) or _suits_grids(self.survey):
+            return 0.0
+        return 0.85 if dim >= SETTINGS.least_screened and self.survey.fisher > SETTINGS.curved * dim else 0.5
 
     def step(self, state: Probed | Unmixed | None, rng: np.random.Generator) -> Step:
         try:
@@ -67,10 +69,6 @@ class SparseAxes(Route):
                 return self._probed(rng) if state is None else self._searched(state, rng)
         except (ImproperError, np.linalg.LinAlgError):  # a refusal here could name none of the user's variables
             return self._declined("the axes broke down")
-
-    def stands(self, found: Approximation) -> bool:
-        fair = found.error < GUIDE_KL or (self.start is not None and self.start.error < GUIDE_KL)
-        return super().stands(found) or (fair and self.view.dim > SETTINGS.most_crossed)
 
     def _probed(self, rng: np.random.Generator) -> Step:
         gaussians = tuple(gaussian_fit(self.view, mode, [bam, gsm], rng)[0] for mode in self.survey.modes)
@@ -109,10 +107,7 @@ class SparseAxes(Route):
         return replace(step, state=following, approximation=found, limit=limit, survey=None)
 
     def _declined(self, reason: str) -> Step:
-        """With many variables the best so far is handed back, for `stands` to say whether a cross is worth trying."""
-        start, large = self.start, self.view.dim > SETTINGS.most_crossed
-        kept = start if large and start is not None and start.error < GUIDE_KL else None
-        return Step(None, kept, (stage("axes", f"skipped: {reason}"),))
+        return Step(None, stages=(stage("axes", f"skipped: {reason}"),))
 
     def _hessians(self, gaussians: tuple[Whitening, ...], count: int, rng: np.random.Generator) -> np.ndarray:
         """Return Hessians at draws from each Gaussian in turn."""
