@@ -13,7 +13,6 @@ from qtnvi.routes.base import Route, Step
 
 class Settings(NamedTuple):
     gain: float = 0.7  # the share of its best error that a route's step must be under, not to count as a stall
-    relapse: float = 5.0  # times the best error, past which even a step that supersedes it is a failure
     clearly_better: float = 0.5  # the share of the first route's error that a second must be under; it suited less
     most_searches: int = 3  # a target in which each finds yet more modes is beyond the routes
 
@@ -43,14 +42,12 @@ class Attempt(Record):
         return Attempt(self.route, None if reached or stalled else step.state, best, step.limit or self.limit, stalls)
 
     def _gives_way(self, new: Approximation, step: Step) -> bool:
-        if self.best is None or self.best.estimate is None:
-            return True
-        return new.error < (SETTINGS.relapse if step.supersedes else 1.0) * self.best.error
+        return self.best is None or self.best.estimate is None or step.supersedes or new.error < self.best.error
 
     def _stalls_at(self, new: Approximation, step: Step) -> bool:
         if self.best is None or step.patience is None or new.error < SETTINGS.gain * self.best.error:
             return False
-        saw_more = step.supersedes and self._gives_way(new, step) and SETTINGS.gain * new.error > self.best.error
+        saw_more = step.supersedes and SETTINGS.gain * new.error > self.best.error
         return not saw_more
 
 

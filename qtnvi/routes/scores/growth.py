@@ -20,7 +20,7 @@ class Settings(NamedTuple):
     most_coefficients: int = 2**18  # all products of two at D = 115, and of the first 55 variables at D = 200
     most_monomials: int = 500  # up to any degree above the second
     highest_degree: int = 5
-    most_reordered: int = 12  # variables, up to which another order is tried in each round
+    most_reordered: int = 12  # variables, up to which each other order is tried in one round
     leaders: int = 3  # variables that take turns at going first
     clearly_better: float = 0.9  # the share of the loss that another order must be under
 
@@ -47,7 +47,8 @@ def improved(
         gaussian = balanced(pool.subset(weights >= np.median(weights)), last.whitening, trust=100.0)
         return grown(Transport.gaussian(ordered(pool, weights, gaussian, 0)))[0]
     found, loss = grown(last)
-    if loss > enough and dim <= SETTINGS.most_reordered:
+    untried = number < SETTINGS.leaders + 4  # the turns begin in the third round
+    if loss > enough and dim <= SETTINGS.most_reordered and untried:
         whitening = ordered(pool, weights, last.whitening, number % (min(SETTINGS.leaders, dim) + 1) - 1)
         if not np.allclose(whitening.factor, last.whitening.factor, atol=0.0, rtol=1e-6):
             other, other_loss = grown(Transport.gaussian(whitening).with_parents(most[:2]))

@@ -23,6 +23,7 @@ from qtnvi.routes.scores.network import idle, trained
 from qtnvi.routes.scores.proposal import proposed
 from qtnvi.routes.scores.relevance import lacking, weighted
 from qtnvi.routes.scores.transport import Transport
+from qtnvi.variables import as_tensor
 
 
 class Settings(NamedTuple):
@@ -35,7 +36,7 @@ class Settings(NamedTuple):
     most_points: int = 25_000  # in the pool, past which there is no further round
     goals: tuple[float, float] = (0.25, 0.8)  # shares of the tolerance; on few points an estimate errs low
     large_pool: int = 16_000  # points; the goal rises as the root of the pool's share of this
-    near_miss: float = 3.0  # times the tolerance, within which the hundredfold cost of a projection is not paid
+    near_miss: float = 2.0  # times the tolerance, within which the hundredfold cost of a projection is not paid
     most_projected: int = 30  # variables, past which a cross seldom betters any fair result
 
 
@@ -68,6 +69,8 @@ class Scores(Route):
     def step(self, state: ScoresState, rng: np.random.Generator) -> Step:
         goal = float(np.clip(np.sqrt(len(state.pool) / SETTINGS.large_pool), *SETTINGS.goals))
         pool, models, losses = self._refitted(state, goal, rng)
+        if state.model is not None:  # its figures rest on fewer points, so it is measured again
+            models = [state.model, *models]
         fresh, estimates = self._judged(models, pool, state.number, rng)
         model, estimate = min(zip(models, estimates, strict=True), key=lambda pair: pair[1].error)
         found = replace(self._approximation(model), estimate=estimate)
@@ -125,19 +128,20 @@ class Scores(Route):
     def _judged(
         self, models: list[Model], pool: Pool, number: int, rng: np.random.Generator
     ) -> tuple[Pool, list[Estimate]]:
-        """Ask the target at draws around the last of some models on the same wires, and measure them all on those."""
+        """Ask the target at draws around the last of some models, and measure them all on those."""
         view, last = self.view, models[-1]
         wanted = (SETTINGS.first_points[0] + SETTINGS.first_points[1] * view.dim) * SETTINGS.growth ** (number - 1)
         count = int(np.clip(view.oracle.affordable() / view.score_cost - 10, SETTINGS.first_points[0] / 2, wanted))
         z, log_proposal = proposed(last.state, lacking(pool, last, view.has_log_prob), count, rng)
         with np.errstate(all="ignore"):
-            x = last.maps.to_user(z)
+            x, log_det = (part.numpy() for part in last.maps.inverse(as_tensor(z)))
             fresh = Pool(x, *view.log_prob_and_score(x, self.survey.modes[0].conditional_sd))
-            answers, wired = fresh.through(last.maps), view.through(*last.maps.maps)
-            estimates = [
-                compared(wired, model.state, z, answers.log_p, answers.scores, log_proposal, rng) for model in models
-            ]
-        return fresh, estimates
+            return fresh, [self._measured(model, fresh, log_proposal - log_det, rng) for model in models]
+
+    def _measured(self, model: Model, fresh: Pool, log_proposal: np.ndarray, rng: np.random.Generator) -> Estimate:
+        answers, wired = fresh.through(model.maps), self.view.through(*model.maps.maps)
+        log_proposal = log_proposal - model.maps.forward(as_tensor(fresh.points))[1].numpy()
+        return compared(wired, model.state, answers.points, answers.log_p, answers.scores, log_proposal, rng)
 
     def _better_survey(self, fresh: Pool, model: Model, rng: np.random.Generator) -> Survey | None:
         """A fit that stays poor may be at a minor peak. The way to the major is then where it most lacks mass."""
