@@ -44,6 +44,17 @@ class Coordinates:
         """Return separable coordinates for some of their variables."""
         return Coordinates(tuple(step.select(columns) for step in self.maps))
 
+    def restricted(self, columns: Sequence[int]) -> "tuple[Coordinates, list[int]] | None":
+        """Return the coordinates of some variables alone and their wires, if they depend on no other wire."""
+        maps, wires = [], list(columns)
+        for step in self.maps:
+            found = step.restricted(wires)
+            if found is None:
+                return None
+            maps.append(found[0])
+            wires = found[1]
+        return Coordinates(tuple(maps)), wires
+
     def contains(self, x: torch.Tensor) -> torch.Tensor:
         """Return which of the user's entries are finite and within bounds."""
         first = self.maps[0] if self.maps else None

@@ -1,5 +1,6 @@
 """The map whose shifts and scales depend on earlier variables."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
@@ -7,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 import torch
 
+from qtnvi.coordinates.affine import Affine
 from qtnvi.coordinates.base import Map, Mapped
 from qtnvi.resources import chunks
 from qtnvi.variables import as_tensor
@@ -64,6 +66,22 @@ class Triangular(Map):
             if table[terms[:, :1] >= np.arange(dim)].any():
                 return False
         return bool(np.isfinite(self.reach).all() and (self.reach > 0).all())
+
+    def restricted(self, columns: Sequence[int]) -> tuple[Map, list[int]] | None:
+        """The first few variables depend on no others."""
+        count = len(columns)
+        if list(columns) != list(range(count)):
+            return None
+        if count == 1:
+            log_scale = self.log_scales[:, :1].sum(0).clip(-_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)
+            return Affine(self.shifts[:, :1].sum(0), np.exp(log_scale)), [0]
+        arrays = []
+        for terms, table in (self.shift_terms, self.shifts), (self.scale_terms, self.log_scales):
+            rows = terms[:, 0] < count
+            if not rows.any():
+                return None
+            arrays += [terms[rows], table[rows, :count]]
+        return Triangular(self.reach[:count], *arrays), list(columns)
 
     @cached_property
     def _polynomials(self) -> list[tuple[np.ndarray, torch.Tensor]]:

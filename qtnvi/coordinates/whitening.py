@@ -1,13 +1,18 @@
 """The linear map that mixes the variables."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import torch
 
+from qtnvi.coordinates.affine import Affine
 from qtnvi.coordinates.base import Map, Mapped
 from qtnvi.variables import as_tensor
+
+_ROUNDING = 1e-11
+"""The share of a row's length under which an entry is what a rotation left of a zero."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +41,16 @@ class Whitening(Map):
         if not (np.isfinite(self.mean).all() and np.isfinite(self.factor).all() and self._log_det.isfinite()):
             return False
         return bool(self._inverse.isfinite().all())
+
+    def restricted(self, columns: Sequence[int]) -> tuple[Map, list[int]] | None:
+        mean, rows = self.mean[list(columns)], self.factor[list(columns)]
+        read = np.flatnonzero((np.abs(rows) > _ROUNDING * np.linalg.norm(rows, axis=1, keepdims=True)).any(0))
+        if len(read) != len(columns):
+            return None
+        factor = rows[:, read]
+        if len(read) > 1:
+            return Whitening(mean, factor), read.tolist()
+        return (Affine(mean, factor[0]), read.tolist()) if factor[0, 0] > 0 else None
 
     @cached_property
     def _inverse(self) -> torch.Tensor:

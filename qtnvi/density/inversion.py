@@ -72,7 +72,8 @@ def draw_leg(
 ) -> None:
     """Draw z from sum_j (sum_k A[k, j] phi_k(z))^2, for each point's real A in `amplitudes` (n, K, J).
 
-    The sum over j is a mixture: one uniform picks j, and the other inverts that component's CDF.
+    The sum over j is a mixture: one uniform picks j, and the other inverts that component's CDF. Given only one
+    uniform a point, it inverts the whole sum's, which takes longer but makes z a smooth function of that uniform.
     Fills `position` (z in units of cells), `features` (phi(z)), and `rest` (phi(z) A, normalised).
     """
     _, size, count = amplitudes.shape
@@ -84,19 +85,24 @@ def draw_leg(
         for k in range(size):
             for j in range(count):
                 weights[j] += matrix[k, j] * matrix[k, j]
-        chosen, left = 0, uniforms[n, 0] * weights.sum() - weights[0]
-        while left >= 0 and chosen < count - 1:
-            chosen += 1
-            left -= weights[chosen]
-        entry = 0
-        for k in range(size):
-            a[k] = matrix[k, chosen]
-            for j in range(k + 1):
-                packed[entry + j] = a[k] * a[j]
-            entry += k + 1
+        first, last = 0, count - 1
+        if uniforms.shape[1] > 1:
+            left = uniforms[n, 0] * weights.sum() - weights[0]
+            while left >= 0 and first < count - 1:
+                first += 1
+                left -= weights[first]
+            last = first
+        packed[:] = 0.0
+        for component in range(first, last + 1):
+            entry = 0
+            for k in range(size):
+                a[k] = matrix[k, component]
+                for j in range(k + 1):
+                    packed[entry + j] += a[k] * a[j]
+                entry += k + 1
 
         cell, end, below, above = 0, len(powers), 0.0, _dot(packed, cumulative[-1])
-        wanted = uniforms[n, 1] * above
+        wanted = uniforms[n, -1] * above
         while end - cell > 1:
             middle = (cell + end) // 2
             mass = _dot(packed, cumulative[middle])
@@ -104,12 +110,15 @@ def draw_leg(
                 cell, below = middle, mass
             else:
                 end, above = middle, mass
-        for degree in range(ORDER):
-            root[degree] = _dot(a, powers[cell, degree])
         square[:] = 0.0
-        for i in range(ORDER):
-            for j in range(ORDER):
-                square[i + j] += root[i] * root[j]
+        for component in range(first, last + 1):
+            for k in range(size):
+                a[k] = matrix[k, component]
+            for degree in range(ORDER):
+                root[degree] = _dot(a, powers[cell, degree])
+            for i in range(ORDER):
+                for j in range(ORDER):
+                    square[i + j] += root[i] * root[j]
         t = _solve(square, (wanted - below) / (above - below), scratch)
         position[n] = cell + (t + 1) / 2
 

@@ -11,6 +11,7 @@ Reference: Ferris and Vidal (2012), "Perfect sampling with unitary tensor networ
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,8 +37,37 @@ class _Visit:
     finished: int = 0
 
 
+class _Uniforms(NamedTuple):
+    """Where the next random numbers of a block of draws come from."""
+
+    for_index: Callable[[], np.ndarray]
+    """(n, 1)."""
+    for_wire: Callable[[], np.ndarray]
+    """(n, 2) or (n, 1), as `draw_leg` takes them."""
+
+
 def draw(state: State, count: int, rng: np.random.Generator) -> np.ndarray:
     """Return `count` draws of the wires' coordinates: (count, D)."""
+    return _draw(state, count, lambda n: _Uniforms(lambda: rng.random((n, 1)), lambda: rng.random((n, 2))))
+
+
+def draw_at(state: State, uniforms: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return the draws that points of the unit cube stand for: (n, D) -> (n, D).
+
+    For a pure chain this is the inverse of the Rosenblatt transform, and smooth. Ancillas and branches are
+    discrete choices, which `rng` makes.
+    """
+    done = 0
+
+    def source(n: int) -> _Uniforms:
+        nonlocal done
+        columns, done = iter(uniforms[done : done + n].T), done + n
+        return _Uniforms(lambda: rng.random((n, 1)), lambda: next(columns).copy()[:, None])
+
+    return _draw(state, len(uniforms), source)
+
+
+def _draw(state: State, count: int, source: Callable[[int], _Uniforms]) -> np.ndarray:
     require_memory(
         8 * (count * state.dim + min(count * state.dim, 8 * CHUNK_ELEMENTS)),
         f"holding {count} draws",
@@ -48,12 +78,13 @@ def draw(state: State, count: int, rng: np.random.Generator) -> np.ndarray:
     for rows in (
         chunks(count, 1, min(_MOST_ROWS, CHUNK_ELEMENTS // widest, 8 * CHUNK_ELEMENTS // state.dim)) if count else ()
     ):
-        with row_workers(rows.stop - rows.start) as run:
-            z[rows] = _draw_block(state, rows.stop - rows.start, rng, run).T
+        size = rows.stop - rows.start
+        with row_workers(size) as run:
+            z[rows] = _draw_block(state, size, source(size), run).T
     return z
 
 
-def _draw_block(state: State, count: int, rng: np.random.Generator, run: Callable) -> np.ndarray:
+def _draw_block(state: State, count: int, uniforms: _Uniforms, run: Callable) -> np.ndarray:
     """Return draws with a row for each wire."""
     z = np.empty((state.dim, count))
     inverters: dict[int, Inverter] = {}
@@ -61,14 +92,16 @@ def _draw_block(state: State, count: int, rng: np.random.Generator, run: Callabl
     def visit(site: Site, incoming: np.ndarray, awaited: bool) -> _Visit:
         if site.variable is None:
             amplitudes = (incoming @ site.array.reshape(len(site.array), -1)).reshape(count, site.array.shape[1], -1)
-            chosen, rest = _measure(amplitudes, rng)
+            chosen, rest = _measure(amplitudes, uniforms.for_index())
             features = np.eye(site.array.shape[1])[chosen]
         else:
             basis = state.bases[site.variable]
             if id(basis) not in inverters:
                 inverters.clear()  # runs of wires share a basis, and a table for every wire would be large
                 inverters[id(basis)] = Inverter.of(basis)
-            z[site.variable], features, rest = _draw_wire(site, incoming, inverters[id(basis)], rng, run)
+            z[site.variable], features, rest = _draw_wire(
+                site, incoming, inverters[id(basis)], uniforms.for_wire(), run
+            )
         return _Visit(site, rest, [features.T] if awaited else None)
 
     stack = [visit(state.sites[0], np.ones((count, 1)), False)]
@@ -78,7 +111,7 @@ def _draw_block(state: State, count: int, rng: np.random.Generator, run: Callabl
         if waiting:
             child = top.site.children[top.finished]
             joint = top.rest.reshape(count, len(child.array), -1)
-            incoming = top.rest if waiting == 1 else _measure(joint.swapaxes(1, 2), rng)[1]
+            incoming = top.rest if waiting == 1 else _measure(joint.swapaxes(1, 2), uniforms.for_index())[1]
             if waiting == 1 and top.vectors is None:
                 stack.pop()
             stack.append(visit(child, incoming, waiting > 1 or top.vectors is not None))
@@ -94,22 +127,22 @@ def _draw_block(state: State, count: int, rng: np.random.Generator, run: Callabl
     return z
 
 
-def _measure(amplitudes: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _measure(amplitudes: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Draw the middle index of (n, size, rest) by the Born rule, and return it with what is left."""
     weights = (np.abs(amplitudes) ** 2).sum(-1)
     cumulative = weights.cumsum(-1)
-    chosen = (cumulative[:, :-1] <= rng.random((len(weights), 1)) * cumulative[:, -1:]).sum(-1)
+    chosen = (cumulative[:, :-1] <= uniforms * cumulative[:, -1:]).sum(-1)
     rows = np.arange(len(weights))
     return chosen, amplitudes[rows, chosen] / np.sqrt(weights[rows, chosen, None])
 
 
 def _draw_wire(
-    site: Site, incoming: np.ndarray, inverter: Inverter, rng: np.random.Generator, run: Callable
+    site: Site, incoming: np.ndarray, inverter: Inverter, uniforms: np.ndarray, run: Callable
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return z, phi(z), and the state of the site's children."""
     count, size = len(incoming), site.array.shape[1]
     matrix = site.array.reshape(len(site.array), -1)
-    uniforms, position, features = rng.random((count, 2)), np.empty(count), np.empty((count, size))
+    position, features = np.empty(count), np.empty((count, size))
     rest = np.empty((count, matrix.shape[1] // size), dtype=np.result_type(incoming, matrix))
 
     def job(rows: slice) -> None:

@@ -226,7 +226,7 @@ class Density(Inspectable):
         if derived.error is not None:
             if not derived.error < _WORST_DERIVED:
                 raise UnsupportedError(f"this fit's {query} would be off by {derived.error:.2g} nats; {WAY_OUT}")
-            note = f"by quadrature, within about {derived.error:.1g} nats of the exact {query}"
+            note = f"{derived.method}, within about {derived.error:.1g} nats of the exact {query}"
             stage = Stage(query, time.perf_counter() - start, note, kl=derived.error)
         variables = Variables(tuple(self._variables.names[d] for d in kept))
         report = replace(self._report, stages=(*self._report.stages, stage))

@@ -3,6 +3,7 @@
 from qtnvi.coordinates import Coordinates
 from qtnvi.density.state import State
 from qtnvi.queries.base import Queries
+from qtnvi.queries.gaussian import Gaussian
 from qtnvi.queries.mixed import Mixed
 from qtnvi.queries.separable import Separable
 from qtnvi.queries.whitened import Whitened
@@ -10,4 +11,5 @@ from qtnvi.queries.whitened import Whitened
 
 def queries_for(state: State, coordinates: Coordinates) -> Queries:
     """Return the most exact way that applies. The last applies to any map."""
-    return next(kind(state, coordinates) for kind in (Separable, Whitened, Mixed) if kind.applies(coordinates))
+    kinds = Separable, Gaussian, Whitened, Mixed
+    return next(kind(state, coordinates) for kind in kinds if kind.applies(state, coordinates))

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,12 @@ class Derived:
     state: State
     coordinates: Coordinates
     error: float | None = None
+    method: str = "by quadrature"
+    """How it was made, for the report."""
+
+    def behind(self, coordinates: Coordinates) -> "Derived":
+        """Return it with more maps on the user's side."""
+        return replace(self, coordinates=coordinates.then(*self.coordinates.maps))
 
 
 class Queries(ABC):
@@ -29,7 +35,7 @@ class Queries(ABC):
 
     @classmethod
     @abstractmethod
-    def applies(cls, coordinates: Coordinates) -> bool: ...
+    def applies(cls, state: State, coordinates: Coordinates) -> bool: ...
 
     @abstractmethod
     def mean(self) -> np.ndarray: ...

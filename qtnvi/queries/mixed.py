@@ -2,35 +2,35 @@
 
     x --outer--> u --mixing, and what follows--> z
 
-The outer maps treat each variable alone. A conditional is no network on these wires, so it is fitted on new ones.
+The outer maps treat each variable alone. Nothing is asked of the others but the interface of `Map`. Moments,
+quantiles and marginals rest on one set of Sobol points, whose number falls as D grows.
 """
 
 import itertools
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 
-from qtnvi.ansatz.chain import Chain
 from qtnvi.coordinates import Coordinates, Whitening
-from qtnvi.density.evaluate import log_density, log_density_and_score
-from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
-from qtnvi.errors import TargetError, UnsupportedError
-from qtnvi.explore.survey import Mode, Survey
-from qtnvi.fitting.driver import Driver
+from qtnvi.errors import UnsupportedError
 from qtnvi.queries.base import WAY_OUT, Derived, Queries
-from qtnvi.routes.base import Options
-from qtnvi.routes.cross.route import Cross
-from qtnvi.targets.target import Target
-from qtnvi.targets.view import View
-from qtnvi.variables import as_tensor
+from qtnvi.queries.estimation import estimated
+from qtnvi.queries.separable import Separable
+from qtnvi.queries.slices import Slice, normalised
+from qtnvi.queries.sobol import sobol_draws
+from qtnvi.resources import chunks
 
-_DRAWS = 2**16
-"""For moments and quantiles. A mean is then within about 0.004 sd."""
-_CONDITIONAL = Options(ansatz=Chain(), tolerance=1e-3)
+
+class Settings(NamedTuple):
+    fewest_beyond: int = 8  # draws beyond a quantile; one further out comes from the variable's smooth marginal
+    worst_line: float = 0.01  # nats, past which a variable's marginal is no ground for its quantiles
+    draws_a_variable: int = 10  # without which not even a covariance can be estimated
+
+
+SETTINGS = Settings()
 
 
 class Mixed(Queries):
@@ -40,67 +40,87 @@ class Mixed(Queries):
         self._wires = coordinates.after(self._outer)
 
     @classmethod
-    def applies(cls, coordinates: Coordinates) -> bool:
+    def applies(cls, state: State, coordinates: Coordinates) -> bool:
         return True
 
     def mean(self) -> np.ndarray:
-        return self._outer.to_user(self._draws).mean(0)
+        return np.concatenate([self._user_draws(columns).mean(0) for columns in self._column_groups])
 
     def variance(self) -> np.ndarray:
-        return self._outer.to_user(self._draws).var(0)
+        return np.concatenate([self._user_draws(columns).var(0) for columns in self._column_groups])
 
     def covariance(self) -> np.ndarray:
-        return np.atleast_2d(np.cov(self._outer.to_user(self._draws).T, ddof=0))
+        x = np.hstack([self._user_draws(columns) for columns in self._column_groups])
+        x -= x.mean(0)
+        return x.T @ x / len(x)
 
     def quantile(self, probabilities: np.ndarray) -> np.ndarray:
-        return self._outer.to_user(np.quantile(self._draws, probabilities, axis=0))
+        edge = SETTINGS.fewest_beyond / len(self._draws)
+        levels = np.append(probabilities.clip(edge, 1 - edge), [edge, 1 - edge])
+        u = [np.quantile(self._draws[:, columns], levels, axis=0, method="hazen") for columns in self._column_groups]
+        found, (low, high) = np.split(self._outer.to_user(np.hstack(u)), [-2])
+        below, above = probabilities < edge, probabilities > 1 - edge
+        if below.any() or above.any():
+            smooth = np.hstack([self._line(d).quantile(probabilities) for d in range(self._state.dim)])
+            found[below], found[above] = np.minimum(smooth[below], low), np.maximum(smooth[above], high)
+        return found
 
     def marginal(self, kept: Sequence[int]) -> Derived:
-        raise UnsupportedError(f"this fit's map mixes the variables, and gives no marginal densities; {WAY_OUT}")
+        """It is exact for all the variables in any order, and for any that the maps keep on wires of their own."""
+        restricted = self._coordinates.restricted(kept)
+        if restricted is not None:
+            return Derived(self._state.marginal(restricted[1]), restricted[0])
+        if len(kept) == self._state.dim > 1:
+            if list(kept) == sorted(kept):
+                return Derived(self._state, self._coordinates)
+            permutation = Whitening(np.zeros(len(kept)), np.eye(len(kept))[kept])
+            return Derived(self._state, self._outer.select(kept).then(permutation, *self._wires.maps))
+        return self._approximate_marginal(kept)
 
     def conditional(self, fixed: Sequence[int], values: np.ndarray, kept: Sequence[int]) -> Derived | None:
         """Fit the slice of the density through `values`, starting from a Gaussian's conditional."""
         u, (mean, covariance) = self._outer.select(fixed).to_wires(values[None])[0], self._moments
-
-        def whole(rest: np.ndarray) -> np.ndarray:
-            points = np.empty((len(rest), self._state.dim))
-            points[:, fixed], points[:, kept] = u, rest
-            return points
-
-        def log_prob(rest: np.ndarray) -> np.ndarray:
-            z, log_det = self._wires.forward(as_tensor(whole(rest)))
-            return log_density(self._state, z.numpy()) + log_det.numpy()
-
-        def score(rest: np.ndarray) -> np.ndarray:
-            return self._wires.pull_back(whole(rest), lambda z: log_density_and_score(self._state, z)[1])[:, kept]
-
-        view = View.of(Target(log_prob, len(kept), score=score, backend="numpy", batch_size=4096))
+        order, count, sd = [*fixed, *kept], len(fixed), np.sqrt(covariance.diagonal())
         try:
-            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # its error is measured
-                gain = np.linalg.solve(covariance[np.ix_(fixed, fixed)], covariance[np.ix_(fixed, kept)]).T
-                left = covariance[np.ix_(kept, kept)] - gain @ covariance[np.ix_(fixed, kept)]
-                guess = Whitening(mean[kept] + gain @ (u - mean[fixed]), np.linalg.cholesky(left))
-                sd = np.sqrt(left.diagonal())
-                survey = Survey((Mode(guess.mean, sd, sd, gaussian=guess),), nx.complete_graph(len(kept)), True)
-                rng = np.random.default_rng(0)
-                found = Driver(view, _CONDITIONAL, rng, routes=[_Slice], refinements=[], survey=survey).work()
-        except (np.linalg.LinAlgError, TargetError):  # the fit found nothing to hold on to
-            return None
-        return Derived(found.state, self._outer.select(kept).then(*found.coordinates.maps), found.error)
+            factor = sd[order, None] * np.linalg.cholesky((covariance / np.outer(sd, sd))[np.ix_(order, order)])
+        except np.linalg.LinAlgError as error:
+            raise UnsupportedError(f"this fit's covariance is singular to double precision; {WAY_OUT}") from error
+        centre = mean[kept] + factor[count:, :count] @ np.linalg.solve(factor[:count, :count], u - mean[fixed])
+        found = normalised(Slice(self._state, self._wires, fixed, u, kept), Whitening(centre, factor[count:, count:]))
+        return None if found is None else found.behind(self._outer.select(kept))
+
+    def _approximate_marginal(self, kept: Sequence[int]) -> Derived:
+        self._require_draws_for(len(kept), "marginal")
+        return estimated(self._draws[:, kept].reshape(2, -1, len(kept))).behind(self._outer.select(kept))
+
+    def _line(self, d: int) -> Separable:
+        line = self.marginal([d])
+        if not (line.error or 0.0) < SETTINGS.worst_line:
+            raise UnsupportedError(f"the marginals of this fit would be off by {line.error:.2g} nats; {WAY_OUT}")
+        return Separable(line.state, line.coordinates)
+
+    def _require_draws_for(self, dim: int, query: str) -> None:
+        most = len(self._draws) // SETTINGS.draws_a_variable
+        if dim > most:
+            raise UnsupportedError(
+                f"a {query} behind this fit's map can involve {most} variables, not {dim}; {WAY_OUT}"
+            )
+
+    def _user_draws(self, columns: list[int]) -> np.ndarray:
+        return self._outer.select(columns).to_user(self._draws[:, columns])
+
+    @cached_property
+    def _column_groups(self) -> list[list[int]]:
+        """Few enough variables at a time that copies of their draws are small."""
+        return [list(range(part.start, part.stop)) for part in chunks(self._state.dim, len(self._draws))]
 
     @cached_property
     def _draws(self) -> np.ndarray:
-        """Of u."""
-        return self._wires.to_user(draw(self._state, _DRAWS, np.random.default_rng(0)))
+        """Of u: one scrambling's, and then the other's."""
+        return sobol_draws(self._state, self._wires).reshape(-1, self._state.dim)
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and covariance of u."""
+        self._require_draws_for(self._state.dim, "conditional")
         return self._draws.mean(0), np.cov(self._draws.T)
-
-
-class _Slice(Cross):
-    """The cross, whatever the number of variables."""
-
-    def suitability(self) -> float:
-        return 1.0

@@ -6,13 +6,14 @@ import numpy as np
 
 from qtnvi.coordinates import Coordinates
 from qtnvi.density import separable
+from qtnvi.density.state import State
 from qtnvi.queries.base import Derived, Queries
 from qtnvi.targets.view import OVERFLOW
 
 
 class Separable(Queries):
     @classmethod
-    def applies(cls, coordinates: Coordinates) -> bool:
+    def applies(cls, state: State, coordinates: Coordinates) -> bool:
         return coordinates.separable
 
     def mean(self) -> np.ndarray:

@@ -4,6 +4,7 @@
 
 The outer and inner maps treat each variable alone. Moments of u are exact contractions. A marginal comes
 from the characteristic function, which is a product operator, and is projected on new wires with a known error.
+That serves one or two variables. More are left to `Mixed`.
 """
 
 import itertools
@@ -14,27 +15,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from qtnvi.basis.narrowed import Narrowed
 from qtnvi.coordinates import Affine, Coordinates, Map, Whitening
 from qtnvi.density import separable
 from qtnvi.density.fourier import Combinations, Series
 from qtnvi.density.state import State
 from qtnvi.errors import UnsupportedError
 from qtnvi.grids.frames import Frames, Outline
-from qtnvi.grids.grid import grids_for, hermite
-from qtnvi.network.sites import Site, network_of
-from qtnvi.network.truncation import truncated_svd
 from qtnvi.queries.base import WAY_OUT, Derived
 from qtnvi.queries.mixed import Mixed
-from qtnvi.queries.separable import Separable
+from qtnvi.queries.projection import projected
 
 
 class Settings(NamedTuple):
     accuracy: tuple[float, float] = (1e-9, 1e-7)  # of the Fourier series of one variable, and of two
     tail: float = 1e-8  # the mass that may lie beyond a marginal's basis
-    worst_line: float = 0.01  # nats, past which one variable's marginal is refused
+    worst_series: float = 0.01  # nats, past which an estimate from draws is tried too
     nearly_a_line: float = 0.99  # a pair that is more correlated would need huge bases on wires of its own
-    most_pair_wires: int = 20_000  # pairs times variables, past which a covariance takes minutes
+    most_pair_wires: int = (
+        20_000  # pairs times variables, past which a covariance would take minutes, and is from draws
+    )
 
 
 SETTINGS = Settings()
@@ -48,7 +47,7 @@ class Whitened(Mixed):
         self._whitening, self._inner, self._lines = whitening, Coordinates(tuple(inner)), dict[int, Derived]()
 
     @classmethod
-    def applies(cls, coordinates: Coordinates) -> bool:
+    def applies(cls, state: State, coordinates: Coordinates) -> bool:
         return [type(step) for step in coordinates.maps if not step.separable] == [Whitening]
 
     def mean(self) -> np.ndarray:
@@ -70,7 +69,7 @@ class Whitened(Mixed):
         dim, bounded = self._state.dim, set(self._bounded)
         pairs = [pair for pair in itertools.combinations(range(dim), 2) if bounded.intersection(pair)]
         if len(pairs) * dim > SETTINGS.most_pair_wires:
-            raise UnsupportedError(f"the covariance of this whitened fit needs {len(pairs)} quadratures; {WAY_OUT}")
+            return super().covariance()
         sd = np.sqrt(self._covariance.diagonal())
         correlation = self._covariance / np.outer(sd, sd)
         for a, b in pairs:
@@ -87,14 +86,17 @@ class Whitened(Mixed):
         """Return each variable's quantiles: (P,) -> (P, D)."""
         return np.hstack([self._line(d).quantile(probabilities) for d in range(self._state.dim)])
 
-    def marginal(self, kept: Sequence[int]) -> Derived:
-        """Return the density of one or two variables, or of them all in another order."""
-        if len(kept) == self._state.dim > 1:
-            whitening = Whitening(self._whitening.mean[kept], self._whitening.factor[kept])
-            return Derived(self._state, self._outer.select(kept).then(whitening, *self._inner.maps))
-        if len(kept) > 2:
-            raise UnsupportedError(f"a whitened fit has marginals of one or two variables, not {len(kept)}; {WAY_OUT}")
-        return self._checked_line(kept[0]) if len(kept) == 1 else self._projected(kept)
+    def _approximate_marginal(self, kept: Sequence[int]) -> Derived:
+        if len(kept) == 1 and kept[0] in self._lines:
+            return self._lines[kept[0]]
+        found = self._projected(kept) if len(kept) <= 2 else None
+        if found is None or not (found.error or 0.0) < SETTINGS.worst_series:
+            estimated = super()._approximate_marginal(kept)
+            if found is None or not (found.error or 0.0) < (estimated.error or 0.0):
+                found = estimated
+        if len(kept) == 1:
+            self._lines[kept[0]] = found
+        return found
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
@@ -128,18 +130,6 @@ class Whitened(Mixed):
         rows = np.linalg.solve(factor, self._whitening.factor[kept])
         return self._combinations.series(rows, accuracy), Whitening(self._mean[kept], factor)
 
-    def _line(self, d: int) -> Separable:
-        line = self._checked_line(d)
-        return Separable(line.state, line.coordinates)
-
-    def _checked_line(self, d: int) -> Derived:
-        if d not in self._lines:
-            self._lines[d] = self._projected([d])
-        line = self._lines[d]
-        if not (line.error or 0.0) < SETTINGS.worst_line:
-            raise UnsupportedError(f"the marginals of this whitened fit would be off by {line.error:.2g}; {WAY_OUT}")
-        return line
-
     def _projected(self, kept: Sequence[int]) -> Derived:
         """Project the square root of a marginal's Fourier series on Hermite functions.
 
@@ -152,24 +142,8 @@ class Whitened(Mixed):
         if abs(correlation) > SETTINGS.nearly_a_line:
             linear, correlation = whitening, 0.0
         frames = Frames.around(_outline(series, correlation))
-        for size in (48, 96, 192):
-            bases = [hermite(size)] * len(kept)
-            grids = grids_for(frames, bases, 1.0)
-            amplitude = np.sqrt(series.on_grid([grid.nodes for grid in grids], correlation))
-            for grid in grids:
-                amplitude = np.tensordot(amplitude, grid.functions * np.exp(grid.log_weights / 2)[:, None], (0, 0))
-            lost = abs(1 - np.vdot(amplitude, amplitude))
-            if lost < max(1e-7, series.error):
-                break
-        coordinates, error = self._outer.select(kept).then(linear, *frames.maps(bases)), max(float(lost), series.error)
-        if len(kept) == 1:
-            root = Site(0, amplitude[None] / np.linalg.norm(amplitude))
-            return Derived(State.of(network_of(root), bases), coordinates, error)
-        right = truncated_svd(amplitude, error / 100, size)[0]
-        left, core = np.linalg.qr(amplitude @ right)
-        root = Site(0, core[None] / np.linalg.norm(core), [Site(1, np.eye(len(core)))])
-        wires = Narrowed(bases[0], left), Narrowed(bases[1], right)
-        return Derived(State.of(network_of(root), wires), coordinates, error)
+        found = projected(lambda nodes: series.on_grid(nodes, correlation), frames, series.error)
+        return found.behind(self._outer.select(kept).then(linear))
 
 
 def _outline(series: Series, correlation: float) -> Outline:

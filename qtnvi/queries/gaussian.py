@@ -1,0 +1,44 @@
+"""Queries when the network is idle behind a linear map, so that q is Gaussian once its bounds are opened."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qtnvi.basis.hermite import Hermite
+from qtnvi.coordinates import Affine, Coordinates, Whitening
+from qtnvi.density.state import State
+from qtnvi.network.sites import Site, joined, network_of
+from qtnvi.queries.base import Derived
+from qtnvi.queries.whitened import Whitened
+from qtnvi.targets.view import OVERFLOW
+
+
+class Gaussian(Whitened):
+    """Marginals and conditionals are in closed form. QR factors give them without squaring the condition number."""
+
+    @classmethod
+    def applies(cls, state: State, coordinates: Coordinates) -> bool:
+        is_idle = all(basis == Hermite(1) for basis in state.bases)
+        return is_idle and super().applies(state, coordinates) and isinstance(coordinates.maps[-1], Whitening)
+
+    def marginal(self, kept: Sequence[int]) -> Derived:
+        return self._normal(kept, self._whitening.mean[kept], self._cholesky(kept))
+
+    def conditional(self, fixed: Sequence[int], values: np.ndarray, kept: Sequence[int]) -> Derived | None:
+        u, mean = self._outer.select(fixed).to_wires(values[None])[0], self._whitening.mean
+        factor, count = self._cholesky([*fixed, *kept]), len(fixed)
+        z = np.linalg.solve(factor[:count, :count], u - mean[fixed])
+        if not np.abs(z).max() < OVERFLOW:
+            return None
+        return self._normal(kept, mean[kept] + factor[count:, :count] @ z, factor[count:, count:])
+
+    def _cholesky(self, order: Sequence[int]) -> np.ndarray:
+        factor = np.linalg.qr(self._whitening.factor[order].T, mode="r").T
+        return factor * np.sign(factor.diagonal())
+
+    def _normal(self, kept: Sequence[int], mean: np.ndarray, factor: np.ndarray) -> Derived:
+        root = joined([Site(d, np.ones((1, 1))) for d in range(len(kept))])
+        linear = Affine(mean, factor[0]) if len(kept) == 1 else Whitening(mean, factor)
+        return Derived(
+            State.of(network_of(root), self._state.bases[: len(kept)]), self._outer.select(kept).then(linear)
+        )

@@ -1,0 +1,161 @@
+"""A conditional behind a mixing map. It is q on a slice, which is a cheap target with a score, so it is fitted.
+
+One variable goes by quadrature. More go by the route `Scores`, and by the cross if that falls short. Each result is
+measured on draws from a defensive mixture of itself and wider Gaussians, which shows a mode that it has dropped.
+"""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+from scipy.special import log_softmax, logsumexp, ndtr, softmax
+
+from qtnvi.ansatz.chain import Chain
+from qtnvi.approximation.approximation import FARTHEST
+from qtnvi.coordinates import Coordinates, Whitening
+from qtnvi.density.evaluate import log_density, log_density_and_score
+from qtnvi.density.sampling import draw
+from qtnvi.density.state import State
+from qtnvi.errors import TargetError
+from qtnvi.explore.gaussian import settled
+from qtnvi.explore.survey import Mode, Survey
+from qtnvi.fitting.driver import Driver
+from qtnvi.grids.frames import Frames, Outline
+from qtnvi.queries.base import Derived
+from qtnvi.queries.projection import projected
+from qtnvi.routes.base import Options
+from qtnvi.routes.cross.route import Cross
+from qtnvi.routes.scores.route import Scores
+from qtnvi.targets.target import Target
+from qtnvi.targets.view import View
+from qtnvi.variables import as_tensor
+
+
+class Settings(NamedTuple):
+    tolerance: float = 1e-3  # nats that a fit aims for
+    good_enough: float = 5e-3  # nats, within which the cross is not tried
+    most_crossed: int = 12  # variables; on more the cross takes minutes, so it is tried only past
+    poor: float = 0.05  # these nats
+    draws: int = 4000  # from a result, to measure it; as many again come from the wider Gaussians
+    dilations: tuple[float, ...] = (1.0, 2.0)  # of the guess, for those
+    line_nodes: int = 4001
+    line_reach: float = 9.0  # of asinh(sds), which is 4000 sds
+    line_passes: int = 3  # each lays its nodes around the mass that the last one found
+    tail: float = 1e-8  # the mass that may lie beyond a line's basis
+
+
+SETTINGS = Settings()
+
+
+@dataclass(frozen=True)
+class Slice:
+    """The density of a state behind `coordinates`, as a function of the variables `kept`."""
+
+    state: State
+    coordinates: Coordinates
+    fixed: Sequence[int]
+    values: np.ndarray
+    kept: Sequence[int]
+
+    def log_prob(self, rest: np.ndarray) -> np.ndarray:
+        return _log_prob(self.state, self.coordinates, self._whole(rest))
+
+    def score(self, rest: np.ndarray) -> np.ndarray:
+        score = self.coordinates.pull_back(self._whole(rest), lambda z: log_density_and_score(self.state, z)[1])
+        return score[:, self.kept]
+
+    def _whole(self, rest: np.ndarray) -> np.ndarray:
+        points = np.empty((len(rest), self.state.dim))
+        points[:, self.fixed], points[:, self.kept] = self.values, rest
+        return points
+
+
+def normalised(piece: Slice, guess: Whitening) -> Derived | None:
+    """Return a slice as a density, given a Gaussian that roughly covers it. None if no mass is found."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # the error is measured
+        if not np.isfinite(piece.log_prob(guess.mean[None])).all():
+            return None
+        return _line(piece, guess) if len(piece.kept) == 1 else _fitted(piece, guess)
+
+
+def _line(piece: Slice, guess: Whitening) -> Derived:
+    r = np.linspace(-SETTINGS.line_reach, SETTINGS.line_reach, SETTINGS.line_nodes)
+    levels = [SETTINGS.tail, ndtr(-1.0), 0.5, ndtr(1.0), 1 - SETTINGS.tail]
+    centre, width = guess.mean, np.abs(guess.factor[0])
+    for _ in range(SETTINGS.line_passes):
+        x = centre + width * np.sinh(r)
+        log_masses = piece.log_prob(x[:, None]) + np.log(width * np.cosh(r) * (r[1] - r[0]))
+        masses = softmax(log_masses)
+        outline = Outline(np.interp(levels, masses.cumsum() - masses / 2, x)[:, None], SETTINGS.tail)
+        centre, width = outline.median, outline.core
+    total = logsumexp(log_masses)
+    found = projected(lambda nodes: np.exp(piece.log_prob(nodes[0][:, None]) - total), Frames.around(outline), 0.0)
+    held = masses > 0
+    gaps = piece.log_prob(x[held, None]) - total - _log_prob(found.state, found.coordinates, x[held, None])
+    return replace(found, error=max(float(masses[held] @ gaps), found.error or 0.0))
+
+
+def _fitted(piece: Slice, guess: Whitening) -> Derived | None:
+    dim, rng = len(piece.kept), np.random.default_rng(0)
+    view = View.of(Target(piece.log_prob, dim, score=piece.score, backend="numpy", batch_size=4096))
+    failures = np.linalg.LinAlgError, TargetError  # a fit found nothing to hold on to
+    near = None
+    with contextlib.suppress(*failures):
+        near = settled(view, guess, rng)
+    attempts = [
+        (_Scores, Options(tolerance=SETTINGS.tolerance), guess if near is None else near[0], "from scores"),
+        (_Cross, Options(ansatz=Chain(), tolerance=SETTINGS.tolerance), guess, "by quadrature"),
+    ]
+    best, least = None, math.inf
+    for route, options, gaussian, method in attempts:
+        sd = np.linalg.norm(gaussian.factor, axis=1)
+        survey = Survey((Mode(gaussian.mean, sd, sd, gaussian=gaussian),), nx.complete_graph(dim), searched=True)
+        with contextlib.suppress(*failures):
+            found = Driver(view, options, rng, routes=[route], refinements=[], survey=survey).work().delivered()
+            error = _divergence(piece, found.state, found.coordinates, guess, rng)
+            if error < least:
+                best, least = Derived(found.state, found.coordinates, error, method), error
+        if least < (SETTINGS.good_enough if dim <= SETTINGS.most_crossed else SETTINGS.poor):
+            break
+    return best
+
+
+def _divergence(
+    piece: Slice, state: State, coordinates: Coordinates, guess: Whitening, rng: np.random.Generator
+) -> float:
+    """Return KL(slice || result), by importance sampling. Both are normalised on the draws, which cancels noise."""
+    dim, count = state.dim, SETTINGS.draws // len(SETTINGS.dilations)
+    wide = [guess.mean + each * rng.standard_normal((count, dim)) @ guess.factor.T for each in SETTINGS.dilations]
+    x = np.concatenate([coordinates.to_user(draw(state, SETTINGS.draws, rng)), *wide])
+    log_q, squares = _log_prob(state, coordinates, x), (guess.to_wires(x) ** 2).sum(1)
+    constant = np.linalg.slogdet(guess.factor)[1] + dim * np.log(2 * np.pi) / 2 + np.log(len(wide))
+    log_wide = [-squares / (2 * each**2) - dim * np.log(each) - constant for each in SETTINGS.dilations]
+    log_mixture = logsumexp([log_q, *log_wide], axis=0)
+    for_slice, for_result = log_softmax(piece.log_prob(x) - log_mixture), log_softmax(log_q - log_mixture)
+    held = np.exp(for_slice) > 0
+    return max(float(np.exp(for_slice[held]) @ (for_slice - for_result)[held]), 0.0) if held.any() else math.inf
+
+
+def _log_prob(state: State, coordinates: Coordinates, x: np.ndarray) -> np.ndarray:
+    z, log_det = (part.numpy() for part in coordinates.forward(as_tensor(x)))
+    near = np.abs(z).max(1) < FARTHEST
+    return np.where(near, log_density(state, np.where(near[:, None], z, 0.0)) + log_det, -np.inf)
+
+
+class _Scores(Scores):
+    """The route, whatever the survey."""
+
+    def suitability(self) -> float:
+        return 1.0
+
+
+class _Cross(Cross):
+    """The cross, whatever the number of variables."""
+
+    def suitability(self) -> float:
+        return 1.0
