@@ -1,4 +1,4 @@
-"""The vectors that close wires at a point in the user's separable coordinates."""
+"""The vectors that close wires at a point in the user's coordinates."""
 
 from collections.abc import Mapping
 
@@ -21,6 +21,15 @@ def point_vectors(state: State, coordinates: Coordinates, values: Mapping[int, f
             np.zeros(basis.size) if mapped is None else basis.table(np.array(mapped[0])) * np.exp(mapped[1] / 2)
         )
     return vectors
+
+
+def joint_point_vectors(state: State, coordinates: Coordinates, x: np.ndarray) -> dict[int, np.ndarray]:
+    """Return phi(z(x)) for every wire, behind any maps. Each takes an even share of sqrt |dz/dx|."""
+    point = as_tensor(x[None])
+    z, log_det = (part[0].numpy() for part in coordinates.forward(point))
+    if not (coordinates.contains(point).all() and np.abs(z).max() < _FARTHEST):
+        return {d: np.zeros(basis.size) for d, basis in enumerate(state.bases)}
+    return {d: basis.table(np.array(z[d])) * np.exp(log_det / (2 * state.dim)) for d, basis in enumerate(state.bases)}
 
 
 def conditioning_vectors(

@@ -106,11 +106,11 @@ class Density(Inspectable):
         return self._derived("conditional", kept, lambda: self._queries.conditional(fixed, point, kept), evidence)
 
     def mean(self) -> np.ndarray:
-        """Return the mean, by contraction: (dim,)."""
+        """Return the mean: (dim,). Each moment is a contraction, or from Sobol points behind a curved map."""
         return self._moment("mean", self._queries.mean)
 
     def covariance(self) -> np.ndarray:
-        """Return the covariance, by contraction: (dim, dim)."""
+        """Return the covariance: (dim, dim)."""
         require_memory(32 * self.dim**2, "the covariance", "take a marginal of fewer variables first, or ask for sd()")
         return self._moment("covariance", self._queries.covariance)
 
@@ -120,7 +120,7 @@ class Density(Inspectable):
 
     @known_options
     def quantile(self, probabilities: Any) -> np.ndarray:
-        """Return each variable's quantiles, by inverting its exact CDF: (P,) -> (P, dim)."""
+        """Return each variable's quantiles, by inverting its CDF: (P,) -> (P, dim)."""
         try:
             levels = np.asarray(probabilities, dtype=float)
         except (TypeError, ValueError) as error:
@@ -135,12 +135,19 @@ class Density(Inspectable):
     def importance(self, target: Target, n: int = 10_000, seed: Seed = None) -> WeightedDraws:
         """Return `n` draws with Pareto-smoothed weights p / q, which correct the fit where it has mass.
 
-        This calls the target.
+        This calls the target, whose variables must be in the order of the fit's.
         """
         if not isinstance(target, Target) or target.dim != self.dim:
             raise InputError(f"importance weights need a Target on {self.dim} variables, not {target!r}")
         count = check_integer("the number of draws", n, 25)
         reordered = target.names != self.names and set(target.names) == set(self.names)
+        if reordered and not any(stage.name == "marginal" for stage in self._report.stages):  # whose order was chosen
+            own, other = next(pair for pair in zip(self.names, target.names, strict=True) if pair[0] != pair[1])
+            raise InputError(
+                f"the target has the fit's variables in another order: {other!r} where the fit has {own!r}. A Stan "
+                "fit saved by an earlier qtnvi may have names on the wrong variables, and must be fitted again. If "
+                "the names are right, use q.marginal(target.names).importance(target)"
+            )
         require_memory(8 * count * ((1 + reordered) * self.dim + 10), f"weighing {count} draws", "lower n")
         draws = self.sample(count, seed)
         log_p = target.log_prob(draws[:, self._variables.indices(target.names)] if reordered else draws)

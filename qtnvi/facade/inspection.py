@@ -4,6 +4,7 @@
 """
 
 import contextlib
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, cast
 
@@ -12,14 +13,15 @@ from quimb.tensor import TensorNetwork
 
 from qtnvi.coordinates import Coordinates
 from qtnvi.density import spectra
-from qtnvi.density.closings import conditioning_vectors, point_vectors
+from qtnvi.density.closings import conditioning_vectors, joint_point_vectors, point_vectors
 from qtnvi.density.report import Report
 from qtnvi.density.state import State
-from qtnvi.errors import InputError, UnsupportedError, known_options
+from qtnvi.errors import InputError, known_options
 from qtnvi.facade.networks import with_names
-from qtnvi.network.labels import variable_of, wire
+from qtnvi.network.labels import bra, variable_of, wire
 from qtnvi.network.sandwich import cone_network
 from qtnvi.optimize.term import local_operator
+from qtnvi.queries.loss_term import averaged_operator
 from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
 from qtnvi.variables import Key, Variables, has_names, labelled
@@ -35,13 +37,19 @@ Query = Mapping[Key, float] | Key | Iterable[Key]
 _PLOTTED, _MOST_PLOTTED = 5, 20
 
 
-class Inspectable:
+class Inspectable(ABC):
     """The part of `Density` that shows how it is made."""
 
     _state: State
     _coordinates: Coordinates
     _variables: Variables
     _report: Report
+
+    @abstractmethod
+    def marginal(self, variables: Key | Iterable[Key]) -> "Inspectable": ...
+
+    @abstractmethod
+    def condition(self, values: Mapping[Key, float]) -> "Inspectable": ...
 
     @property
     def network(self) -> TensorNetwork:
@@ -59,21 +67,29 @@ class Inspectable:
 
         With values, as in {"mu": 0.5}, it contracts to the marginal density there. With a list of
         variables, it contracts to their reduced density matrix, on the open indices k3, k3*, ...
+
+        If the fit's maps mix the variables, it is the network of `marginal(variables)`, and has that one's error.
         """
         wires, values = self._query(variables, "a marginal network")
+        if not self._coordinates.separable:
+            return self._on_new_wires(wires, values, {})
         return self._sandwich(wires, point_vectors(self._state, self._coordinates, values))
 
     @known_options
     def conditional_network(self, variables: Query, given: Mapping[Key, float]) -> TensorNetwork:
         """Return the network of the marginal of `variables`, as above, conditional on the values `given`.
 
-        The vectors that close the given wires are divided by the density there, so it is normalised.
+        The vectors that close the given wires are divided by the density there, so it is normalised. If the fit's
+        maps mix the variables, it is the network of `condition(given).marginal(variables)`.
         """
         fixed = self._variables.values(given, "given must be")
         wires, values = self._query(variables, "a conditional network")
         if both := fixed.keys() & wires:
             raise InputError(f"the variable {self._variables.names[min(both)]!r} is both asked about and given")
-        if (evidence := conditioning_vectors(self._state, self._coordinates, fixed)) is None:
+        if not self._coordinates.separable:
+            return self._on_new_wires(wires, values, fixed)
+        evidence = conditioning_vectors(self._state, self._coordinates, fixed)
+        if evidence is None:
             raise self._no_density(fixed)
         return self._sandwich([*wires, *fixed], point_vectors(self._state, self._coordinates, values) | evidence)
 
@@ -86,14 +102,19 @@ class Inspectable:
             G━━G━━G━━G━┛      BRA
 
         z_d is the wire's own coordinate, in which training works. This calls the target.
+
+        If the fit's maps mix the variables, z_d is the variable in units of its sd, and M_d is from draws, with
+        the other wires averaged out.
         """
         if not isinstance(target, Target):
             raise InputError(f"loss_network takes the Target that was fitted, not {target!r}")
         if tuple(target.names) != self._variables.names:
             raise InputError(f"the target is on {View.of(target).variables}, and this density on {self._variables}")
         d = self._variables.index(variable)
-        self._require_own_wires("a loss network")
-        operator = local_operator(View.of(target).at(self._coordinates), self._state, d)
+        if self._coordinates.separable:
+            operator = local_operator(View.of(target).at(self._coordinates), self._state, d)
+        else:
+            operator = averaged_operator(View.of(target), self._state, self._coordinates, d)
         wires = [w for tensor in operator for index in tensor.inds if (w := variable_of(index)) is not None]
         return self._sandwich(wires, {}, operator)
 
@@ -115,15 +136,19 @@ class Inspectable:
 
     @known_options
     def draw(self, backend: str = "matplotlib") -> Any:
-        """Return a figure of the circuit. With "plotly" it zooms, and shows each gate's details on hover."""
+        """Return a figure of the circuit, with its changes of coordinates as the last gates.
+
+        With "plotly" it zooms, and shows each gate's details on hover.
+        """
+        from qtnvi.plotting.changes import Changes
         from qtnvi.plotting.drawing import draw_network
 
         names = {wire(d): name for d, name in enumerate(self._wire_names)}
-        return draw_network(self._state.circuit.network, names, backend)
+        return draw_network(self._state.circuit.network, names, backend, Changes.of(self._coordinates, self._variables.names))
 
     @known_options
     def plot(self, variables: Key | Iterable[Key] | None = None, reference: Any = None) -> "Figure":
-        """Return a corner plot of exact marginals, by default of the first five variables.
+        """Return a corner plot of the marginals, by default of the first five variables.
 
         `reference` is draws to show on top, with a column for every variable or for each of those plotted.
         """
@@ -136,7 +161,7 @@ class Inspectable:
         if variables is None and dim > _PLOTTED:
             note = f"The first {_PLOTTED} of {dim} variables. Choose others with variables=[...]."
         draws = None if reference is None else self._reference(reference, chosen)
-        return corner_plot(cast("Marginals", self), chosen, draws, note, exact=self._coordinates.separable)
+        return corner_plot(cast("Marginals", self), chosen, draws, note)
 
     def plot_history(self) -> "Figure":
         """Return a figure of the fit's stages: their times and divergences, and the loss at each step."""
@@ -146,20 +171,23 @@ class Inspectable:
 
     @property
     def _wire_names(self) -> tuple[str, ...]:
-        """The variables' names, or z0, z1, ... where whitening has mixed them."""
+        """The variables' names, or z0, z1, ... where a map has mixed them."""
         if self._coordinates.separable:
             return self._variables.names
         return tuple(f"z{d}" for d in range(self._state.dim))
 
-    def _require_own_wires(self, query: str) -> None:
-        if not self._coordinates.separable:
-            raise UnsupportedError(
-                f"{query} needs a wire for each variable, and this fit is whitened, which mixes them; "
-                'fit with standardize="diagonal"'
-            )
+    def _on_new_wires(self, wires: list[int], values: dict[int, float], given: dict[int, float]) -> TensorNetwork:
+        """Return the network of a derived density, with its wires numbered as its variables are here."""
+        names = self._variables.names
+        derived = self.condition({names[d]: x for d, x in given.items()}).marginal([names[d] for d in wires])
+        state, point = derived._state, np.array(list(values.values()))
+        vectors = joint_point_vectors(state, derived._coordinates, point) if values else {}
+        renamed = {wire(number): wire(d) for number, d in enumerate(wires)}
+        renamed |= {bra(old): bra(new) for old, new in renamed.items()}
+        return with_names(cone_network(state.circuit, range(state.dim), vectors).reindex(renamed), names)
 
     def _sandwich(self, wires: list[int], vectors: dict[int, np.ndarray], operator: Iterable = ()) -> TensorNetwork:
-        return with_names(cone_network(self._state.circuit, wires, vectors, operator), self._variables.names)
+        return with_names(cone_network(self._state.circuit, wires, vectors, operator), self._wire_names)
 
     def _query(self, variables: Query, query: str) -> tuple[list[int], dict[int, float]]:
         """Return the wires that are asked about, and their values if they have any."""
@@ -167,7 +195,6 @@ class Inspectable:
         values = self._variables.values(variables, f"{query} takes") if valued else {}
         if not (wires := list(values) if valued else self._variables.indices(variables)):
             raise InputError(f"{query} needs one variable at least")
-        self._require_own_wires(query)
         return wires, values
 
     def _no_density(self, values: Mapping[int, float]) -> InputError:

@@ -1,4 +1,4 @@
-"""A corner plot of exact marginals."""
+"""A corner plot of marginal densities."""
 
 import itertools
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from qtnvi.density.report import Report
 from qtnvi.plotting.static import new_figure
 from qtnvi.plotting.text import drawable, plain_style, shortened
 
@@ -25,12 +26,14 @@ class Marginals(Protocol):
 
     @property
     def names(self) -> list[str]: ...
+    @property
+    def report(self) -> Report: ...
     def marginal(self, variables: list[int], /) -> "Marginals": ...
     def log_prob(self, x: Any) -> Any: ...
     def quantile(self, probabilities: Any) -> np.ndarray: ...
 
 
-def corner_plot(q: Marginals, chosen: Sequence[int], reference: np.ndarray | None, note: str, exact: bool) -> Figure:
+def corner_plot(q: Marginals, chosen: Sequence[int], reference: np.ndarray | None, note: str) -> Figure:
     """Return each variable's density on the diagonal, and each pair's regions of highest density below it.
 
     `reference` has a column of draws for each of `chosen`.
@@ -47,13 +50,15 @@ def corner_plot(q: Marginals, chosen: Sequence[int], reference: np.ndarray | Non
     draws = [None] * count if reference is None else list(reference.T)
     nodes = [_nodes(single, column) for single, column in zip(singles, draws, strict=True)]
     names = [shortened(drawable(q.names[d])) for d in chosen]
-    style = plain_style(names)
+    style, errors = plain_style(names), [single.report.stages[-1].kl for single in singles]
     for column, row in itertools.combinations_with_replacement(range(count), 2):
         axes = figure.add_subplot(grid[row, column])
         if row == column:
             _single(axes, singles[row], nodes[row], draws[row])
         else:
-            _pair(axes, q.marginal([chosen[column], chosen[row]]), nodes[column], nodes[row])
+            pair = q.marginal([chosen[column], chosen[row]])
+            errors.append(pair.report.stages[-1].kl)
+            _pair(axes, pair, nodes[column], nodes[row])
             if reference is not None:
                 dots = reference[:: -(-len(reference) // _MOST_DOTS), [column, row]]
                 axes.plot(*dots.T, ".", color=_REFERENCE, markersize=1.6, markeredgewidth=0, alpha=0.7)
@@ -69,7 +74,7 @@ def corner_plot(q: Marginals, chosen: Sequence[int], reference: np.ndarray | Non
             axes.set_ylabel(names[row], **style)
     if count == 1:  # there is no empty corner for the legend
         axes.set_ylim(0, 1.25 * axes.get_ylim()[1])
-    _explain(figure, count, reference, exact)
+    _explain(figure, count, reference, max(error or 0.0 for error in errors))
     if note:
         figure.supxlabel(note, size=9)
     return figure
@@ -106,8 +111,9 @@ def _pair(axes: Axes, pair: Marginals, x: np.ndarray, y: np.ndarray) -> None:
         axes.contourf(x, y, density, [level, np.inf], colors=[shade])
 
 
-def _explain(figure: Figure, count: int, reference: np.ndarray | None, exact: bool) -> None:
-    handles: list[Any] = [Line2D([], [], color=_EXACT, label="exact marginal" if exact else "by quadrature")]
+def _explain(figure: Figure, count: int, reference: np.ndarray | None, error: float) -> None:
+    curve = f"marginal, within\n{error:.1g} nats" if error else "exact marginal"
+    handles: list[Any] = [Line2D([], [], color=_EXACT, label=curve)]
     if count > 1:
         handles += [Patch(color=c, label=f"{m:.0%} of the mass") for m, c in zip(_MASSES, _SHADES, strict=True)][::-1]
     if reference is not None:

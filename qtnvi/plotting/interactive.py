@@ -10,13 +10,15 @@ from quimb.tensor import Tensor
 from qtnvi.density.spectra import entropy
 from qtnvi.errors import import_extra
 from qtnvi.network.labels import bra
-from qtnvi.plotting.scene import BOX_COLOURS, INK, LINE_COLOURS, Box, Label, Point, Scene
+from qtnvi.plotting.scene import BOX_COLOURS, INK, LINE_COLOURS, Box, Change, Label, Point, Scene
 from qtnvi.plotting.text import caption, for_plotly
 
 Spectra = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
 """For an inner index: all the indices that make up its bond, and the bond's spectrum."""
 
 _MOST_WEIGHTS = 6
+_LETTERS = 5
+"""That fit in a box at the full size."""
 _MARGIN, _LEGEND, _NARROWEST = 20, 50, 760
 """In pixels."""
 _ALIGNMENT: dict[str | None, dict[str, Any]] = {
@@ -77,7 +79,8 @@ def _joined(paths: Iterable[Sequence[Point]]) -> list[Point | None]:
 
 def _texts(items: Sequence[tuple[Point, str]], size: float, colour: str) -> dict[str, Any]:
     texts = [for_plotly(text) for _, text in items]
-    return _trace([at for at, _ in items], mode="text", text=texts, textfont={"size": size, "color": colour})
+    sizes = [size * min(1.0, _LETTERS / max(len(text), 1)) for _, text in items]
+    return _trace([at for at, _ in items], mode="text", text=texts, textfont={"size": sizes, "color": colour})
 
 
 def _name(label: Label, size: float) -> dict[str, Any]:
@@ -87,9 +90,12 @@ def _name(label: Label, size: float) -> dict[str, Any]:
 
 def _hover(scene: Scene, names: Mapping[str, str], spectra: Spectra) -> dict[str, Any]:
     """Return unseen markers, along each box and on each line, that carry the details."""
-    sizes = {index: box.tensor.ind_size(index) for box in scene.boxes for index in box.tensor.inds}
+    tensors = [box.tensor for box in scene.boxes if isinstance(box.tensor, Tensor)]
+    sizes = {index: tensor.ind_size(index) for tensor in tensors for index in tensor.inds}
     spots = [(at, _about_tensor(box.tensor, names, spectra)) for box in scene.boxes for at in _along(box)]
     for line in scene.lines:
+        if line.index is None:
+            continue
         middle = np.mean(line.points[-2:], axis=0).tolist()
         rows = [f"{line.kind} {_index(line.index, names)}", f"size: {sizes[line.index]}"]
         spots.append((middle, [*rows, *_about_bonds([line.index], spectra)]))
@@ -105,7 +111,9 @@ def _along(box: Box) -> list[Point]:
     return [(x + step, y) if width > height else (x, y + step) for step in steps]
 
 
-def _about_tensor(tensor: Tensor, names: Mapping[str, str], spectra: Spectra) -> list[str]:
+def _about_tensor(tensor: Tensor | Change, names: Mapping[str, str], spectra: Spectra) -> list[str]:
+    if isinstance(tensor, Change):
+        return ["change of coordinates", f"maps: {', '.join(tensor.maps)}"]
     return [
         f"tags: {', '.join(map(str, tensor.tags))}",
         f"shape: {tensor.shape}, {tensor.dtype}",

@@ -9,6 +9,7 @@ from quimb.tensor import Tensor, TensorNetwork
 
 from qtnvi.network.labels import BRA, KET, POINT, bra
 from qtnvi.plotting.branches import place_on_branches
+from qtnvi.plotting.changes import Changes, with_changes
 from qtnvi.plotting.lines import Legs, place_on_lines
 from qtnvi.plotting.scene import Box, Label, Line, Point, Scene, kind_of, name_labels, wrapped
 from qtnvi.plotting.text import shortened
@@ -19,8 +20,13 @@ _DEEPEST_IN_A_SANDWICH = 4
 _ROW, _GAP = 0.62, 0.12
 
 
-def scene_of(network: TensorNetwork, names: Mapping[str, str]) -> Scene:
-    """Lay out any network. `names` has the text for open indices, which otherwise go by their own names."""
+def scene_of(network: TensorNetwork, names: Mapping[str, str], changes: Changes | None = None) -> Scene:
+    """Lay out any network. `names` has the text for open indices, which otherwise go by their own names.
+
+    `changes` are those that follow a circuit.
+    """
+    changes = changes or Changes()
+    names = {**names, **changes.names}
     twins = _twins(network)
     placed = place_on_lines(network.tensors, _MOST_LINES_ACROSS) if twins is None else None
     if twins is not None:
@@ -29,7 +35,7 @@ def scene_of(network: TensorNetwork, names: Mapping[str, str]) -> Scene:
         scene.lines = [replace(line, kind="bond") if line.index in cut else line for line in scene.lines]
         legs = [leg for leg in legs if leg[0] not in cut]
     elif placed is not None:
-        scene, legs = placed
+        scene, legs = with_changes(*placed, changes), placed[1]
         if len(legs) <= _MOST_LINES_ACROSS:
             scene = scene.moved(lambda x, y: (y, x))
             scene.boxes = [_squared(box) for box in scene.boxes]
@@ -37,6 +43,7 @@ def scene_of(network: TensorNetwork, names: Mapping[str, str]) -> Scene:
             return scene.moved(lambda x, y: (1.25 * x, 0.7 * y))
     else:
         scene, legs = place_on_branches(network.tensors)
+        scene = with_changes(scene, legs, changes)
     scene.labels += name_labels(_named(legs, names), scene.bounds()[1][1] + _GAP)
     return wrapped(scene)
 
@@ -83,14 +90,15 @@ def _sandwich(network: TensorNetwork, twins: Sequence[tuple[Tensor, Tensor]]) ->
     kets = [ket for ket, _ in twins]
     scene, legs = place_on_lines(kets, _DEEPEST_IN_A_SANDWICH) or place_on_branches(kets)
     columns = {side: x for index, x in legs for side in (index, bra(index))}
-    band = _band(_middle(network), columns)
+    middle = _middle(network)
+    band = _band(middle, columns)
     half = max([2 * _GAP, *(box.high[1] for box in band.boxes)])
     scene = scene.moved(lambda x, y: (x, y + 0.3 - half))
     mirror, conjugate = scene.moved(lambda x, y: (x, -y)), {id(ket): twin for ket, twin in twins}
     mirror.boxes = [replace(box, tensor=conjugate[id(box.tensor)]) for box in mirror.boxes]
-    mirror.lines = [replace(n, index=bra(n.index)) if bra(n.index) in network.ind_map else n for n in mirror.lines]
+    mirror.lines = [_in_bra(line, network) for line in mirror.lines]
 
-    held = {index: box for box in band.boxes for index in box.tensor.inds}
+    held = {index: box for box, tensor in zip(band.boxes, middle, strict=True) for index in tensor.inds}
     for layer, sign in ((scene, -1), (mirror, 1)):
         for number, line in enumerate(layer.lines):
             if line.index in held:
@@ -103,6 +111,12 @@ def _sandwich(network: TensorNetwork, twins: Sequence[tuple[Tensor, Tensor]]) ->
     scene.add(mirror)
     scene.add(band)
     return scene, legs
+
+
+def _in_bra(line: Line, network: TensorNetwork) -> Line:
+    if line.index is not None and bra(line.index) in network.ind_map:
+        return replace(line, index=bra(line.index))
+    return line
 
 
 def _band(tensors: Sequence[Tensor], columns: Mapping[str, float]) -> Scene:

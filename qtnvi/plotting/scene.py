@@ -19,6 +19,7 @@ BOX_COLOURS = {
     "mixer": "#f9d9bd",
     "basis at a point": "#a8e0cb",
     "operator": "#efcfe3",
+    "coordinate map": "#f7efb8",
 }
 INK = "#22262e"
 
@@ -32,12 +33,20 @@ _KINDS = {BOUNDARY: "fixed input", MIXER: "mixer", POINT: "basis at a point", OP
 
 
 @dataclass(frozen=True)
+class Change:
+    """A gate that changes coordinates. It acts on functions, and has no array."""
+
+    caption: str
+    maps: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Box:
-    """A tensor, between its top left and bottom right corners."""
+    """A tensor or a change of coordinates, between its top left and bottom right corners."""
 
     low: Point
     high: Point
-    tensor: Tensor
+    tensor: Tensor | Change
 
     @classmethod
     def across(cls, tensor: Tensor, left: float, right: float, y: float) -> "Box":
@@ -47,6 +56,8 @@ class Box:
 
     @property
     def kind(self) -> str:
+        if isinstance(self.tensor, Change):
+            return "coordinate map"
         return next((kind for tag, kind in _KINDS.items() if tag in self.tensor.tags), "gate")
 
     @property
@@ -70,7 +81,8 @@ class Line:
 
     points: tuple[Point, ...]
     kind: str
-    index: str
+    index: str | None
+    """None past a change of coordinates."""
 
 
 @dataclass(frozen=True)

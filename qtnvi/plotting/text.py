@@ -10,6 +10,7 @@ from quimb.tensor import Tensor
 
 from qtnvi.display import printable
 from qtnvi.network.labels import BOUNDARY, BRA, MIXER, POINT
+from qtnvi.plotting.scene import Change
 
 _LONGEST = 24
 
@@ -20,8 +21,10 @@ def shortened(name: str) -> str:
     return name if len(name) <= _LONGEST else f"{name[: _LONGEST - 9]}…{name[-8:]}"
 
 
-def caption(tensor: Tensor) -> str:
+def caption(tensor: Tensor | Change) -> str:
     """Return the few letters that go inside a tensor's box."""
+    if isinstance(tensor, Change):
+        return tensor.caption
     if BOUNDARY in tensor.tags:
         return ""
     if POINT in tensor.tags:

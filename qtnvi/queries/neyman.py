@@ -37,7 +37,7 @@ def divergence(uniforms: np.ndarray, parameters: float) -> float:
         parameters: How many were fitted to these same draws. Each adds 1 / (2 N) to the KL, and hides as much from
             the test. That is for N independent draws, and is scaled by how much less noisy these are.
     """
-    count = uniforms.shape[1]
+    _, count, dim = uniforms.shape
     total = noise = variance = terms = 0.0
     for (first, second), multiple in _means(uniforms):
         total += multiple * (first @ second) / 2
