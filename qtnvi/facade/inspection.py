@@ -144,7 +144,9 @@ class Inspectable(ABC):
         from qtnvi.plotting.drawing import draw_network
 
         names = {wire(d): name for d, name in enumerate(self._wire_names)}
-        return draw_network(self._state.circuit.network, names, backend, Changes.of(self._coordinates, self._variables.names))
+        return draw_network(
+            self._state.circuit.network, names, backend, Changes.of(self._coordinates, self._variables.names)
+        )
 
     @known_options
     def plot(self, variables: Key | Iterable[Key] | None = None, reference: Any = None) -> "Figure":

@@ -20,10 +20,11 @@ from qtnvi.routes.scores.monomials import Monomials
 class Settings(NamedTuple):
     reach: float = 4.0  # sds, at which a variable saturates in the polynomials
     most_monomials: tuple[int, ...] = (120, 56, 35, 21, 7)  # up to each degree from 2, which limits its variables
+    numbers: int = 2**19  # in the draws that the polynomials are fitted to, which bounds the time and the memory
     ranking: int = 2**12  # draws that choose the order of the variables
-    curvature: int = 2**13  # draws that give the Fisher information; all of them give the gradient
+    curvature: int = 2**13  # of those draws that give the Fisher information; all of them give the gradient
     ridge: float = 4.0  # on each coefficient, against the log likelihood of all the draws; it tames the far tails
-    most_steps: int = 12
+    most_steps: int = 8
     least_gain: float = 1e-5  # nats a draw, which is worth neither a step nor a degree
     halvings: int = 8  # of a step
 
@@ -31,17 +32,21 @@ class Settings(NamedTuple):
 SETTINGS = Settings()
 
 
-def decoupling(u: np.ndarray) -> tuple[Coordinates, int]:
-    """Return maps for draws (n, k) of two variables or more, and the number of their parameters."""
+def decoupling(u: np.ndarray) -> tuple[Coordinates, float]:
+    """Return maps for draws (n, k) of two variables or more, and the number of their parameters.
+
+    One that was fitted to only a share of the draws counts for as much more.
+    """
     dim, mean, sd = u.shape[1], u.mean(0), u.std(0)
     standard = (u - mean) / sd
     order, factor = _order(standard[: SETTINGS.ranking]), np.empty((dim, dim))
     factor[order] = np.linalg.cholesky((standard.T @ standard)[np.ix_(order, order)] / len(u))
     whitening, parameters = Whitening(mean, sd[:, None] * factor), dim * (dim - 1) // 2
-    y = np.ascontiguousarray(whitening.to_wires(u).T)
+    count = 1 << (max(SETTINGS.numbers // dim, SETTINGS.curvature).bit_length() - 1)
+    y = np.ascontiguousarray(whitening.to_wires(u[:count]).T)
 
     parents = [
-        max(count for count in range(dim) if math.comb(count + degree, degree) <= most)
+        max(used for used in range(dim) if math.comb(used + degree, degree) <= most)
         for degree, most in enumerate(SETTINGS.most_monomials, 2)
     ]
     monomials = Monomials(dim, [parents[0], *parents])
@@ -56,7 +61,7 @@ def decoupling(u: np.ndarray) -> tuple[Coordinates, int]:
     used = tables.any((0, 2))
     terms = monomials.table()[used]
     triangular = Triangular(np.full(dim, SETTINGS.reach), terms, tables[0, used], terms, tables[1, used])
-    return Coordinates((whitening, triangular)), parameters + int(np.count_nonzero(tables))
+    return Coordinates((whitening, triangular)), parameters + np.count_nonzero(tables) * len(u) / y.shape[1]
 
 
 def _order(standard: np.ndarray) -> np.ndarray:
@@ -115,6 +120,6 @@ def _fisher_scoring(y: np.ndarray, values: np.ndarray, start: np.ndarray, price:
             if trial[0] < loss:
                 coefficients, (loss, z, shrink) = coefficients + step / 2**halving, trial
                 break
-        if before - loss < SETTINGS.least_gain:
+        if before - loss < max(SETTINGS.least_gain, price / 4):
             break
     return coefficients

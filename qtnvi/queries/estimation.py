@@ -3,11 +3,12 @@
     u ──whitening──> y ──triangular map──> w ──stretch──> G━━G
 
 The maps take up what dependence they can. One or two variables then get the whole density of w, and more get each
-wire's own. All of it is by maximum likelihood, so the cost does not grow with the variables that are left out.
+wire's own. The other way is a mixture, for what no smooth map undoes. Both are by maximum likelihood, so the cost does
+not grow with the variables that are left out.
 """
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +16,21 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import map_coordinates
 
 from qtnvi.basis.narrowed import Narrowed
-from qtnvi.coordinates import Coordinates, Map
-from qtnvi.density.evaluate import log_density
+from qtnvi.coordinates import Affine, Coordinates, Map
 from qtnvi.density.state import State
+from qtnvi.network.labels import wire
 from qtnvi.network.sites import Site, joined, network_of
 from qtnvi.queries.autoregression import decoupling
 from qtnvi.queries.base import Derived
 from qtnvi.queries.logspline import LogSpline
+from qtnvi.queries.mixture import Mixture, common_axes
 from qtnvi.queries.neyman import divergence
 from qtnvi.queries.projection import projected
 
 
 class Settings(NamedTuple):
+    good_enough: tuple[float, float] = (5e-3, 5e-4)  # nats in all, or a variable, within which the first way stands
+    most_mapped_first: int = 10  # variables; on more the mixture is far the quicker way
     accuracy: tuple[float, float] = (1e-6, 1e-5)  # of the projection of one variable, and of two; the draws' is less
     nodes: tuple[int, int] = (4096, 320)  # on each wire, for the CDFs by which the result is tested
 
@@ -36,6 +40,26 @@ SETTINGS = Settings()
 
 def estimated(draws: np.ndarray) -> Derived:
     """Return the density of two independent sets of draws (2, n, k), with its estimated error."""
+    first, second = (_by_maps, _by_mixture) if draws.shape[2] <= SETTINGS.most_mapped_first else (_by_mixture, _by_maps)
+    found = [first(draws)]
+    if (found[0].error or 0.0) > max(SETTINGS.good_enough[0], SETTINGS.good_enough[1] * draws.shape[2]):
+        found.append(second(draws))
+    best = min(found, key=lambda each: each.error or 0.0)
+    return replace(best, method=f"from {2 * draws.shape[1]:,} Sobol points")
+
+
+def _by_mixture(draws: np.ndarray) -> Derived:
+    dim = draws.shape[2]
+    points = draws.reshape(-1, dim)
+    linear = common_axes(points) if dim > 1 else Affine(np.median(points, axis=0), points.std(0))
+    y = Coordinates((linear,)).to_wires(points)
+    mixture = Mixture.fitted(y)
+    found = mixture.network().behind(Coordinates((linear,)))
+    error = divergence(mixture.rosenblatt(y).reshape(draws.shape), mixture.parameters + dim * (dim - 1) / 2)
+    return replace(found, error=error + (found.error or 0.0))
+
+
+def _by_maps(draws: np.ndarray) -> Derived:
     dim = draws.shape[2]
     points = draws.reshape(-1, dim)
     maps, parameters = decoupling(points) if dim > 1 else (Coordinates(), 0)
@@ -50,7 +74,7 @@ def estimated(draws: np.ndarray) -> Derived:
         effective += spline.parameters
     error = divergence(uniforms, effective) + sum(part.error or 0.0 for part in parts)
     state, inner = (parts[0].state, parts[0].coordinates) if len(parts) == 1 else _product(parts)
-    return Derived(state, maps.then(*inner.maps), error, f"from {len(points):,} Sobol points")
+    return Derived(state, maps.then(*inner.maps), error)
 
 
 def _product(lines: Sequence[Derived]) -> tuple[State, Coordinates]:
@@ -67,8 +91,10 @@ def _product(lines: Sequence[Derived]) -> tuple[State, Coordinates]:
 def _rosenblatt(state: State, z: np.ndarray) -> np.ndarray:
     """Return the first wire's CDF at each point, and for a pair the second's given the first."""
     count, (low, high) = SETTINGS.nodes[state.dim - 1], state.bases[0].interval
-    grid = np.stack(np.meshgrid(*[np.linspace(low, high, count)] * state.dim, indexing="ij"), axis=-1)
-    density = np.exp(log_density(state, grid.reshape(-1, state.dim))).reshape(grid.shape[:-1]) + np.finfo(float).tiny
+    amplitude = state.circuit.network.to_dense(*([wire(d)] for d in range(state.dim)), optimize="greedy")
+    for basis in state.bases:
+        amplitude = np.tensordot(amplitude, basis.table(np.linspace(low, high, count)), (0, 1))
+    density = amplitude**2 + np.finfo(float).tiny
     places, columns = ((z - low) / (high - low) * (count - 1)).T, []
     for table in [density] if state.dim == 1 else [density.sum(1), density]:
         below = cumulative_trapezoid(table, initial=0.0)

@@ -37,7 +37,7 @@ from qtnvi.variables import as_tensor
 
 
 class Settings(NamedTuple):
-    tolerance: float = 1e-3  # nats that a fit aims for
+    tolerances: tuple[float, float] = (4e-3, 1e-3)  # for scores, which aim at a quarter of theirs, and for the cross
     good_enough: float = 5e-3  # nats, within which the cross is not tried
     most_crossed: int = 12  # variables; on more the cross takes minutes, so it is tried only past
     poor: float = 0.05  # these nats
@@ -108,8 +108,8 @@ def _fitted(piece: Slice, guess: Whitening) -> Derived | None:
     with contextlib.suppress(*failures):
         near = settled(view, guess, rng)
     attempts = [
-        (_Scores, Options(tolerance=SETTINGS.tolerance), guess if near is None else near[0], "from scores"),
-        (_Cross, Options(ansatz=Chain(), tolerance=SETTINGS.tolerance), guess, "by quadrature"),
+        (_Scores, Options(tolerance=SETTINGS.tolerances[0]), guess if near is None else near[0], "from scores"),
+        (_Cross, Options(ansatz=Chain(), tolerance=SETTINGS.tolerances[1]), guess, "by quadrature"),
     ]
     best, least = None, math.inf
     for route, options, gaussian, method in attempts:
