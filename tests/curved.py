@@ -21,6 +21,11 @@ def random_triangular(dim, size=0.15, seed=0):
     return Triangular(rng.uniform(2, 3, dim), *arrays)
 
 
+def kl_of(gaps):
+    """Return the KL from log p - log q at draws of p. The second term has mean zero, and cancels most of the noise."""
+    return (gaps + np.expm1(-gaps)).mean()
+
+
 def normal_behind(dim, *maps):
     return dense.random_density(qtnvi.Chain(1), [1] * dim, float, maps=maps)
 

@@ -158,6 +158,10 @@ class Density(Inspectable):
         """Write the density to `path`, atomically. The file holds arrays and JSON, and no code."""
         save_parts(path, self._parts)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what queries have cached, which may be megabytes of draws."""
+        return {name: value for name, value in vars(self).items() if name != "_queries"}
+
     def __repr__(self) -> str:
         verdict = "reliable" if self._report.reliable else "NOT reliable"
         return f"<Density on {self._variables}: {len(self._state.circuit.tensors)} tensors, {verdict}>"

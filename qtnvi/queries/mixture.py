@@ -4,13 +4,14 @@ Leaving a variable out mixes the others over its values. If it is their scale, a
 that, but an ancilla holds it:
 
     psi(y, a) = sqrt(weight_a) prod_d sqrt(N(y_d; mean_ad, sd_ad^2))      G━━G━━G━━G     each bond carries a
-                                                                          a  y0 y1 y2
+                                                                          y0 y1 y2 a
 
 References:
     Dempster, Laird and Rubin (1977), "Maximum likelihood from incomplete data via the EM algorithm", JRSS B 39.
     Tyler (1987), "A distribution-free M-estimator of multivariate scatter", Annals of Statistics 15.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -107,15 +108,17 @@ class Mixture:
             lost = float((np.abs(1 - (np.array(amplitudes) ** 2).sum(-1)) @ self.weights).sum())
             if lost < SETTINGS.accuracy * dim:
                 break
-        root = last = Site(None, np.diag(np.sqrt(self.weights))[None])
-        bases = []
+        bases, sites = [], []
         for d, amplitude in enumerate(amplitudes):
             combinations = truncated_svd(amplitude, SETTINGS.accuracy**2, count)[0]
             rows = amplitude @ combinations
             rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-            last.children = [Site(d, rows if d == dim - 1 else rows[:, :, None] * np.eye(count)[:, None])]
-            last = last.children[0]
+            sites.append(Site(d, rows[:, :, None] * np.eye(count)[:, None]))
             bases.append(Narrowed(hermite(size), combinations))
+        root = sites[0]
+        root.array = np.tensordot(np.sqrt(self.weights), root.array, 1)[None]
+        for site, following in itertools.pairwise([*sites, Site(None, np.eye(count))]):
+            site.children = [following]
         return Derived(State.of(network_of(root), bases), Coordinates(frames.maps(bases)), lost)
 
     @classmethod

@@ -24,6 +24,7 @@ from qtnvi.density.state import State
 from qtnvi.errors import TargetError
 from qtnvi.explore.gaussian import settled
 from qtnvi.explore.survey import Mode, Survey
+from qtnvi.fitting.budget import Budget
 from qtnvi.fitting.driver import Driver
 from qtnvi.grids.frames import Frames, Outline
 from qtnvi.queries.base import Derived
@@ -38,6 +39,10 @@ from qtnvi.variables import as_tensor
 
 class Settings(NamedTuple):
     tolerances: tuple[float, float] = (4e-3, 1e-3)  # for scores, which aim at a quarter of theirs, and for the cross
+    evaluations: tuple[tuple[int, int], ...] = (
+        (4000, 200),
+        (100_000, 30_000),
+    )  # for each: so many, and more a variable
     good_enough: float = 5e-3  # nats, within which the cross is not tried
     most_crossed: int = 12  # variables; on more the cross takes minutes, so it is tried only past
     poor: float = 0.05  # these nats
@@ -112,11 +117,16 @@ def _fitted(piece: Slice, guess: Whitening) -> Derived | None:
         (_Cross, Options(ansatz=Chain(), tolerance=SETTINGS.tolerances[1]), guess, "by quadrature"),
     ]
     best, least = None, math.inf
-    for route, options, gaussian, method in attempts:
+    for (route, options, gaussian, method), evaluations in zip(attempts, SETTINGS.evaluations, strict=True):
+        budget = Budget(view.oracle.evaluations + evaluations[0] + evaluations[1] * dim)
         sd = np.linalg.norm(gaussian.factor, axis=1)
         survey = Survey((Mode(gaussian.mean, sd, sd, gaussian=gaussian),), nx.complete_graph(dim), searched=True)
         with contextlib.suppress(*failures):
-            found = Driver(view, options, rng, routes=[route], refinements=[], survey=survey).work().delivered()
+            found = (
+                Driver(view, options, rng, routes=[route], refinements=[], survey=survey, budget=budget)
+                .work()
+                .delivered()
+            )
             error = _divergence(piece, found.state, found.coordinates, guess, rng)
             if error < least:
                 best, least = Derived(found.state, found.coordinates, error, method), error

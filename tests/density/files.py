@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 VERSION_1 = Path(__file__).parent / "v1"
+VERSION_2 = Path(__file__).parent / "v2"
 
 
 def unpacked(path):

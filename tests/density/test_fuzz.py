@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import qtnvi
-from tests.density.files import VERSION_1, pack, unpacked
+from tests.density.files import VERSION_1, VERSION_2, pack, unpacked
 
-FILES = sorted(VERSION_1.glob("*.npz"))
+FILES = [*sorted(VERSION_1.glob("*.npz")), *sorted(VERSION_2.glob("*.npz"))]
 ODD = [None, True, -1, 0, 1, 2, 3, 0.5, 10**12, 10**400, np.nan, np.inf, "", "k0", "k01", "k9", "a0", "batch", "b1*"]
 ODD += ["BOUNDARY", "\ud800", [], [0], [[]], ["k0"], {}, {"offset": 0, "shape": [], "complex": True}]
 
@@ -83,3 +83,14 @@ def test_changed_bytes(seed, tmp_path):
             archive.writestr("header.npy", damaged(header))
             archive.writestr("numbers.npy", numbers)
         loads_and_works(path)
+
+
+@pytest.mark.parametrize("name", ["reach", "shift_terms", "shifts", "scale_terms", "log_scales"])
+def test_each_changed_number_of_a_triangular_map(name, tmp_path):
+    (header, original), rng = unpacked(VERSION_2 / "triangular.npz"), np.random.default_rng(0)
+    array = next(step for step in header["maps"] if step["kind"] == "triangular")[name]
+    for place in array["offset"] + np.arange(np.prod(array["shape"])):
+        numbers = original.copy()
+        numbers[place] = value = rng.choice([np.nan, np.inf, -2.0, -1.0, 0.0, 0.5, 1.0, 3.0])
+        pack(tmp_path / "fit.npz", header, numbers)
+        assert not loads_and_works(tmp_path / "fit.npz") or np.isfinite(value)

@@ -11,12 +11,14 @@ import numpy as np
 import pytest
 import quimb.tensor as qtn
 import torch
+from scipy.stats import norm
 
 import qtnvi
 from qtnvi.coordinates import Affine, Bounds, Whitening
 from qtnvi.density.report import Report, Stage
 from qtnvi.errors import InputError, UnsupportedError
 from tests import dense
+from tests.curved import Funnel, normal_behind
 
 SIZES = [3, 4, 3, 3, 2]
 STAR = nx.Graph([(0, 1), (1, 2), (1, 3), (1, 4)])
@@ -192,11 +194,32 @@ def test_a_dense_neighbourhood_has_no_loss_network():
 
 def test_whitened_wires_are_not_variables():
     q = dense.random_density(qtnvi.Chain(bond=2), [3, 3], maps=[Whitening(np.zeros(2), np.tri(2))])
-    target = qtnvi.Target(score=torch.neg, dim=2)
     assert list(q.bond_spectra()) == [("z1",)]
-    for call in (q.marginal_network, lambda d: q.conditional_network(d, {1: 0}), lambda d: q.loss_network(target, d)):
-        with pytest.raises(UnsupportedError, match="whitened"):
-            call(0)
+
+
+def test_the_networks_of_a_funnel_against_closed_forms():
+    q = normal_behind(3, Funnel(0.5))
+    (x,), (log_p,) = Funnel(0.5).leaves(1, 2)
+    assert contracted(q.marginal_network({2: x[0], 1: x[1]})) == pytest.approx(np.exp(log_p), rel=0.01)
+    found = contracted(q.conditional_network({2: 0.4}, {0: 1.0}))
+    assert found == pytest.approx(norm.pdf(0.4, scale=np.exp(0.5)), rel=1e-3)
+    for network in (q.marginal_network([2]), q.conditional_network([2], {0: 1.0, 1: 0.0})):
+        rho = network.to_dense(["k2"], ["k2*"], optimize="greedy")
+        assert rho.trace() == pytest.approx(1)
+        assert network.select_tensors("k2=x2")
+
+
+def test_a_mixed_marginal_network_is_zero_outside_the_bounds():
+    q = normal_behind(5, POSITIVE, Whitening(LOCATION, np.tri(5)))
+    assert contracted(q.marginal_network({0: 0.0, 1: -1.0})) == 0
+
+
+def test_the_loss_network_of_a_whitened_gaussian():
+    factor = np.array([[2.0, 0.0], [1.0, 0.5]])
+    q, covariance = normal_behind(2, Whitening(np.zeros(2), factor)), factor @ factor.T
+    slopes = np.eye(2) - np.linalg.inv(covariance)
+    for d, expected in enumerate(covariance.diagonal() * (slopes @ covariance @ slopes).diagonal()):
+        assert contracted(q.loss_network(qtnvi.Target(score=torch.neg, dim=2), d)) == pytest.approx(expected, rel=0.1)
 
 
 class Page(HTMLParser):

@@ -9,10 +9,11 @@ import pytest
 import quimb.tensor as qtn
 
 import qtnvi
-from qtnvi.coordinates import Whitening
+from qtnvi.coordinates import Affine, Bounds, Whitening
 from qtnvi.errors import InputError, MissingExtraError, PathError
 from qtnvi.plotting.files import save_drawing
 from tests import dense
+from tests.curved import random_triangular
 
 
 def texts(figure):
@@ -37,9 +38,20 @@ def test_a_hundred_long_names_neither_collide_nor_leave_the_page():
     assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
 
 
-def test_whitened_wires_do_not_take_the_variables_names():
-    q = dense.random_density(qtnvi.Chain(bond=2), [3, 3], maps=[Whitening(np.zeros(2), np.tri(2))])
-    assert {"z0", "z1"} <= set(texts(q.draw()))
+@pytest.mark.parametrize("ansatz", [qtnvi.Chain(bond=2), qtnvi.Staircase(ancillas=1)], ids=repr)
+def test_changes_of_coordinates_are_gates_between_the_wires_and_the_variables(ansatz):
+    bounds = Bounds(np.array([-np.inf, 0.0, -np.inf]), np.full(3, np.inf))
+    maps = [bounds, Whitening(np.zeros(3), np.tri(3)), random_triangular(3), Affine(np.zeros(3), np.ones(3))]
+    q = dense.random_density(ansatz, [2] * 3, maps=maps)
+    figure = q.draw()
+    assert [texts(figure).count(caption) for caption in ("scale", "triang.", "whiten", "bounds")] == [3, 1, 1, 1]
+    places = {text.get_text(): np.array(text.get_position()) for text in figure.axes[0].texts}
+    along = (places["x1"] - places["bounds"]).argmax()
+    order = [places[text][along] for text in ("G1", "z1", "scale", "triang.", "whiten", "bounds", "x1")]
+    assert order == sorted(order)
+    assert places["bounds"][1 - along] == pytest.approx(places["x1"][1 - along])
+    pytest.importorskip("plotly", reason='pip install ".[plot]"')
+    assert any("change of coordinates" in text and "triangular" in text for text in q.draw("plotly").data[-1].hovertext)
 
 
 def test_plotly_gives_each_bonds_spectrum():

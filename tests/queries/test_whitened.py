@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy.special import logsumexp
+from scipy.stats import multivariate_normal
 
 import qtnvi
 from qtnvi.coordinates import Affine, Bounds, Stretch, Whitening
 from tests import dense
+from tests.curved import kl_of, normal_behind
 
 FACTOR = np.array([[0.3, 0.1, 0.0], [0.1, 0.15, -0.1], [-0.2, 0.1, 0.3]])
 INNER = Whitening(np.array([2.0, 0.0, 0.5]), FACTOR), Stretch(np.full(3, 8.0)), Affine(np.zeros(3), np.full(3, 0.12))
@@ -60,10 +63,27 @@ def test_conditionals(q, masses):
     assert np.abs(found - masses[38, :, 41] / masses[38, :, 41].sum()).sum() < 0.01
 
 
-def test_a_wider_marginal_names_the_way_out():
-    q = dense.random_density(qtnvi.Chain(2), [2] * 4, maps=[Whitening(np.zeros(4), np.eye(4) + 0.1)])
-    with pytest.raises(qtnvi.QtnviError, match=r"one or two variables.*sample\(\)"):
-        q.marginal([0, 1, 2])
+def test_a_marginal_of_three_variables():
+    factor = np.eye(4) + 0.3 * np.random.default_rng(0).normal(size=(4, 4))
+    width = np.array([4.0, 3.0, 5.0, 4.0])
+    q = normal_behind(4, Whitening(np.zeros(4), factor), Stretch(width), Affine(np.zeros(4), 1 / width))
+    found, x = q.marginal([0, 1, 2]), q.sample(2000, seed=0)
+    lines = np.repeat(x[:, None], 81, axis=1)
+    lines[..., 3] = np.linspace(-10, 10, 81)
+    gaps = logsumexp(q.log_prob(lines), axis=1, b=0.25) - found.log_prob(x[:, :3])
+    assert kl_of(gaps) < 3 * found.report.stages[-1].kl < 0.003
+
+
+def test_a_gaussian_has_exact_marginals_and_conditionals():
+    rng = np.random.default_rng(0)
+    mean, factor, x = rng.normal(size=5), rng.normal(size=(5, 5)), rng.normal(size=5)
+    q, covariance = normal_behind(5, Whitening(mean, factor)), factor @ factor.T
+    for kept in ([3], [4, 0, 2]):
+        wanted = multivariate_normal(mean[kept], covariance[np.ix_(kept, kept)]).logpdf(x[kept])
+        marginal, given = q.marginal(kept), q.condition({d: x[d] for d in kept})
+        assert marginal.log_prob(x[kept]) == pytest.approx(wanted, abs=1e-10)
+        assert given.log_prob(np.delete(x, kept)) == pytest.approx(q.log_prob(x) - wanted, abs=1e-9)
+        assert marginal.report.stages[-1].note == given.report.stages[-1].note == "exact"
 
 
 def test_quantiles_of_heavy_tails():
