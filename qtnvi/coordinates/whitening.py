@@ -47,7 +47,7 @@ class Whitening(Map):
         read = np.flatnonzero((np.abs(rows) > _ROUNDING * np.linalg.norm(rows, axis=1, keepdims=True)).any(0))
         if len(read) != len(columns):
             return None
-        factor = rows[:, read]
+        factor = np.ascontiguousarray(rows[:, read])  # as a file gives it back, so that products round alike
         if len(read) > 1:
             return Whitening(mean, factor), read.tolist()
         return (Affine(mean, factor[0]), read.tolist()) if factor[0, 0] > 0 else None

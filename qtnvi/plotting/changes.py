@@ -68,12 +68,12 @@ def with_changes(scene: Scene, legs: Legs, changes: Changes) -> Scene:
                 stops[d] += [top, top + 2 * HALF_HEIGHT]
     is_mixed = any(len(wires) > 1 for row in changes.rows for _, wires in row)
     for index, x in legs:
-        d = variable_of(index)
-        ends = [0.0, *stops[d], bottom]
+        variable = variable_of(index)
+        ends = [0.0, *stops[variable], bottom]
         pieces = zip(ends[::2], ends[1::2], strict=True)
         below.lines += [Line(((x, start), (x, end)), kind_of(index), None) for start, end in pieces if start < end]
-        if is_mixed and d is not None:
-            below.labels.append(Label((x + 0.27, -0.22), f"z{d}"))
+        if is_mixed and variable is not None:
+            below.labels.append(Label((x + 0.27, -0.22), f"z{variable}"))
     below.add(scene)
     return below.moved(lambda x, y: (x, y - bottom))
 

@@ -33,12 +33,12 @@ class Gaussian(Whitened):
         return self._normal(kept, mean[kept] + factor[count:, :count] @ z, factor[count:, count:])
 
     def _cholesky(self, order: Sequence[int]) -> np.ndarray:
-        factor = np.linalg.qr(self._whitening.factor[order].T, mode="r").T
+        factor = np.linalg.qr(self._whitening.factor[order].T).R.T
         return factor * np.sign(factor.diagonal())
 
     def _normal(self, kept: Sequence[int], mean: np.ndarray, factor: np.ndarray) -> Derived:
         root = joined([Site(d, np.ones((1, 1))) for d in range(len(kept))])
-        linear = Affine(mean, factor[0]) if len(kept) == 1 else Whitening(mean, factor)
+        linear = Affine(mean, factor[0]) if len(kept) == 1 else Whitening(mean, np.ascontiguousarray(factor))
         return Derived(
             State.of(network_of(root), self._state.bases[: len(kept)]), self._outer.select(kept).then(linear)
         )

@@ -39,6 +39,7 @@ class Settings(NamedTuple):
     pilot_steps: int = 60  # so many steps of EM; then the better takes
     final_steps: int = 10  # so many on all the draws
     fewest_draws: float = 5.0  # that a component must hold
+    defence: float = 2.5  # the width of a last, faint component, over that of the widest
     reach: float = 5.5  # sds of every component that a wire's frame covers
     linear: float = 2.0  # sds of the narrowest component, within which a wire is not stretched
     accuracy: float = 1e-5  # of each wire's projection
@@ -77,7 +78,8 @@ class Mixture:
         for labels in np.searchsorted(np.quantile(radii, levels), radii), cdist(pilot, pilot[:count]).argmin(1):
             start = cls._of_sums(np.eye(count)[labels].T @ _statistics(pilot))
             tried.append(start._improved(pilot, SETTINGS.pilot_steps))
-        return max(tried, key=lambda each: each[1])[0]._improved(y, SETTINGS.final_steps)[0]
+        best = max(tried, key=lambda each: each[1])[0]
+        return best._improved(y, SETTINGS.final_steps)[0]._defended(1 / len(y))
 
     @property
     def parameters(self) -> int:
@@ -141,6 +143,13 @@ class Mixture:
             totals = shares.sum(0)
             found = self._of_sums((shares / totals) @ statistics)
         return found, float((tops + np.log(totals)).sum())
+
+    def _defended(self, share: float) -> "Mixture":
+        """Add a faint, wide component, for the mass beyond the outermost draws."""
+        centre = self.weights @ self.means
+        wide = SETTINGS.defence * np.hypot(self.means - centre, self.sds).max(0)
+        weights = np.append((1 - share) * self.weights, share)
+        return Mixture(weights, np.vstack([self.means, centre]), np.vstack([self.sds, wide]))
 
     def _frames(self) -> Frames:
         centre, width = (

@@ -23,6 +23,6 @@ def test_a_moment_that_overflows_names_its_variable(moment, wide):
 
 @pytest.mark.parametrize("query", [qtnvi.Density.sd, qtnvi.Density.covariance, lambda q: q.marginal([0])])
 def test_a_whitened_covariance_that_overflows_is_refused(query):
-    q = dense.random_density(qtnvi.Chain(2), [2, 2], maps=(Whitening(np.zeros(2), np.diag([1, 1e200])),))
+    q = dense.random_density(qtnvi.Chain(2), [2, 2], maps=(Whitening(np.zeros(2), np.array([[1, 1], [0, 1e200]])),))
     with pytest.raises(qtnvi.QtnviError, match="overflows"):
         query(q)

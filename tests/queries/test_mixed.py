@@ -99,7 +99,7 @@ def test_quantiles_in_the_bulk_and_beyond_the_draws():
     found = q.quantile(levels)
     np.testing.assert_allclose(found[1:-1, 0], ndtri(levels[1:-1]), atol=4e-3)
     reached = ndtri(ndtr(found[:, 1:] * np.exp(-0.2 * hub)) @ softmax(-(hub**2) / 2))
-    np.testing.assert_allclose(reached[1:-1], ndtri(levels[1:-1]), atol=0.01)
+    np.testing.assert_allclose(reached[1:-1], ndtri(levels[1:-1]), atol=0.02)
     np.testing.assert_allclose(reached, ndtri(levels), atol=0.25)
 
 
