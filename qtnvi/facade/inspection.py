@@ -37,6 +37,18 @@ Query = Mapping[Key, float] | Key | Iterable[Key]
 _PLOTTED, _MOST_PLOTTED = 5, 20
 
 
+class _ByMixedWires(dict):
+    """Keyed by tuples of z0, z1, ... A variable's name is taken for the wire of the same number."""
+
+    wire_of: Mapping[str, str]
+
+    def __missing__(self, side: Any) -> Any:
+        wires = tuple(self.wire_of.get(name) for name in side) if isinstance(side, tuple) else None
+        if wires not in self:
+            raise KeyError(side)
+        return self[wires]
+
+
 class Inspectable(ABC):
     """The part of `Density` that shows how it is made."""
 
@@ -123,12 +135,12 @@ class Inspectable(ABC):
 
         The key is the variables on the side away from the first gate. An ancilla counts on the side where it hangs.
         """
-        names = self._wire_names
-        return {tuple(names[d] for d in side): weights for side, weights in spectra.bond_spectra(self._state).items()}
+        return self._by_wires(spectra.bond_spectra(self._state))
 
     def entropies(self) -> dict[tuple[str, ...], float]:
         """Return the entanglement entropy, in nats, across each bond of `bond_spectra`."""
-        return {side: spectra.entropy(weights) for side, weights in self.bond_spectra().items()}
+        found = spectra.bond_spectra(self._state)
+        return self._by_wires({side: spectra.entropy(weights) for side, weights in found.items()})
 
     def purity(self) -> float:
         """Return tr rho^2: 1 for a pure state, and 1/r for the maximally mixed state of rank r."""
@@ -177,6 +189,15 @@ class Inspectable(ABC):
         if self._coordinates.separable:
             return self._variables.names
         return tuple(f"z{d}" for d in range(self._state.dim))
+
+    def _by_wires(self, values: Mapping[tuple[int, ...], Any]) -> dict[tuple[str, ...], Any]:
+        names = self._wire_names
+        named = {tuple(names[d] for d in side): value for side, value in values.items()}
+        if self._coordinates.separable:
+            return named
+        found = _ByMixedWires(named)
+        found.wire_of = dict(zip(self._variables.names, names, strict=True))
+        return found
 
     def _on_new_wires(self, wires: list[int], values: dict[int, float], given: dict[int, float]) -> TensorNetwork:
         """Return the network of a derived density, with its wires numbered as its variables are here."""

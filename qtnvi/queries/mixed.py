@@ -3,7 +3,7 @@
     x --outer--> u --mixing, and what follows--> z
 
 The outer maps treat each variable alone. Nothing is asked of the others but the interface of `Map`. Moments,
-quantiles and marginals rest on one set of Sobol points, whose number falls as D grows.
+quantiles and marginals rest on Sobol points, whose number falls as D grows.
 """
 
 import itertools
@@ -20,11 +20,13 @@ from qtnvi.queries.base import WAY_OUT, Derived, Queries
 from qtnvi.queries.estimation import estimated
 from qtnvi.queries.separable import Separable
 from qtnvi.queries.slices import Slice, normalised
-from qtnvi.queries.sobol import sobol_draws
+from qtnvi.queries.sobol import draws_within, sobol_draws
 from qtnvi.resources import chunks
 
 
 class Settings(NamedTuple):
+    summary_numbers: int = 2**20  # in each scrambling, for moments and quantiles, which must be quick
+    marginal_numbers: int = 2**22  # the same for marginals, which have more to estimate
     fewest_beyond: int = 8  # draws beyond a quantile; one further out comes from the variable's smooth marginal
     worst_line: float = 0.01  # nats, past which a variable's marginal is no ground for its quantiles
     draws_a_variable: int = 10  # without which not even a covariance can be estimated
@@ -37,7 +39,7 @@ class Mixed(Queries):
     def __init__(self, state: State, coordinates: Coordinates) -> None:
         super().__init__(state, coordinates)
         self._outer = Coordinates(tuple(itertools.takewhile(lambda step: step.separable, coordinates.maps)))
-        self._wires = coordinates.after(self._outer)
+        self._wires, self._drawn = coordinates.after(self._outer), dict[int, np.ndarray]()
 
     @classmethod
     def applies(cls, state: State, coordinates: Coordinates) -> bool:
@@ -90,8 +92,8 @@ class Mixed(Queries):
         return None if found is None else found.behind(self._outer.select(kept))
 
     def _approximate_marginal(self, kept: Sequence[int]) -> Derived:
-        self._require_draws_for(len(kept), "marginal")
-        return estimated(self._draws[:, kept].reshape(2, -1, len(kept))).behind(self._outer.select(kept))
+        self._require_draws(SETTINGS.marginal_numbers, len(kept), "marginal")
+        return estimated(self._sobol(SETTINGS.marginal_numbers)[..., kept]).behind(self._outer.select(kept))
 
     def _line(self, d: int) -> Separable:
         line = self.marginal([d])
@@ -99,8 +101,15 @@ class Mixed(Queries):
             raise UnsupportedError(f"the marginals of this fit would be off by {line.error:.2g} nats; {WAY_OUT}")
         return Separable(line.state, line.coordinates)
 
-    def _require_draws_for(self, dim: int, query: str) -> None:
-        most = len(self._draws) // SETTINGS.draws_a_variable
+    def _sobol(self, numbers: int) -> np.ndarray:
+        """Return draws of u: (2, n, D)."""
+        count = draws_within(numbers, self._state.dim)
+        if count not in self._drawn:
+            self._drawn[count] = sobol_draws(self._state, self._wires, count)
+        return self._drawn[count]
+
+    def _require_draws(self, numbers: int, dim: int, query: str) -> None:
+        most = 2 * draws_within(numbers, self._state.dim) // SETTINGS.draws_a_variable
         if dim > most:
             raise UnsupportedError(
                 f"a {query} behind this fit's map can involve {most} variables, not {dim}; {WAY_OUT}"
@@ -114,13 +123,13 @@ class Mixed(Queries):
         """Few enough variables at a time that copies of their draws are small."""
         return [list(range(part.start, part.stop)) for part in chunks(self._state.dim, len(self._draws))]
 
-    @cached_property
+    @property
     def _draws(self) -> np.ndarray:
-        """Of u: one scrambling's, and then the other's."""
-        return sobol_draws(self._state, self._wires).reshape(-1, self._state.dim)
+        """Of u, for summaries."""
+        return self._sobol(SETTINGS.summary_numbers).reshape(-1, self._state.dim)
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and covariance of u."""
-        self._require_draws_for(self._state.dim, "conditional")
+        self._require_draws(SETTINGS.summary_numbers, self._state.dim, "conditional")
         return self._draws.mean(0), np.cov(self._draws.T)

@@ -20,7 +20,6 @@ from qtnvi.resources import chunks, require_memory
 class Settings(NamedTuple):
     most_draws: int = 2**16  # in each scrambling; for a few variables a mean is then within about 1e-4 sd
     fewest_draws: int = 2**12  # a mean is then within about 0.011 sd, even with no gain from their evenness
-    numbers: int = 2**22  # in each scrambling, past which there are fewer draws
     points_a_wire: int = 2**10  # of a group; with fewer, some of its wires' Sobol points nearly repeat each other
     bits: int = 30  # of a Sobol point, which is moved to the middle of its cell so that it is never 0
 
@@ -28,12 +27,17 @@ class Settings(NamedTuple):
 SETTINGS = Settings()
 
 
-def sobol_draws(state: State, coordinates: Coordinates) -> np.ndarray:
-    """Return draws on the user's side of `coordinates`, the same at every call: (2, n, D)."""
+def draws_within(numbers: int, dim: int) -> int:
+    """Return how many draws a scrambling has, if it may hold about so many numbers. It is a power of two."""
+    most = int(np.clip(numbers // dim, SETTINGS.fewest_draws, SETTINGS.most_draws))
+    return 1 << (most.bit_length() - 1)
+
+
+def sobol_draws(state: State, coordinates: Coordinates, count: int) -> np.ndarray:
+    """Return draws on the user's side of `coordinates`, the same at every call: (2, count, D)."""
     from scipy.stats import qmc  # slow to load
 
     dim, rng = state.dim, np.random.default_rng(0)
-    count = int(np.clip(_power_of_two(SETTINGS.numbers // dim), SETTINGS.fewest_draws, SETTINGS.most_draws))
     require_memory(24 * count * dim, f"summarising {dim} mixed variables", "use a few draws from sample()")
     draws = np.empty((2, count, dim))
     for points in draws:
@@ -43,7 +47,3 @@ def sobol_draws(state: State, coordinates: Coordinates) -> np.ndarray:
         for rows in chunks(count, dim):
             points[rows] = coordinates.to_user(draw_at(state, points[rows], rng))
     return draws
-
-
-def _power_of_two(most: int) -> int:
-    return 1 << max(most.bit_length() - 1, 0)

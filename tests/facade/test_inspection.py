@@ -195,6 +195,9 @@ def test_a_dense_neighbourhood_has_no_loss_network():
 def test_whitened_wires_are_not_variables():
     q = dense.random_density(qtnvi.Chain(bond=2), [3, 3], maps=[Whitening(np.zeros(2), np.tri(2))])
     assert list(q.bond_spectra()) == [("z1",)]
+    assert q.entropies()["x1",] == q.entropies()["z1",]
+    with pytest.raises(KeyError):
+        q.entropies()["x0",]
 
 
 def test_the_networks_of_a_funnel_against_closed_forms():

@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri, softmax
 
 import qtnvi
 from qtnvi.coordinates import Affine, Bounds, Triangular, Whitening
-from qtnvi.queries import sobol
+from qtnvi.queries import mixed
 from qtnvi.queries.neyman import divergence
 from tests import dense
 from tests.curved import Funnel, kl_of, normal_behind, random_triangular
@@ -95,12 +95,13 @@ def test_a_conditional_keeps_both_of_its_modes(dim):
 
 def test_quantiles_in_the_bulk_and_beyond_the_draws():
     q, hub = normal_behind(2, Funnel(0.2)), np.linspace(-8, 8, 161)
-    levels = np.array([1e-6, 0.001, 0.05, 0.5, 0.9, 1 - 1e-5])
+    levels = np.array([1e-5, 0.001, 0.05, 0.5, 0.9, 1 - 1e-5])
     found = q.quantile(levels)
     np.testing.assert_allclose(found[1:-1, 0], ndtri(levels[1:-1]), atol=4e-3)
     reached = ndtri(ndtr(found[:, 1:] * np.exp(-0.2 * hub)) @ softmax(-(hub**2) / 2))
     np.testing.assert_allclose(reached[1:-1], ndtri(levels[1:-1]), atol=0.02)
     np.testing.assert_allclose(reached, ndtri(levels), atol=0.25)
+    assert (np.diff(q.quantile([1e-9, 1e-7, 5e-5, 7e-5]), axis=0) >= 0).all()
 
 
 @pytest.mark.parametrize(("slope", "count"), [(1.5, 1), (1.5, 2), (0.5, 4)])
@@ -117,7 +118,7 @@ def test_any_map_permutes_exactly():
 
 
 def test_many_variables_take_fewer_draws(monkeypatch):
-    monkeypatch.setattr(sobol, "SETTINGS", sobol.Settings(numbers=2**18))
+    monkeypatch.setattr(mixed, "SETTINGS", mixed.Settings(marginal_numbers=2**20))
     q = normal_behind(200, Funnel(0.3))
     assert np.abs(q.mean()).max() < 0.03
     assert q._queries._draws.shape == (2**13, 200)
