@@ -1,0 +1,134 @@
+"""The Gaussian gate: a displacement and a squeeze of most variables, controlled by the few others."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from qtnvi.coordinates.base import Map, Mapped
+from qtnvi.resources import chunks
+from qtnvi.variables import as_tensor
+
+_LARGEST_LOG_SCALE, _FARTHEST = 100.0, 1e6
+"""Far beyond any that a fit uses, as is the second in kernel lengths. They only keep absurd points from overflowing."""
+
+
+def features(t: torch.Tensor, nodes: torch.Tensor) -> torch.Tensor:
+    """Return 1, t, and the multiquadrics sqrt(1 + |t - node|^2) (Hardy, 1971): (n, H) -> (n, 1 + H + J)."""
+    squares = (t[:, None] - nodes).square().sum(-1)
+    return torch.cat([torch.ones_like(t[:, :1]), t, (1 + squares).sqrt()], dim=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Controlled(Map):
+    r"""Puts the H hubs h first and leaves them as they are. The other N variables, v = u - mean, become
+
+        z_i = exp(-s_i(h)) (v_i - sum_j a_ij v_j) - sum_j g_ij(h) v_j,      over a few j < i, and the constant v_0 = 1.
+
+        h ───●─── h
+             │
+        u ══[G]══ z
+
+    That whitens a Gaussian whose mean and sparse precision depend on h. As a scale falls to zero, the mean of its
+    group tends to the constant sum over a, and g only has to be right in units of that scale. So the map stays right
+    however deep a funnel's neck is.
+
+    s and g are sums of the F `features` of t = (h - centre) / lengths, with coefficients `log_scales` (F, N) and
+    `gains` (F, E). A row of `links` (E, 2) is i and j, counted from 1 and ascending in i, and `slopes` (E,) has a.
+    `order` (D,) is the variable that goes to each place.
+    """
+
+    kind = "controlled"
+    separable = False
+    order: np.ndarray
+    centre: np.ndarray
+    lengths: np.ndarray
+    nodes: np.ndarray
+    mean: np.ndarray
+    log_scales: np.ndarray
+    links: np.ndarray
+    slopes: np.ndarray
+    gains: np.ndarray
+
+    @property
+    def hubs(self) -> list[int]:
+        """The variables that control it."""
+        return self.order[: len(self.centre)].astype(int).tolist()
+
+    @property
+    def width(self) -> int:
+        return len(self.order) + len(self.links) + self.nodes.size
+
+    def forward(self, x: torch.Tensor) -> Mapped:
+        pieces = [self._forward(x[rows]) for rows in self._pieces(x)]
+        return torch.cat([z for z, _ in pieces]), torch.cat([log_det for _, log_det in pieces])
+
+    def inverse(self, z: torch.Tensor) -> Mapped:
+        pieces = [self._inverse(z[rows]) for rows in self._pieces(z)]
+        return torch.cat([x for x, _ in pieces]), torch.cat([log_det for _, log_det in pieces])
+
+    def coefficients(self, hubs: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """Return s (N, n) and g (E, n), at hubs (n, H)."""
+        t = ((hubs - as_tensor(self.centre)) / as_tensor(self.lengths)).clamp(-_FARTHEST, _FARTHEST)
+        values = features(t, as_tensor(self.nodes)).T
+        log_scales = (as_tensor(self.log_scales).T @ values).clamp(-_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)
+        return log_scales, as_tensor(self.gains).T @ values
+
+    def fits(self, dim: int) -> bool:
+        if not (self.nodes.ndim == 2 and self.slopes.ndim == 1 and 0 < self.nodes.shape[1] < dim):
+            return False
+        (nodes, hubs), links = self.nodes.shape, len(self.slopes)
+        found = self.order, self.centre, self.lengths, self.mean, self.log_scales, self.links, self.gains
+        terms, rest = 1 + hubs + nodes, dim - hubs
+        wanted = (dim,), (hubs,), (hubs,), (rest,), (terms, rest), (links, 2), (terms, links)
+        return tuple(array.shape for array in found) == wanted
+
+    def is_invertible(self) -> bool:
+        numbers = self.centre, np.log(self.lengths), self.nodes, self.mean, self.log_scales, self.slopes, self.gains
+        rows, parents = self.links.T
+        linked = np.isin(self.links, np.arange(len(self.mean) + 1)).all() and (parents < rows).all()
+        ordered = np.array_equal(np.sort(self.order), np.arange(len(self.order))) and (np.diff(rows) >= 0).all()
+        return bool(linked and ordered and all(np.isfinite(array).all() for array in numbers))
+
+    @cached_property
+    def _indices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The order, and for each link i from 0 and j from 1."""
+        return self.order.astype(int), self.links[:, 0].astype(int) - 1, self.links[:, 1].astype(int)
+
+    @cached_property
+    def _levels(self) -> list[tuple[slice, slice]]:
+        """Runs of variables that have no parent within the run, and their links. Each is solved for at once."""
+        _, rows, parents = self._indices
+        needed, starts = np.zeros(len(self.mean), int), [0]
+        np.maximum.at(needed, rows, parents)
+        for row, count in enumerate(needed.tolist()):
+            if count > starts[-1]:
+                starts.append(row)
+        ends = [*starts[1:], len(needed)]
+        return [(slice(a, b), slice(*np.searchsorted(rows, [a, b]))) for a, b in zip(starts, ends, strict=True)]
+
+    def _pieces(self, points: torch.Tensor) -> list[slice]:
+        return list(chunks(len(points), self.width, max(2**19, 32 * self.width)))
+
+    def _forward(self, x: torch.Tensor) -> Mapped:
+        order, rows, parents = map(torch.from_numpy, self._indices)
+        hubs, v = x[:, order[: len(self.centre)]], x.T[order[len(self.centre) :]] - as_tensor(self.mean)[:, None]
+        log_scales, gains = self.coefficients(hubs)
+        given = torch.cat([torch.ones_like(v[:1]), v]).index_select(0, parents)
+        z = v.index_add(0, rows, given * -as_tensor(self.slopes)[:, None]) * (-log_scales).exp()
+        return torch.cat([hubs, z.index_add(0, rows, gains * given, alpha=-1).T], dim=1), -log_scales.sum(0)
+
+    def _inverse(self, wires: torch.Tensor) -> Mapped:
+        order, rows, parents = map(torch.from_numpy, self._indices)
+        hubs, z = wires[:, : len(self.centre)], wires[:, len(self.centre) :].T
+        log_scales, gains = self.coefficients(hubs)
+        scales = log_scales.exp()
+        weights = as_tensor(self.slopes)[:, None] + scales.index_select(0, rows) * gains
+        own_parts = (scales * z).split([own.stop - own.start for own, _ in self._levels])
+        link_parts = weights.split([int(links.stop - links.start) for _, links in self._levels])
+        v = torch.ones_like(z[:1])
+        for (own, links), alone, weight in zip(self._levels, own_parts, link_parts, strict=True):
+            v = torch.cat([v, alone.index_add(0, rows[links] - own.start, weight * v.index_select(0, parents[links]))])
+        ordered = torch.cat([hubs.T, v[1:] + as_tensor(self.mean)[:, None]])
+        return ordered.index_select(0, order.argsort()).T, log_scales.sum(0)

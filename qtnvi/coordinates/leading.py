@@ -1,0 +1,70 @@
+"""Mixing maps of the first few variables alone, such as the hubs. The others pass by."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import torch
+
+from qtnvi.coordinates.base import Map, Mapped
+from qtnvi.coordinates.triangular import Triangular
+from qtnvi.coordinates.whitening import Whitening
+
+
+class Leading(Map):
+    """It has the fields of the map that it applies, the first of which has an entry for each variable of that."""
+
+    separable = False
+    applies: ClassVar[type[Map]]
+
+    @cached_property
+    def inner(self) -> Map:
+        return self.applies(*(getattr(self, field.name) for field in fields(self)))
+
+    @property
+    def count(self) -> int:
+        """Of the variables that it moves."""
+        return getattr(self, fields(self)[0].name).size
+
+    def forward(self, x: torch.Tensor) -> Mapped:
+        return self._applied(self.inner.forward, x)
+
+    def inverse(self, z: torch.Tensor) -> Mapped:
+        return self._applied(self.inner.inverse, z)
+
+    def fits(self, dim: int) -> bool:
+        return 0 < self.count <= dim and self.inner.fits(self.count)
+
+    def is_invertible(self) -> bool:
+        return self.inner.is_invertible()
+
+    def _applied(self, direction: Callable[[torch.Tensor], Mapped], points: torch.Tensor) -> Mapped:
+        moved, log_det = direction(points[:, : self.count])
+        return torch.cat([moved, points[:, self.count :]], dim=1), log_det
+
+
+@dataclass(frozen=True, eq=False)
+class LeadingWhitening(Leading):
+    kind = "leading whitening"
+    applies = Whitening
+    mean: np.ndarray
+    factor: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class LeadingTriangular(Leading):
+    kind = "leading triangular"
+    applies = Triangular
+    reach: np.ndarray
+    shift_terms: np.ndarray
+    shifts: np.ndarray
+    scale_terms: np.ndarray
+    log_scales: np.ndarray
+
+
+def leading(step: Map) -> Map:
+    """Return a mixing map as one that takes any number of further variables."""
+    kind = next(kind for kind in (LeadingWhitening, LeadingTriangular) if isinstance(step, kind.applies))
+    return kind(*(getattr(step, field.name) for field in fields(step)))
