@@ -12,6 +12,11 @@ _FAINT = 1e-5
 """An interaction of fewer nats than this across the variables' scales is rounding, or as harmless."""
 _MOST_PROBES = 32
 _BYTES_A_PAIR = 300
+_PRIMES = (29, 31, 37, 41, 43, 47, 53, 59, 61, 67)
+_FEWEST_GROUPED = 250
+"""Variables. Fewer take no more points one at a time."""
+_CROWDED = 0.85
+"""The share of the groups that a variable follows, past which they would clear few of its pairs."""
 
 
 def dependency_graph(view: View, points: np.ndarray, scale: np.ndarray, rng: np.random.Generator) -> nx.Graph:
@@ -69,18 +74,61 @@ def _require_pairs(count: int) -> None:
 
 
 def _edges_from_score(view: View, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Move one variable at a time, and see which components of the score follow: D + 1 points."""
-    edges, count = [], 0
-    for part in chunks(view.dim, view.dim):
-        moved = np.arange(part.start, part.stop)
-        batch = np.tile(point, (len(moved) + 1, 1))
-        batch[np.arange(len(moved)), moved] += steps[moved]
-        work = view.score(batch) * steps
-        rows, followed = np.nonzero(np.abs(work[:-1] - work[-1]) > _FAINT * (1 + np.abs(work[-1])))
-        edges.append(np.column_stack([moved[rows], followed]))
-        count = count + len(rows)
+    """Move variables, and see which components of the score follow.
+
+    Many variables are moved in groups, by their numbers modulo several primes. A pair is cleared once one of them has
+    kept its score while the other moved. That is group testing (Eppstein, Goodrich and Hirschberg, 2007), and a
+    sparse graph then takes a few hundred points. Variables that follow most groups are moved one at a time.
+    """
+    crowded, pairs = np.arange(view.dim), np.empty((0, 2), int)
+    if view.dim > _FEWEST_GROUPED:
+        follows = _followers(view, point, steps, np.arange(view.dim) % _PRIMES[0])
+        crowded = np.flatnonzero(follows.sum(0) > _PRIMES[0] * _CROWDED)
+    labels = np.full(view.dim, -1)
+    if len(crowded) < view.dim - _FEWEST_GROUPED:
+        pairs = _grouped_pairs(view, point, steps, np.setdiff1d(np.arange(view.dim), crowded))
+    else:
+        crowded = np.arange(view.dim)
+    edges, count = [pairs], len(pairs)
+    for part in chunks(len(crowded), view.dim) if len(crowded) else ():
+        labels[:], labels[crowded[part]] = -1, np.arange(part.stop - part.start)
+        rows, followed = np.nonzero(_followers(view, point, steps, labels))
+        edges.append(np.column_stack([crowded[part][rows], followed]))
+        count += len(rows)
         _require_pairs(count)
     return np.concatenate(edges)
+
+
+def _grouped_pairs(view: View, point: np.ndarray, steps: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Return the pairs among some variables that no group clears. Groups are tried until they clear no more."""
+    labels, tests, pairs = np.full(view.dim, -1), [], None
+    for prime in _PRIMES[1:]:
+        groups = np.arange(len(members)) % prime
+        labels[members] = groups
+        tests.append((_followers(view, point, steps, labels)[:, members], groups))
+        if len(tests) < 2:
+            continue
+        if pairs is None:
+            (first, _), (second, _) = tests
+            first_groups, found = tests[0][1], []
+            for part in chunks(len(members), len(members)):
+                rows, columns = np.nonzero(first[:, part][first_groups] & second[:, part][groups])
+                found.append(np.column_stack([rows, columns + part.start]))
+            pairs = np.concatenate(found)
+        before = len(pairs)
+        for follows, each in tests:
+            pairs = pairs[follows[each[pairs[:, 0]], pairs[:, 1]] & follows[each[pairs[:, 1]], pairs[:, 0]]]
+        if len(tests) > 2 and len(pairs) == before:
+            break
+    assert pairs is not None
+    return members[pairs]
+
+
+def _followers(view: View, point: np.ndarray, steps: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Move each group with one label from 0 up. Return which components of the score change: (groups, D)."""
+    moved = np.arange(labels.max() + 2)[:, None] == labels
+    work = view.score(point + moved * steps) * steps
+    return np.abs(work[:-1] - work[-1]) > _FAINT * (1 + np.abs(work[-1]))
 
 
 def _edges_from_log_prob(view: View, point: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -40,9 +40,6 @@ class Target:
     array([-1., -2.])
     """
 
-    _once_misnamed = False
-    """Whether version 0.1.0 may have put this kind of target's names on the wrong variables."""
-
     def __init__(
         self,
         log_prob: Callable[[Any], Any] | None = None,
