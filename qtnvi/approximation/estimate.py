@@ -124,7 +124,7 @@ def compared(
     if not view.has_log_prob:
         errors = np.where(usable & is_tame(own), np.log1p(((own - score) ** 2).sum(-1)), SETTINGS.worst_draw)
         return found.at_least(float(np.exp(for_q) @ errors) / SETTINGS.wire_fisher_per_kl)
-    gaps = np.where(log_p < np.inf, log_p, -np.inf) - np.maximum(log_q, -1e3)
+    gaps = np.where(log_p < np.inf, log_p, -np.inf) - np.maximum(log_q, log_proposal - 1e3)
     evidence = float(logsumexp(for_q + gaps))
     kl = float(np.exp(for_q + gaps - evidence) @ np.maximum(gaps - evidence, -1e3))
     return replace(found, log_evidence=evidence, kl=max(kl, 0.0) if np.isfinite(kl) else math.inf)

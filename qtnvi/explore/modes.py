@@ -12,6 +12,7 @@ from qtnvi.errors import TargetError
 from qtnvi.explore.locate import locate
 from qtnvi.explore.potential import heights_above
 from qtnvi.explore.quick import quick_survey
+from qtnvi.explore.rivals import rival_modes
 from qtnvi.explore.scout import scouted
 from qtnvi.explore.screen import screened_starts
 from qtnvi.explore.survey import Mode, Survey
@@ -47,6 +48,11 @@ def walkers(view: View) -> int:
     return 0 if count * cost > SETTINGS.most_numbers else count
 
 
+def is_searchable(view: View, survey: Survey) -> bool:
+    """Return whether a search is affordable at all."""
+    return survey.hierarchy is not None or walkers(view) > 0
+
+
 def further_modes(
     view: View,
     found: Approximation,
@@ -63,7 +69,7 @@ def further_modes(
         spent: The evaluations that the fit has taken, to which the search is kept in proportion.
         wide: Whether to lift that limit. A second mode in the survey lifts it too.
     """
-    if not walkers(view):
+    if not is_searchable(view, survey):
         return []
     allowance = view.oracle.affordable() / 2
     if not (wide or len(survey.modes) > 1):
@@ -71,9 +77,12 @@ def further_modes(
     if wide:
         spent = max(spent, SETTINGS.wide_cost)
     with np.errstate(all="ignore"):
-        search = _Search(view, found, survey, allowance / view.score_cost, rng)
-        more = search.peaks(spent) or search.halo()
-        weighed = [replace(each, modes=(search.weighed(each.modes[0]),)) for each in more]
+        if survey.hierarchy is not None:
+            weighed = rival_modes(view, found, survey, min(allowance, SETTINGS.wide_cost), rng)
+        else:
+            search = _Search(view, found, survey, allowance / view.score_cost, rng)
+            more = search.peaks(spent) or search.halo()
+            weighed = [replace(each, modes=(search.weighed(each.modes[0]),)) for each in more]
     return [each for each in weighed if each.modes[0].share > SETTINGS.least_share * tolerance]
 
 
@@ -82,8 +91,13 @@ def with_modes(view: View, survey: Survey, more: list[Survey], rng: np.random.Ge
     if survey.thorough:
         return survey.joined(more, view, rng)
     *lighter, heaviest = sorted((*survey.modes, *(each.modes[0] for each in more)), key=lambda mode: mode.share)
+    dwarfs = lighter[-1].share < SETTINGS.dwarfed * heaviest.share
+    if survey.hierarchy is not None and dwarfs:
+        return replace(survey, modes=(heaviest,), hierarchy=replace(survey.hierarchy, point=heaviest.centre))
+    if survey.hierarchy is not None and view.dim > SETTINGS.few_variables:  # no route fits several such modes
+        return replace(survey, modes=(*survey.modes, *(each.modes[0] for each in more)))
     with np.errstate(all="ignore"):
-        alone = quick_survey(view, rng, heaviest) if lighter[-1].share < SETTINGS.dwarfed * heaviest.share else None
+        alone = quick_survey(view, rng, heaviest) if dwarfs else None
     return alone or locate(view, rng, survey.modes[0]).joined(more, view, rng)
 
 

@@ -12,8 +12,11 @@ import numpy as np
 from qtnvi.coordinates import Whitening
 from qtnvi.explore.bfgs import Peak, Place, bfgs, together
 from qtnvi.explore.gaussian import balanced, settled
+from qtnvi.explore.hubs import Local, hierarchy_of
+from qtnvi.explore.online_newton import online_newton
 from qtnvi.explore.pool import Pool, Pooling
 from qtnvi.explore.potential import heights_above
+from qtnvi.explore.sparse import Pattern
 from qtnvi.explore.survey import Mode, Survey
 from qtnvi.explore.walk import warm_up
 from qtnvi.targets.agreement import require_agreement
@@ -30,6 +33,9 @@ class Settings(NamedTuple):
     stragglers: int = 150  # evaluations of a climb, after which it is dropped if some peak is known
     steps: tuple[int, int] = (60, 6)  # of a climb: so many, and so many more for each variable
     rival: float = 9.0  # nats; a peak with less mass than this below the best does not matter
+    fewest_with_hubs: int = 6  # variables
+    shared: float = 1.4  # times the median degree, from which a variable is shared by groups of others
+    curved: float = 1.0  # the Fisher divergence from a Gaussian, past which a dense target is searched for hubs
 
 
 SETTINGS = Settings()
@@ -42,11 +48,17 @@ def is_sparse(graph: nx.Graph) -> bool:
 
 def quick_survey(plain: View, rng: np.random.Generator, start: Mode | None = None) -> Survey | None:
     """Return the survey of a dense target's highest peak, or of the one that a climb from `start` leads to."""
-    if plain.dim > SETTINGS.most_variables or plain.factors is not None:
+    may_have_hubs = plain.has_log_prob and plain.has_cheap_score
+    if plain.factors is not None or not (may_have_hubs or plain.dim <= SETTINGS.most_variables):
         return None
     view = plain if isinstance(plain, Pooling) else Pooling(plain.oracle, plain.coordinates)
     around = start or Mode(np.zeros(view.dim), np.ones(view.dim), np.ones(view.dim))
-    if is_sparse(_graph(view, around, rng)):
+    graph = _graph(view, around, rng)
+    if may_have_hubs and _has_shared_variables(graph):
+        survey = _hub_survey(view.at(view.coordinates), graph, around, rng)
+        if survey is not None:
+            return survey
+    if is_sparse(graph) or view.dim > SETTINGS.most_variables:
         return None
     peaks = _peaks(view, around, start is None, rng)
     if not peaks:
@@ -60,7 +72,11 @@ def quick_survey(plain: View, rng: np.random.Generator, start: Mode | None = Non
     mode = Mode(gaussian.mean, np.linalg.norm(gaussian.factor, axis=1), conditional_sd, gaussian=gaussian)
     require_agreement(view, mode.centre, conditional_sd, rng)
     tops = tuple(peak.point for peak in peaks if peak.converged)
-    return Survey((mode,), _graph(view, mode, rng), thorough=False, fisher=fisher, peaks=tops, pool=view.pool)
+    survey = Survey((mode,), _graph(view, mode, rng), thorough=False, fisher=fisher, peaks=tops, pool=view.pool)
+    if may_have_hubs and fisher > SETTINGS.curved and view.dim >= SETTINGS.fewest_with_hubs:
+        root = np.linalg.inv(gaussian.factor)
+        return replace(survey, hierarchy=hierarchy_of(view, survey.graph, [Local(gaussian.mean, root.T @ root)], rng))
+    return survey
 
 
 def higher_survey(view: View, survey: Survey, start: np.ndarray, rng: np.random.Generator) -> Survey | None:
@@ -87,9 +103,32 @@ def around_highest(pool: Pool) -> Mode | None:
     return Mode(top.points[0], sd, sd)
 
 
-def _graph(view: View, mode: Mode, rng: np.random.Generator) -> nx.Graph:
-    probes = mode.centre + mode.conditional_sd * rng.uniform(-1, 1, (2, view.dim))
-    return dependency_graph(view, probes, mode.conditional_sd / 2, rng)
+def _has_shared_variables(graph: nx.Graph) -> bool:
+    """Return whether a few variables touch many, and far more than most do."""
+    degrees = [degree for _, degree in graph.degree]
+    return max(degrees) >= max(SETTINGS.fewest_with_hubs - 1, len(graph) / 4, SETTINGS.shared * np.median(degrees))
+
+
+def _hub_survey(view: View, graph: nx.Graph, around: Mode, rng: np.random.Generator) -> Survey | None:
+    """Look for hubs without a climb, which in a centred model would end down the funnel's neck."""
+    pattern = Pattern.of(graph)
+    start = around.centre + 0.1 * around.sd * rng.uniform(-1, 1, view.dim)
+    mean, precision = online_newton(view, pattern, start, rng)
+    (factor, definite), matrix = pattern.cholesky(precision[None]), pattern.matrix(precision, view.dim)
+    if not definite[0]:
+        return None
+    sd = np.empty(view.dim)
+    sd[pattern.variables] = np.sqrt(pattern.variances(factor, rng))
+    mode = Mode(mean, sd, matrix.diagonal() ** -0.5)
+    require_agreement(view, mean, mode.conditional_sd, rng)
+    graph = nx.compose(graph, _graph(view, mode, rng, probes=1))
+    hierarchy = hierarchy_of(view, graph, [Local(mean, matrix)], rng)
+    return None if hierarchy is None else Survey((mode,), graph, thorough=False, hierarchy=hierarchy)
+
+
+def _graph(view: View, mode: Mode, rng: np.random.Generator, probes: int = 2) -> nx.Graph:
+    points = mode.centre + mode.conditional_sd * rng.uniform(-1, 1, (probes, view.dim))
+    return dependency_graph(view, points, mode.conditional_sd / 2, rng)
 
 
 def _peaks(view: View, around: Mode, scattered: bool, rng: np.random.Generator) -> list[Peak]:

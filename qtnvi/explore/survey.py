@@ -12,6 +12,7 @@ import numpy as np
 from qtnvi.ansatz.skeleton import Node, tree
 from qtnvi.basis.base import Basis
 from qtnvi.coordinates import Whitening
+from qtnvi.explore.hubs import Hierarchy
 from qtnvi.explore.pool import Pool
 from qtnvi.grids.grid import practical_separators
 from qtnvi.records import Record
@@ -58,6 +59,8 @@ class Survey(Record):
     peaks: tuple[np.ndarray, ...] = ()
     """Those that climbs have reached and that may matter, whether or not they have been surveyed as modes."""
     pool: Pool | None = None
+    hierarchy: Hierarchy | None = None
+    """If the target is nearly Gaussian once a few of its variables are given."""
 
     def __post_init__(self) -> None:
         nx.freeze(self.graph)

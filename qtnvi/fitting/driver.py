@@ -25,7 +25,7 @@ from qtnvi.density.report import Report
 from qtnvi.density.storage import Parts
 from qtnvi.errors import ImproperError
 from qtnvi.explore.locate import explore
-from qtnvi.explore.modes import further_modes, walkers, with_modes
+from qtnvi.explore.modes import further_modes, is_searchable, with_modes
 from qtnvi.explore.pool import Pooling
 from qtnvi.explore.quick import around_highest, quick_survey
 from qtnvi.explore.survey import Mode, Survey
@@ -213,7 +213,7 @@ class Driver:
         self.bar.begin("search")
         view, options, survey = self.view, self.options, fit.survey
         more = further_modes(view, best, survey, options.tolerance, fit.evaluations, options.wide_search, self.rng)
-        note = f"{len(more) or 'no'} further modes" if walkers(self.view) else "skipped: too many variables"
+        note = f"{len(more) or 'no'} further modes" if is_searchable(view, survey) else "skipped: too many variables"
         fit = replace(fit, best=best, survey=replace(fit.survey, searched=True)).with_stages(stage("search", note))
         if not more:
             return fit

@@ -23,7 +23,7 @@ from qtnvi.optimize.pooled import pooled_loss
 from qtnvi.routes.base import Options
 from qtnvi.routes.scores.model import Model
 from qtnvi.routes.scores.transport import Transport
-from qtnvi.routes.scores.wires import wire_bases
+from qtnvi.routes.scores.wires import extent, wire_bases
 
 
 class Settings(NamedTuple):
@@ -55,7 +55,7 @@ def idle(transport: Transport, points: np.ndarray | None, options: Options, numb
     if points is None:
         bases = [hermite(1 if options.ansatz is None and options.steps is None else size)] * dim
     else:
-        stretch, bases = wire_bases(transport.skews, maps.to_wires(points), size)
+        stretch, bases = wire_bases(transport.skews, extent(maps.to_wires(points)), size)
         maps = maps.then(*stretch)
     ansatz = options.ansatz or Chain()
     if isinstance(ansatz, Branching) and ansatz.bond is None:

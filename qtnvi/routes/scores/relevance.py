@@ -21,18 +21,17 @@ class Settings(NamedTuple):
 SETTINGS = Settings()
 
 
-def weighted(pool: Pool, fit: Model, draws: np.ndarray, has_log_prob: bool) -> tuple[Pool, np.ndarray]:
-    """Return the points at which the target or the fit has mass, with weights that fade as the root of the density.
+def relevance(pool: Pool, fit: Model, draws: np.ndarray, has_log_prob: bool) -> np.ndarray:
+    """Return weights that fade as the root of the target's or the fit's density, and are 0 far from both.
 
     Args:
+        pool: Its points must be usable.
         draws: Some of the fit's own, on its wires.
     """
-    pool = pool.subset(pool.usable)
     _, log_q, gaps = _heights(pool, fit, has_log_prob)
     floor = np.quantile(log_density(fit.state, draws), SETTINGS.typical)
     weights = np.exp(np.minimum(log_q + gaps.clip(0.0, SETTINGS.astray) - floor, 0.0) / 2)
-    kept = weights > SETTINGS.least_weight
-    return pool.subset(kept), weights[kept]
+    return np.where(weights > SETTINGS.least_weight, weights, 0.0)
 
 
 def lacking(pool: Pool, fit: Model, has_log_prob: bool) -> np.ndarray:

@@ -21,7 +21,7 @@ from qtnvi.routes.scores.growth import improved
 from qtnvi.routes.scores.model import Model
 from qtnvi.routes.scores.network import idle, trained
 from qtnvi.routes.scores.proposal import proposed
-from qtnvi.routes.scores.relevance import lacking, weighted
+from qtnvi.routes.scores.relevance import lacking, relevance
 from qtnvi.routes.scores.transport import Transport
 from qtnvi.variables import as_tensor
 
@@ -59,7 +59,7 @@ class Scores(Route):
 
     def suitability(self) -> float:
         survey = self.survey
-        if survey.thorough or not self.options.maps_free or is_sparse(survey.graph):
+        if survey.pool is None or survey.thorough or not self.options.maps_free or is_sparse(survey.graph):
             return 0.0
         return 0.8 if survey.fisher < SETTINGS.near_gaussian or not self._suits_grids else 0.0
 
@@ -117,7 +117,9 @@ class Scores(Route):
         options, number, has_log_prob = self.options, state.number, self.view.has_log_prob
         if state.model is None or state.draws is None:
             return Pool.empty(self.view.dim), [idle(Transport.gaussian(self._gaussian), None, options, number)], ()
-        pool, weights = weighted(state.pool, state.model, state.draws, has_log_prob)
+        pool = state.pool.subset(state.pool.usable)
+        weights = relevance(pool, state.model, state.draws, has_log_prob)
+        pool, weights = pool.subset(weights > 0), weights[weights > 0]
         transport = improved(state.model.transport, pool, weights, has_log_prob, goal * options.tolerance, number)
         start = idle(transport, pool.points, options, number)
         if options.steps is not None:  # the refinement `Training` takes those

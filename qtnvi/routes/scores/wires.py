@@ -25,8 +25,8 @@ class Settings(NamedTuple):
     knots: tuple[float, ...] = (-3.5, -1.5, 0.0, 1.5, 3.5)
     width: float = 1.5
     outermost: int = 3  # points on each side of a wire that are too few to go by
-    bulk: float = 2.5  # beyond this the score must pull inwards,
-    least_pull: float = 0.5  # and by this much, so that every tail ends
+    bulk: float = 2.5  # beyond this the score must pull inwards
+    least_pull: float = 0.5  # beyond the points, so that every tail ends
     functions: int = 32  # Hermite functions, from which a wire's few are combined
 
 
@@ -45,18 +45,24 @@ def standard_points() -> tuple[np.ndarray, np.ndarray]:
     return nodes, weights / weights.sum()
 
 
-def wire_bases(coefficients: np.ndarray, z: np.ndarray, size: int) -> tuple[tuple[Map, ...], list[Basis]]:
+def extent(z: np.ndarray) -> np.ndarray:
+    """Return each wire's range (2, D) in points (n, D), without the last few on each side."""
+    share = min(SETTINGS.outermost / len(z), 0.25)
+    return np.quantile(z, [share, 1 - share], axis=0)
+
+
+def wire_bases(coefficients: np.ndarray, seen: np.ndarray, size: int) -> tuple[tuple[Map, ...], list[Basis]]:
     """Return maps that stretch any heavy tails, and bases whose function k is sqrt(density) times a polynomial.
 
     So the product of the densities is the network's vacuum.
 
     Args:
         coefficients: (D, K).
-        z: The points (n, D) that they were fitted on. Beyond all but the last few, they are extrapolated.
+        seen: The `extent` of the points that they were fitted on. Beyond it they are extrapolated.
         size: The functions in each basis.
     """
     nodes = np.sinh(np.linspace(-4.5, 4.5, 301))
-    ends = _trusted(coefficients, z, nodes)
+    ends = _trusted(coefficients, seen, nodes)
     cells = _log_density(coefficients, ends, np.tile(nodes, (len(coefficients), 1))) + np.log(np.gradient(nodes))
     levels = [FIVE_SDS, ndtr(-1.0), 0.5, ndtr(1.0), 1 - FIVE_SDS]
     quantiles = [np.interp(levels, mass.cumsum() - mass / 2, nodes) for mass in softmax(cells, axis=1)]
@@ -71,13 +77,13 @@ def wire_bases(coefficients: np.ndarray, z: np.ndarray, size: int) -> tuple[tupl
     return frames.maps(bases), [Narrowed(base, each) for each in combinations]
 
 
-def _trusted(coefficients: np.ndarray, z: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+def _trusted(coefficients: np.ndarray, seen: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """Return each wire's range (2, D): as far as the points go, but not past where a tail stops falling.
 
     A score tells nothing of mass, so a few stray points could else be given a heap of their own.
     """
-    low, high = np.quantile(z, np.clip([SETTINGS.outermost / len(z), 1 - SETTINGS.outermost / len(z)], 0, 1), axis=0)
-    flat = (nodes - coefficients @ shapes(nodes[None])[1, 0]) * np.sign(nodes) < SETTINGS.least_pull
+    low, high = seen
+    flat = (nodes - coefficients @ shapes(nodes[None])[1, 0]) * np.sign(nodes) < 0
     low = np.maximum(low, np.where(flat & (nodes < -SETTINGS.bulk), nodes, -np.inf).max(1))
     return np.array([low, np.minimum(high, np.where(flat & (nodes > SETTINGS.bulk), nodes, np.inf).min(1))])
 

@@ -1,0 +1,133 @@
+"""Finding the hubs: the few variables, such as scales, given which the rest are nearly Gaussian.
+
+For a draw a from a Gaussian, the even part of the score is e = T[a, a, .] / 2, where T is the third derivative of
+log p. In whitened coordinates E |e - mean|^2 / 6 is about the Gaussian's KL. T is symmetric, so holding a direction
+v fixed takes three times its share of that away.
+"""
+
+import functools
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+import scipy.sparse
+
+from qtnvi.explore.sparse import Pattern
+from qtnvi.records import Record
+from qtnvi.targets.view import View, is_tame
+
+
+class Settings(NamedTuple):
+    most_hubs: int = 8
+    probes: int = 14  # of four scores each
+    reach: float = 0.3  # of a probe, in sds; a short one sees the third derivative alone
+    least_gain: float = 0.003  # nats that a hub must take away,
+    least_share: float = 0.1  # and that share of what is left, to be tried
+    clear_gain: float = 0.025  # nats, with which it is kept;
+    clear_ratio: float = 4.0  # with less, only if it leaves this many times less
+    one_of_many: float = 0.25  # the weight of an element of a long array, which may follow a scale so closely as to tie
+    skew_a_variable: float = 0.05  # nats; with more left, the rest are not nearly Gaussian
+
+
+SETTINGS = Settings()
+
+
+class Hierarchy(Record):
+    hubs: tuple[int, ...]
+    point: np.ndarray
+    """A typical one: (D,)."""
+    sds: np.ndarray
+    """Each variable's, given all the others. A hub's own spread may be far more."""
+
+
+class Local(NamedTuple):
+    """A Gaussian around a typical point."""
+
+    mean: np.ndarray
+    precision: scipy.sparse.csr_array | np.ndarray
+
+
+class Bending(NamedTuple):
+    """About a Gaussian's KL, in nats."""
+
+    whole: float
+    joint: float
+    """The part that skewing each variable alone would leave."""
+    gains: np.ndarray
+    """How much of that each variable makes: (D,)."""
+
+
+def hierarchy_of(view: View, graph: nx.Graph, gaussians: Sequence[Local], rng: np.random.Generator) -> Hierarchy | None:
+    """Return None if no hub is needed, or if the rest stay far from Gaussian."""
+    hubs, left = more_hubs(view, graph, (), gaussians, rng)
+    if not (hubs and left < SETTINGS.skew_a_variable * (view.dim - len(hubs))):
+        return None
+    return Hierarchy(hubs, gaussians[0].mean, gaussians[0].precision.diagonal() ** -0.5)
+
+
+def more_hubs(
+    view: View, graph: nx.Graph, known: tuple[int, ...], gaussians: Sequence[Local], rng: np.random.Generator
+) -> tuple[tuple[int, ...], float]:
+    """Add hubs by forward selection and backward elimination. Return them all, and about the KL that they leave."""
+    seed = rng.integers(2**62)
+
+    @functools.cache
+    def given(hubs: tuple[int, ...]) -> Bending:
+        return bending(view, Pattern.of(graph, hubs), gaussians, np.random.default_rng(seed))
+
+    hubs, odds = known, _odds(view.variables.names)
+    while len(hubs) < min(SETTINGS.most_hubs, view.dim // 2):
+        gains = odds * given(hubs).gains
+        if not gains.max() > max(SETTINGS.least_gain, SETTINGS.least_share * given(hubs).joint):
+            break
+        hubs = (*hubs, int(gains.argmax()))
+
+    def worth(hub: int) -> float:
+        """Return over 1 for a hub that is to be kept."""
+        left, without = given(hubs).joint, given(tuple(other for other in hubs if other != hub)).joint
+        by_ratio = without / (SETTINGS.clear_ratio * left + SETTINGS.least_gain / 3)
+        return odds[hub] * max((without - left) / SETTINGS.clear_gain, by_ratio)
+
+    while len(hubs) > len(known):
+        weakest = min(hubs[len(known) :], key=worth)
+        if worth(weakest) > 1:
+            break
+        hubs = tuple(hub for hub in hubs if hub != weakest)
+    return hubs, given(hubs).whole
+
+
+def _odds(names: Sequence[str]) -> np.ndarray:
+    arrays = [name.partition("[")[0] for name in names]
+    sizes = Counter(arrays)
+    return np.array([SETTINGS.one_of_many if sizes[array] > SETTINGS.most_hubs else 1.0 for array in arrays])
+
+
+def bending(view: View, pattern: Pattern, gaussians: Sequence[Local], rng: np.random.Generator) -> Bending:
+    """Probe the pattern's variables, with the others held at each Gaussian's mean."""
+    own, each = pattern.variables, max(SETTINGS.probes // len(gaussians), 4)
+    wholes, joints, gains = [], [], np.zeros(view.dim)
+    for centre, precision in gaussians:
+        factor, definite = pattern.cholesky(pattern.entries(precision)[None])
+        if not definite[0]:
+            return Bending(np.inf, np.inf, np.zeros(view.dim))
+        offsets = pattern.coloured(factor, rng.standard_normal((2 * each, view.dim))[:, own])
+        points = np.tile(centre, (2, len(offsets), 1))
+        points[:, :, own] += SETTINGS.reach * np.array([offsets, -offsets])
+        even = view.score(points.reshape(-1, view.dim)).reshape(points.shape).mean(0)[:, own] / SETTINGS.reach**2
+        if not is_tame(even).all():
+            return Bending(np.inf, np.inf, np.zeros(view.dim))
+        even, squares = even - even.mean(0), offsets**2 - (offsets**2).mean(0)
+        skews = squares * (even * squares).sum(0) / (squares**2).sum(0)
+        whole, own_part = pattern.whitened_score(factor, even), pattern.whitened_score(factor, skews)
+        share = np.clip((whole * own_part).sum() / max((own_part**2).sum(), 1e-300), 0.0, 1.0)
+        joint, whitened, variances = even - share * skews, whole - share * own_part, pattern.variances(factor, rng)
+        # Along the variable alone, and along it with the others following. A variable that only follows a hub closely
+        # has the second, and an intercept whose effect the others undo has the first.
+        alone = (joint**2).mean(0) * pattern.conditional_sds(factor)[0] ** 2
+        followed = (pattern.coloured(factor, whitened) ** 2).mean(0) / variances
+        wholes.append((whole**2).sum(1).mean() / 6)
+        joints.append((whitened**2).sum(1).mean() / 6)
+        gains[own] += np.sqrt(alone * followed) / 2
+    return Bending(float(np.mean(wholes)), float(np.mean(joints)), gains / len(gaussians))

@@ -1,0 +1,44 @@
+"""Where to solve next: values of the hubs that are far from the known ones, in and well beyond their mass."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.stats import chi
+
+from qtnvi.coordinates import Coordinates
+
+
+class Settings(NamedTuple):
+    candidates: int = 30  # for each point that is chosen
+    beyond: float = 3e-6  # the mass outside the ball that they fill
+    tempering: float = 0.1  # a distance counts as this power of the density, since the error grows far faster
+    onwards: tuple[float, ...] = (1.0, 1.3, 1.7)  # times as far out as a point where the fit lacks mass
+    depth: float = 16.0  # nats below the mode, past which a point only makes the interpolation harder
+
+
+SETTINGS = Settings()
+
+
+def chosen(
+    maps: Coordinates, missed: np.ndarray, known: np.ndarray, lengths: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return `count` values of the hubs, by weighted farthest-point sampling (Gonzalez, 1985).
+
+    Args:
+        maps: To wires on which the hubs are about standard normal.
+        missed: Points on those wires at which the fit lacks mass. The ways out past them are candidates too.
+        known: The values (n, H) that have been tried.
+        lengths: Over which the gate changes, for each hub.
+    """
+    dim, total = len(lengths), SETTINGS.candidates * count
+    directions, radii = rng.standard_normal((total, dim)), chi.isf(SETTINGS.beyond, dim) * rng.random(total) ** (1 / 2)
+    on_wires = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
+    candidates = maps.to_user(np.vstack([on_wires, *(factor * missed for factor in SETTINGS.onwards)]))
+    weights = np.exp(-SETTINGS.tempering * np.pad(radii, (0, len(candidates) - total), constant_values=3.0) ** 2 / 2)
+    scaled = candidates / lengths
+    distances, rows = cdist(scaled, known / lengths).min(1), []
+    for _ in range(count):
+        rows.append(int(np.nanargmax(weights * np.minimum(distances, 1.0))))
+        distances = np.minimum(distances, np.linalg.norm(scaled - scaled[rows[-1]], axis=1))
+    return candidates[rows]
