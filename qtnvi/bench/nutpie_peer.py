@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import threading
 import time
 import timeit
@@ -35,6 +36,8 @@ class Settings:
     """The same in CPU time, for a costly gradient. A chain that it ends has a length that depends on the machine."""
     fewest_draws: int = 100
     """However many gradients they take, since an effective size cannot be estimated from a handful."""
+    most_warm_up_seconds: float = math.inf
+    """Of CPU time. A chain that it ends has no draws, and what it has spent is only a lower bound on its cost."""
 
 
 SETTINGS = Settings()
@@ -49,6 +52,8 @@ class Chain:
     warm_up_seconds: float
     gradients: int
     seconds: float
+    last: np.ndarray
+    """The point where it ended, which may be in its warm-up."""
 
 
 def nutpie_row(method: str, target: qtnvi.Target, seed: int, settings: Settings = SETTINGS) -> tuple[np.ndarray, Row]:
@@ -60,14 +65,16 @@ def nutpie_row(method: str, target: qtnvi.Target, seed: int, settings: Settings 
     """
     gradient, idle = _pointwise(target)
     chain = run_chain(gradient, target.dim, seed, settings, low_rank_modified_mass_matrix=method == "nutpie-low-rank")
-    effective = effective_size(chain.draws)
-    if not effective > 0:
+    stopped = not len(chain.draws)
+    effective = 0.0 if stopped else effective_size(chain.draws)
+    if not (stopped or effective > 0):
         raise TargetError(f"nutpie's {len(chain.draws)} draws have no effective size")
-    scale = settings.effective / effective
+    scale = 0.0 if stopped else settings.effective / effective
+    points = chain.last[None] if stopped else chain.draws
     gradients = round(chain.warm_up_gradients + scale * chain.gradients)
     gross = chain.warm_up_seconds + scale * chain.seconds
     overhead = _overhead(idle, target.dim)
-    one = max(_seconds_a_call(gradient, chain.draws) - _seconds_a_call(idle, chain.draws), 0.0)
+    one = max(_seconds_a_call(gradient, points) - _seconds_a_call(idle, points), 0.0)
     return chain.draws, {
         "evaluations": gradients,
         "cpu_seconds": min(max(gross - gradients * overhead, gradients * one), gross),
@@ -76,7 +83,8 @@ def nutpie_row(method: str, target: qtnvi.Target, seed: int, settings: Settings 
         "gradient_seconds": one,
         "warm_up_gradients": chain.warm_up_gradients,
         "effective_draws": effective,
-        "extrapolated": effective < settings.effective,
+        "extrapolated": 0 < effective < settings.effective,
+        "stopped_in_warm_up": stopped,
     }
 
 
@@ -141,12 +149,14 @@ class _Recorder:
         return {"x": x.copy()}
 
     def chain(self) -> Chain:
-        (gradients, seconds), (all_gradients, all_seconds) = self._spent[self._warm_up - 1], self._spent[-1]
+        (gradients, seconds), (all_gradients, all_seconds) = self._spent[: self._warm_up][-1], self._spent[-1]
         draws = np.array(self._draws[self._warm_up :])
-        return Chain(draws, gradients, seconds, all_gradients - gradients, all_seconds - seconds)
+        return Chain(draws, gradients, seconds, all_gradients - gradients, all_seconds - seconds, self._draws[-1])
 
     def _long_enough(self) -> bool:
         count, settings = len(self._draws) - self._warm_up, self._settings
+        if count < 0:
+            return self._spent[-1][1] >= settings.most_warm_up_seconds
         if count < settings.fewest_draws:
             return False
         gradients, seconds = np.subtract(self._spent[-1], self._spent[self._warm_up - 1])

@@ -1,8 +1,12 @@
 """Tables and plots as files beside results.csv."""
 
+from collections.abc import Sequence
+
 from qtnvi.bench.figures import figures
-from qtnvi.bench.results import Results
-from qtnvi.bench.tables import tables
+from qtnvi.bench.hierarchical_tables import KEY as _HIERARCHICAL_KEY
+from qtnvi.bench.hierarchical_tables import hierarchical_tables
+from qtnvi.bench.results import Results, Row
+from qtnvi.bench.tables import Tables, tables
 from qtnvi.density.archive import replacing
 from qtnvi.errors import InputError
 
@@ -20,9 +24,15 @@ _KEYS = {
     "posteriors": _KEY,
     "ablations": f"{_KEY} Seconds are the median of CPU time.",
     "nutpie": _NUTPIE_KEY,
+    "hierarchical": _HIERARCHICAL_KEY,
     "scores": f"{_NUTPIE_KEY} Means and sds are compared with those of Laplace's approximation.",
 }
 _QUICK = "These are the shortened runs of --quick. They are not comparable with the paper's figures or the manual's."
+
+
+def tables_of(benchmark: str, rows: Sequence[Row]) -> Tables:
+    """Return any benchmark's tables, by title."""
+    return hierarchical_tables(rows) if benchmark == "hierarchical" else tables(benchmark, rows)
 
 
 def write_tables(benchmark: str, results: Results) -> str:
@@ -31,7 +41,7 @@ def write_tables(benchmark: str, results: Results) -> str:
     if not rows:
         raise InputError(f"{results.folder} holds no results of the benchmark {benchmark}")
     notes = [_KEYS.get(benchmark), _QUICK if rows[0].get("version") == "quick" else None]
-    sections = [f"## {title}\n\n{table}" for title, table in tables(benchmark, rows).items()]
+    sections = [f"## {title}\n\n{table}" for title, table in tables_of(benchmark, rows).items()]
     text = "\n".join([f"{note}\n" for note in notes if note] + sections)
     results.write(f"{benchmark}.md", text)
     return text

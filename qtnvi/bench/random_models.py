@@ -10,6 +10,7 @@ import torch
 
 import qtnvi
 from qtnvi.bench.graph_models import Known
+from qtnvi.bench.hierarchies.random_groups import discrete_groups, gaussian_groups
 
 _DRAWS = 20_000
 Elementwise = Callable[[torch.Tensor], torch.Tensor]
@@ -93,8 +94,33 @@ def modes(dim: int, rng: np.random.Generator) -> Known:
     return _disguised(Known(qtnvi.Target(log_prob, dim=dim), rng.normal(means[chosen], sds[chosen])), rng)
 
 
-FAMILIES = {chains: 30, trees: 20, dense: 12, heavy_tails: 12, funnels: 12, modes: 10}
-"""Each family, and its largest D."""
+def two_level_gaussians(dim: int, rng: np.random.Generator) -> Known:
+    """The posterior of a varying intercept with Gaussian noise, centred or not."""
+    return _disguised(gaussian_groups(dim, _DRAWS, rng), rng)
+
+
+def two_level_binomials(dim: int, rng: np.random.Generator) -> Known:
+    """The same for binary trials."""
+    return _disguised(discrete_groups(dim, _DRAWS, rng, binary=True), rng)
+
+
+def two_level_counts(dim: int, rng: np.random.Generator) -> Known:
+    """The same for Poisson counts."""
+    return _disguised(discrete_groups(dim, _DRAWS, rng, binary=False), rng)
+
+
+FAMILIES = {
+    chains: 30,
+    trees: 20,
+    dense: 12,
+    heavy_tails: 12,
+    funnels: 12,
+    modes: 10,
+    two_level_gaussians: 60,
+    two_level_binomials: 60,
+    two_level_counts: 60,
+}
+"""Each family, and its largest D. A family's place here is part of its cases' seeds."""
 
 
 def _directed(weights: np.ndarray, noise: _Noise, rng: np.random.Generator) -> Known:

@@ -18,6 +18,7 @@ BENCHMARKS = (
     "posteriors",
     "nutpie",
     "scores",
+    "hierarchical",
     "parts",
     "ablations",
     "speed",

@@ -14,7 +14,7 @@ from qtnvi.bench.runner import Cases, run_cases, select
 from qtnvi.errors import InputError, check_integer
 
 _RUN_FLAGS = ("quick", "method", "target", "dim", "seeds", "workers", "only")
-_SAME_WHEN_QUICK = ("synthetic", "posteriors", "nutpie", "reliability")
+_SAME_WHEN_QUICK = ("synthetic", "posteriors", "nutpie", "hierarchical", "reliability")
 """Their quick cases are among the full ones, so the two can share a folder."""
 
 
@@ -50,6 +50,8 @@ def _cases(arguments: Namespace) -> Cases:
     if arguments.name in ("posteriors", "nutpie"):
         targets = [benchmark.usual_name(name) for name in targets or ()]
         cases = benchmark.cases(arguments.quick, targets, peer_seeds)
+    elif arguments.name == "hierarchical":
+        cases = benchmark.cases(arguments.quick, targets or (), peer_seeds)
     elif arguments.name == "scores":
         cases = benchmark.cases(arguments.quick, peer_seeds)
     else:

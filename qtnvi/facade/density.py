@@ -141,8 +141,7 @@ class Density(Inspectable):
             raise InputError(f"importance weights need a Target on {self.dim} variables, not {target!r}")
         count = check_integer("the number of draws", n, 25)
         reordered = target.names != self.names and set(target.names) == set(self.names)
-        order_was_chosen = any(stage.name == "marginal" for stage in self._report.stages)
-        if reordered and target._once_misnamed and not order_was_chosen:
+        if reordered and not any(stage.name == "marginal" for stage in self._report.stages):  # whose order was chosen
             own, other = next(pair for pair in zip(self.names, target.names, strict=True) if pair[0] != pair[1])
             raise InputError(
                 f"the target has the fit's variables in another order: {other!r} where the fit has {own!r}. A Stan "

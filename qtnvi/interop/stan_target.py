@@ -31,8 +31,6 @@ class Engine(Protocol):
 class StanTarget(ModelTarget):
     """A Stan model's posterior. Constrained values include transformed parameters and generated quantities."""
 
-    _once_misnamed = True
-
     def __init__(self, engine: Engine) -> None:
         if not engine.unconstrained_names:
             raise InputError("with these data the Stan program has no parameters, so there is nothing to fit")

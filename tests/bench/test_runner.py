@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from qtnvi.bench.baselines import DivergedError
+from qtnvi.bench.publish import tables_of
 from qtnvi.bench.random_models import FAMILIES
 from qtnvi.bench.results import Results
 from qtnvi.bench.runner import Run, run_cases
@@ -115,7 +116,7 @@ def test_training_is_compared_with_the_start_of_its_own_seed(tmp_path):
 def test_the_manual_shows_the_committed_results():
     manual = "".join(page.read_text(encoding="utf-8") for page in DOCS.glob("*.md"))
     for benchmark, rows in grouped(Results(DOCS / "results").rows(), lambda row: row["benchmark"]).items():
-        for title, table in tables(benchmark, rows).items():
+        for title, table in tables_of(benchmark, rows).items():
             assert table in manual, f"{benchmark}: {title}"
 
 

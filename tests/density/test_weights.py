@@ -4,7 +4,6 @@ import torch
 
 import qtnvi
 from qtnvi.density.weights import smoothed_log_weights
-from qtnvi.interop.stan_target import StanTarget
 from tests.curved import normal_behind
 
 
@@ -54,11 +53,9 @@ def test_pareto_smoothing_is_arvizs_at_every_length_of_tail():
         assert np.ptp(smoothed - wanted) < 1e-9
 
 
-def test_names_in_another_order_are_matched_unless_they_are_stans():
+def test_a_target_with_the_names_in_another_order_is_refused():
     q = normal_behind(2)
     target = qtnvi.Target(lambda x: -(x**2).sum(-1) / 2, dim=2, names=["x1", "x0"])
-    assert q.importance(target, 100, seed=0).log_evidence == pytest.approx(np.log(2 * np.pi))
-    target._once_misnamed = StanTarget._once_misnamed
     with pytest.raises(qtnvi.QtnviError, match="another order: 'x1' where the fit has 'x0'"):
         q.importance(target)
     assert q.marginal(target.names).importance(target, 100, seed=0).log_evidence == pytest.approx(np.log(2 * np.pi))
