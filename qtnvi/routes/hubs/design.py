@@ -42,3 +42,12 @@ def chosen(
         rows.append(int(np.nanargmax(weights * np.minimum(distances, 1.0))))
         distances = np.minimum(distances, np.linalg.norm(scaled - scaled[rows[-1]], axis=1))
     return candidates[rows]
+
+
+def depths(log_masses: np.ndarray, log_q: np.ndarray) -> np.ndarray:
+    """Return about how many nats each point is below the hubs' mode, by Laplace's marginal and the fit's.
+
+    Laplace's is biased, at times by several sds. So in sds, its depths are counted from that of the fit's own mode.
+    """
+    sds = np.sqrt(2 * (log_masses.max() - log_masses))
+    return np.maximum(sds - sds[log_q.argmax()], 0.0) ** 2 / 2

@@ -28,12 +28,17 @@ SETTINGS = Settings()
 
 
 def interpolated(
-    pattern: Pattern, hubs: list[int], design: Conditionals, sds: np.ndarray, rng: np.random.Generator
+    pattern: Pattern,
+    hubs: list[int],
+    design: Conditionals,
+    depths: np.ndarray,
+    sds: np.ndarray,
+    rng: np.random.Generator,
 ) -> Controlled:
-    """Return the gate. `sds` are about the hubs' own."""
-    places, top = design.modes[:, hubs], design.log_masses.argmax()
+    """Return the gate. `depths` are the nats by which each point is below the hubs' mode, and `sds` about theirs."""
+    places, top = design.modes[:, hubs], depths.argmin()
     centre, mean = places[top], design.modes[top, pattern.variables]
-    weights = np.exp(SETTINGS.tempering * (design.log_masses - design.log_masses[top]))
+    weights = np.exp(-SETTINGS.tempering * depths)
     log_scales, entries = _tables(pattern, design, mean)
     inverse_scales = np.exp(-log_scales)[:, pattern.rows]
 

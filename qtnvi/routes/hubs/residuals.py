@@ -1,10 +1,11 @@
 """What Laplace's approximation misses: each wire's shift, scale, skew and tails, and its pull on its parents.
 
-The wires y are nearly standard normal. So each one's residual score is regressed, on draws from the fit:
+The wires y are nearly standard normal, with scores g(y) = -y + shapes(y) . skews. So on draws from the fit, each
+wire's error is regressed on what a shift a(h), a log scale b(h) and other skews would change:
 
-    score_i + y_i = a_i(h) + b_i(h) y_i + sum_j c_ij y_j + shapes(y_i) . skews_i.
+    score - g(y) = -g'(y) a(h) - (g(y) + y g'(y)) b(h) + shapes(y) . change + sum_j c_j y_j.
 
-a, b and c go to a second gate, which is a natural-gradient step on the ELBO. The skews go to the network.
+That is a Gauss-Newton step on the Fisher divergence. a, b and c go to a second gate, and the skews to the network.
 """
 
 from dataclasses import fields, replace
@@ -28,7 +29,10 @@ class Settings(NamedTuple):
     length: float = 2.0  # of the second gate's kernel, in the hubs' sds
     most_curved: int = 3  # hubs, the first that were found, along which it may curve
     ridge: float = 0.02  # as a number of points
-    largest_change: float = 4.0  # of a wire's precision in one step
+    largest_change: float = 0.7  # of a wire's log scale in one pass
+    most_passes: int = 4  # over the same points, until
+    settled: float = 0.003  # the mean squared shift in one is under this
+    significant: float = 3.0  # standard errors, past which a coefficient is kept whatever other wires have
 
 
 SETTINGS = Settings()
@@ -56,26 +60,29 @@ class Residuals(Record):
 
     def improved(self, pattern: Pattern, answers: Pool, weights: np.ndarray) -> "Residuals":
         """Take one step, given the target's answers behind both gates at draws from the fit."""
-        gate, count = self.gate, len(self.gate.centre)
-        y, errors = answers.points[:, count:].T, (answers.scores + answers.points)[:, count:].T.copy()
-        values = features(as_tensor((answers.points[:, :count] - gate.centre) / gate.lengths), as_tensor(gate.nodes))
-        basis = _orthonormal(values.numpy(), weights)
-        terms = np.concatenate(
-            [_regressed(y[rows], errors[rows], basis.T @ values.numpy().T, weights) for rows in _by_wire(y)]
-        )
-        shifts, squeezes, skews = np.split(terms, [len(basis), 2 * len(basis)], axis=1)
-        precision = np.clip(1 - squeezes[:, 0], 1 / SETTINGS.largest_change, SETTINGS.largest_change)
-        log_scales = squeezes / (2 * precision[:, None])
-        log_scales[:, 0] = -np.log(precision) / 2
-        gains, shares = gate.gains.copy(), weights / weights.sum()
+        gate, count, skews = self.gate, len(self.gate.centre), self.skews.copy()
+        y, scores = answers.points[:, count:].T.copy(), answers.scores[:, count:].T.copy()
+        t = as_tensor((answers.points[:, :count] - gate.centre) / gate.lengths)
+        table = features(t, as_tensor(gate.nodes)).numpy()
+        basis, errors = _orthonormal(table, weights), np.empty_like(y)
+        values, log_scales, gains = (table @ basis).T, gate.log_scales.copy(), gate.gains.copy()
+        for _ in range(SETTINGS.most_passes):
+            steps = [_regressed(y[rows], scores[rows], skews[rows], values, weights) for rows in _by_wire(y)]
+            terms, variances, errors = (np.concatenate(parts) for parts in zip(*steps, strict=True))
+            shifts, squeezes, change = np.split(_shrunk(terms, variances), [len(basis), 2 * len(basis)], axis=1)
+            squeezes /= np.maximum(np.linalg.norm(squeezes, axis=1, keepdims=True) / SETTINGS.largest_change, 1.0)
+            skews += change
+            gains[:, pattern.diagonal] += basis @ shifts.T
+            gains *= np.exp(-squeezes[:, 0])[pattern.rows]
+            log_scales += basis @ squeezes.T
+            stretch = np.exp(squeezes @ values)
+            y, scores = (y - shifts @ values) / stretch, scores * stretch
+            if (shifts**2).sum(1).mean() < SETTINGS.settled:
+                break
         for links in chunks(len(pattern.columns), len(weights)):
             rows, parents = pattern.rows[links], pattern.columns[links]
-            pulls = (errors[rows] * y[parents]) @ shares * (rows != parents)
-            gains[0, links] += pulls / precision[rows]
-        gains[:, pattern.diagonal] += basis @ (shifts / precision[:, None]).T
-        gains *= np.sqrt(precision)[pattern.rows]
-        ends = wires.extent(y.T)
-        return Residuals(replace(gate, log_scales=gate.log_scales + basis @ log_scales.T, gains=gains), skews, ends)
+            gains[0, links] += (errors[rows] * y[parents]) @ weights / weights.sum() * (rows != parents)
+        return Residuals(replace(gate, log_scales=log_scales, gains=gains), skews, wires.extent(y.T))
 
     def amplitudes(self, allowed: float) -> tuple[tuple[Map, ...], np.ndarray]:
         """Return maps that stretch any heavy tails, and each wire's Hermite coefficients behind them: (N, K).
@@ -111,14 +118,26 @@ def _orthonormal(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.linalg.inv(np.linalg.cholesky(gram + 1e-3 * np.diag(np.arange(len(gram)) > 0))).T
 
 
-def _regressed(y: np.ndarray, errors: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return each wire's coefficients of the features, of y times them, and of the shapes. `errors` lose the fit."""
-    y = np.ascontiguousarray(y)
-    design = np.concatenate(
-        [np.broadcast_to(values, (len(y), *values.shape)), y[:, None] * values, wires.shapes(y)[1]], 1
-    )
-    weighted = design * weights
-    gram = weighted @ design.swapaxes(1, 2) + SETTINGS.ridge * np.eye(design.shape[1])
-    terms = np.linalg.solve(gram, weighted @ errors[:, :, None])
+def _regressed(
+    y: np.ndarray, scores: np.ndarray, skews: np.ndarray, values: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each wire's coefficients of a, of b and of the shapes, their variances, and the errors that are left."""
+    _, shapes, slopes = wires.shapes(np.ascontiguousarray(y))
+    g, slope = (skews[:, None] @ shapes)[:, 0] - y, (skews[:, None] @ slopes)[:, 0] - 1
+    design = np.concatenate([-slope[:, None] * values, -(g + y * slope)[:, None] * values, shapes], axis=1)
+    design[:, 0], design[:, len(values)] = 1.0, 2 * y  # as for a normal, so that the shapes cannot stand in for them
+    weighted, errors = design * weights, scores - g
+    inverse = np.linalg.inv(weighted @ design.swapaxes(1, 2) + SETTINGS.ridge * np.eye(design.shape[1]))
+    terms = inverse @ (weighted @ errors[:, :, None])
     errors -= (terms.swapaxes(1, 2) @ design)[:, 0]
-    return terms[:, :, 0]
+    noise = errors**2 @ weights**2 / weights.sum()
+    return terms[:, :, 0], noise[:, None] * inverse.diagonal(axis1=1, axis2=2), errors
+
+
+def _shrunk(terms: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Shrink the dependences on the hubs by James and Stein's rule over all the wires, since most are only noise."""
+    count, ratios = (terms.shape[1] - len(wires.SETTINGS.knots)) // 2, terms**2 / np.maximum(variances, 1e-300)
+    pooled = 1 - 1 / np.maximum(np.minimum(ratios, SETTINGS.significant**2).mean(0), 1.0)
+    shares = np.maximum(pooled, 1 - SETTINGS.significant**2 / np.maximum(ratios, 1e-300))
+    shares[:, [0, count]], shares[:, 2 * count :] = 1.0, 1.0
+    return shares * terms

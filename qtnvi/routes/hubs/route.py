@@ -133,13 +133,9 @@ class Hubs(Route):
             return Step(
                 None, survey=replace(self.survey, graph=graph, hierarchy=Hierarchy(more, typical.modes[0], sds))
             )
-        solved = _within_depth(solved)
-        gate = interpolated(pattern, hubs, solved, np.linalg.norm(gaussian.factor, axis=1), rng)
         points = gaussian.mean + rng.standard_normal((256, len(hubs))) @ gaussian.factor.T
-        model, residuals = (
-            idle(Transport.gaussian(gaussian), points, self.options, 1),
-            Residuals.none(pattern, gaussian),
-        )
+        model = idle(Transport.gaussian(gaussian), points, self.options, 1)
+        (solved, gate), residuals = self._interpolated(solved, model, rng), Residuals.none(pattern, gaussian)
         state = HubsState(solved, solved.modes[:, hubs], gate, residuals, model)
         return Step(state, stages=(stage("hubs", self._names),))
 
@@ -184,10 +180,17 @@ class Hubs(Route):
         count = min(4 + 2 * len(hubs) * (len(hubs) + 1), SETTINGS.design_evaluations // (pattern.colours.max() + 4) + 1)
         places = design.chosen(state.model.maps, missed, state.tried, state.gate.lengths, count, rng)
         found = laplace(self.view, pattern, *predicted(state.gate, pattern, places))
-        solved = _within_depth(state.design.joined(found))
-        sds = state.model.maps.to_user(rng.standard_normal((256, len(hubs)))).std(0)
-        gate = interpolated(pattern, hubs, solved, sds, rng)
+        solved, gate = self._interpolated(state.design.joined(found.solved()), state.model, rng)
         return replace(state, design=solved, tried=np.vstack([state.tried, places]), gate=gate)
+
+    def _interpolated(
+        self, solved: Conditionals, model: Model, rng: np.random.Generator
+    ) -> tuple[Conditionals, Controlled]:
+        """Return the design points that matter, and the gate through them."""
+        z, log_det = (part.numpy() for part in model.maps.forward(as_tensor(solved.modes[:, self._hubs])))
+        depths = design.depths(solved.log_masses, np.nan_to_num(log_density(model.state, z) + log_det, nan=-np.inf))
+        kept, sds = depths < design.SETTINGS.depth, model.maps.to_user(draw(model.state, 256, rng)).std(0)
+        return solved.subset(kept), interpolated(self._pattern, self._hubs, solved.subset(kept), depths[kept], sds, rng)
 
     def _judged(
         self, state: HubsState, models: list[Model], missed: np.ndarray, rng: np.random.Generator
@@ -225,10 +228,6 @@ class Hubs(Route):
     @property
     def _names(self) -> str:
         return ", ".join(self.view.variables.names[d] for d in self._hubs)
-
-
-def _within_depth(solved: Conditionals) -> Conditionals:
-    return solved.subset(solved.log_masses > solved.log_masses.max() - design.SETTINGS.depth)
 
 
 def _trust(errors: np.ndarray, noise: float) -> np.ndarray:
