@@ -13,28 +13,26 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import log_softmax, logsumexp
 
 from qtnvi.approximation import Approximation, stage
-from qtnvi.approximation.estimate import compared
+from qtnvi.approximation.estimate import Estimate
 from qtnvi.coordinates import Coordinates
 from qtnvi.coordinates.controlled import Controlled
 from qtnvi.coordinates.leading import leading
 from qtnvi.density.evaluate import log_density, log_density_and_score
 from qtnvi.density.sampling import draw
-from qtnvi.density.state import State
 from qtnvi.explore.hubs import Hierarchy, Local, more_hubs
 from qtnvi.explore.laplace import Conditionals, laplace
 from qtnvi.explore.marginal_mode import climbed
 from qtnvi.explore.pool import Pool
 from qtnvi.explore.quick import is_sparse
 from qtnvi.explore.sparse import Pattern
-from qtnvi.grids.grid import hermite
-from qtnvi.network.sites import Site, joined, network_of, sites_of
 from qtnvi.records import Record
 from qtnvi.routes.base import Progress, Route, Step
 from qtnvi.routes.hubs import design
 from qtnvi.routes.hubs.gate import interpolated, predicted
+from qtnvi.routes.hubs.product import Product
 from qtnvi.routes.hubs.residuals import Residuals, side_by_side
 from qtnvi.routes.scores.growth import improved
 from qtnvi.routes.scores.model import Model
@@ -202,20 +200,22 @@ class Hubs(Route):
         wanted = (SETTINGS.first_points[0] + SETTINGS.first_points[1] * count) * SETTINGS.growth ** len(state.batches)
         size = int(np.clip(view.oracle.affordable() - 10, SETTINGS.first_points[0] / 2, wanted))
         own, log_proposal = proposed(models[-1].state, missed, size, rng)
-        rest = _product(None, vectors)
-        z = np.column_stack([own, draw(rest, len(own), rng)])
+        rest = Product(vectors)
+        z = np.column_stack([own, rest.draw(len(own), rng)])
         y = wires.to_user(z)
         asked = Pool(y, *gated.log_prob_and_score(y))
-        answers, (log_rest, rest_scores) = asked.through(wires), log_density_and_score(rest, z[:, count:])
+        answers, (log_rest, rest_scores) = asked.through(wires), rest.log_density_and_score(z[:, count:])
         errors = ((answers.scores[:, count:] - rest_scores) ** 2).sum(1)
         usable = answers.usable & np.isfinite(errors)
         if usable.mean() < 0.5:
             return None, None
 
         marginal = Pool(own, answers.log_p - log_rest, answers.scores[:, :count]).subset(usable)
-        model = min(models, key=lambda each: _hub_error(each, marginal, log_proposal[usable]))
-        joint, wired = _product(model.state, vectors), gated.through(*wires.maps)
-        estimate = compared(wired, joint, z, answers.log_p, answers.scores, log_proposal + log_rest, rng)
+        measured = [
+            (_estimate(each, z[usable], marginal, errors[usable], log_proposal[usable], rng), each) for each in models
+        ]
+        estimate, model = min(measured, key=lambda pair: pair[0].error)
+        joint, wired = rest.after(model.state), gated.through(*wires.maps)
         topology = f"Chain: behind a Gaussian gate that is controlled by the hubs {self._names}"
         found = Approximation(joint, wired.coordinates, topology, estimate=estimate, trained=self.options.steps is None)
 
@@ -235,20 +235,21 @@ def _trust(errors: np.ndarray, noise: float) -> np.ndarray:
     return (1 + errors / (4 * noise + 0.5)) ** -2
 
 
-def _hub_error(model: Model, marginal: Pool, log_proposal: np.ndarray) -> float:
-    """Return about the KL of the hubs' density. The noise in the log weights adds alike to every model's."""
-    log_q = log_density(model.state, marginal.points)
-    shares = softmax(marginal.log_p - log_proposal)
-    return float(logsumexp(log_q - log_proposal) - shares @ np.maximum(log_q, -1e3))
+def _estimate(
+    model: Model, z: np.ndarray, marginal: Pool, errors: np.ndarray, log_proposal: np.ndarray, rng: np.random.Generator
+) -> Estimate:
+    """Measure the whole fit, as `estimate.compared` does. The other wires were drawn from it, so their density cancels.
+
+    The Fisher divergence is that on the wires.
+    """
+    log_q, scores = log_density_and_score(model.state, marginal.points)
+    for_q, gaps = log_softmax(log_q - log_proposal), marginal.log_p - np.maximum(log_q, -1e3)
+    evidence = float(logsumexp(for_q + gaps))
+    kl = max(float(np.exp(for_q + gaps - evidence) @ (gaps - evidence)), 0.0)
+    fisher = float(np.exp(for_q) @ (errors + ((scores - marginal.scores) ** 2).sum(1)))
+    return Estimate(fisher, fisher, z[rng.choice(len(z), 256, p=np.exp(for_q))], log_evidence=evidence, kl=kl)
 
 
 def _wire_maps(hubs: Model, stretch: tuple) -> Coordinates:
     mixing = hubs.transport.maps()
     return Coordinates((*map(leading, mixing), *side_by_side(hubs.maps.maps[len(mixing) :], stretch)))
-
-
-def _product(hubs: State | None, vectors: np.ndarray) -> State:
-    """Return the state of the hubs' wires, if there are any, followed by independent ones."""
-    first, bases = ([], []) if hubs is None else ([sites_of(hubs.circuit)], list(hubs.bases))
-    sites = [Site(len(bases) + d, vector[None]) for d, vector in enumerate(vectors)]
-    return State.of(network_of(joined([*first, *sites])), bases + [hermite(vectors.shape[1])] * len(vectors))
