@@ -35,6 +35,7 @@ class Settings(NamedTuple):
     rival: float = 9.0  # nats; a peak with less mass than this below the best does not matter
     fewest_with_hubs: int = 6  # variables
     shared: float = 1.4  # times the median degree, from which a variable is shared by groups of others
+    small: int = 12  # variables, up to which a triangular map does all that hubs could for a dense target
     curved: float = 1.0  # the Fisher divergence from a Gaussian, past which a dense target is searched for hubs
 
 
@@ -73,7 +74,7 @@ def quick_survey(plain: View, rng: np.random.Generator, start: Mode | None = Non
     require_agreement(view, mode.centre, conditional_sd, rng)
     tops = tuple(peak.point for peak in peaks if peak.converged)
     survey = Survey((mode,), _graph(view, mode, rng), thorough=False, fisher=fisher, peaks=tops, pool=view.pool)
-    if may_have_hubs and fisher > SETTINGS.curved and view.dim >= SETTINGS.fewest_with_hubs:
+    if may_have_hubs and fisher > SETTINGS.curved and view.dim > SETTINGS.small:
         root = np.linalg.inv(gaussian.factor)
         return replace(survey, hierarchy=hierarchy_of(view, survey.graph, [Local(gaussian.mean, root.T @ root)], rng))
     return survey

@@ -37,7 +37,7 @@ class Settings(NamedTuple):
     goals: tuple[float, float] = (0.25, 0.8)  # shares of the tolerance; on few points an estimate errs low
     large_pool: int = 16_000  # points; the goal rises as the root of the pool's share of this
     near_miss: float = 2.0  # times the tolerance, within which the hundredfold cost of a projection is not paid
-    most_projected: int = 30  # variables, past which a cross seldom betters any fair result
+    most_projected: int = 30  # variables, past which a cross takes many minutes and seldom does better
 
 
 SETTINGS = Settings()
@@ -95,7 +95,9 @@ class Scores(Route):
     def stands(self, found: Approximation) -> bool:
         if self._suits_grids:
             return found.error < self.options.tolerance
-        if self.view.dim > SETTINGS.most_projected or self.options.bond is not None:
+        if self.view.dim > SETTINGS.most_projected:
+            return True
+        if self.options.bond is not None:
             return found.error < GUIDE_KL
         return found.error < SETTINGS.near_miss * self.options.tolerance
 
@@ -153,7 +155,7 @@ class Scores(Route):
     def _is_last(self, number: int, pool: Pool, found: Approximation) -> bool:
         if number == SETTINGS.most_rounds or len(pool) > SETTINGS.most_points:
             return True
-        if number < SETTINGS.trial_rounds or self.stands(found):
+        if number < SETTINGS.trial_rounds or (self.stands(found) and found.error < GUIDE_KL):
             return False
         return found.error > SETTINGS.hopeless / 2 ** (number - SETTINGS.trial_rounds)
 
