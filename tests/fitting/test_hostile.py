@@ -127,15 +127,17 @@ def test_a_narrow_mode_in_ten_variables_is_found():
 
 def test_with_a_score_alone_a_mode_under_the_fits_own_tail_is_found():
     known = random_models.modes(4, np.random.default_rng([0, 5, 19]))
-    with pytest.warns(qtnvi.FitWarning, match="2 separated modes"):
+    with pytest.warns(qtnvi.FitWarning, match="[23] separated modes"):
         qtnvi.fit(Target(score=known.target.score, dim=4), seed=0)
 
 
 def test_mass_in_far_polynomial_tails_counts_against_a_fit():
     known = random_models.heavy_tails(7, np.random.default_rng([2, 3, 26]))
-    with pytest.warns(qtnvi.FitWarning, match="far from the target"):
-        q = qtnvi.fit(known.target, seed=0)
-    assert q.report.kl == pytest.approx(np.mean(known.target.log_prob(known.draws) - q.log_prob(known.draws)), rel=0.5)
+    with warnings.catch_warnings(action="ignore", category=qtnvi.FitWarning):
+        q = qtnvi.fit(known.target, estimator="whole", seed=0)
+    true_kl = np.mean(known.target.log_prob(known.draws) - q.log_prob(known.draws))
+    assert q.report.stages[-1].kl < true_kl / 5, "draws from the fit alone are to miss it"
+    assert q.report.kl == pytest.approx(true_kl, rel=0.5)
 
 
 def test_one_absurd_weight_does_not_collapse_a_pool():

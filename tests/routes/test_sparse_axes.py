@@ -123,7 +123,9 @@ def test_a_fit_resumes_from_each_state(without_scores, monkeypatch, tmp_path, ki
 def test_a_dense_target_is_declined_after_six_hessians():
     dim, rng = 32, np.random.default_rng(0)
     design = torch.tensor(rng.standard_normal((3 * dim, dim)) / (2 * dim**0.5))
-    view = View.of(qtnvi.Target(lambda x: -(x**2).sum(-1) / 2 - (x @ design.T).cosh().log().sum(-1), dim=dim))
+    view = View.of(
+        qtnvi.Target(lambda x: -(x**2).sum(-1) / 2 - (x @ design.T).cosh().log().sum(-1), dim=dim, batch_size=512)
+    )
     gaussian = Whitening(np.zeros(dim), 0.8 * np.eye(dim))
     survey = Survey((Mode(gaussian.mean, np.ones(dim), np.ones(dim), gaussian=gaussian),), nx.complete_graph(dim))
     route = SparseAxes(view, Options(), survey)

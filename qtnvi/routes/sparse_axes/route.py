@@ -38,10 +38,9 @@ SETTINGS = Settings()
 
 
 class Probed(Record):
-    gaussians: tuple[Whitening, ...]
-    """One for each mode."""
+    gaussian: Whitening
     hessians: np.ndarray
-    """In the coordinates of the first."""
+    """In its coordinates."""
     best: HiddenAxes | None = None
 
 
@@ -57,6 +56,8 @@ class SparseAxes(Route):
 
     def suitability(self) -> float:
         dim = self.view.dim
+        if len(self.survey.modes) > 1:  # what joins two modes shows in no Hessian at either
+            return 0.0
         if not (self.options.maps_free and 1 < dim <= SETTINGS.most_variables) or _suits_grids(self.survey):
             return 0.0
         return 0.85 if dim >= SETTINGS.least_screened and self.survey.fisher > SETTINGS.curved * dim else 0.5
@@ -71,14 +72,14 @@ class SparseAxes(Route):
             return self._declined("the axes broke down")
 
     def _probed(self, rng: np.random.Generator) -> Step:
-        gaussians = tuple(gaussian_fit(self.view, mode, [bam, gsm], rng)[0] for mode in self.survey.modes)
-        hessians = self._hessians(gaussians, SETTINGS.first_hessians, rng)
+        gaussian = gaussian_fit(self.view, self.survey.modes[0], [bam, gsm], rng)[0]
+        hessians = self._hessians(gaussian, SETTINGS.first_hessians, rng)
         if len(hessians) < SETTINGS.least_hessians:
             return self._declined("too few Hessians could be measured")
         if self.view.dim >= SETTINGS.least_screened and not is_promising(hessians):
             return self._declined("none are sparse")
-        more = self._hessians(gaussians, SETTINGS.hessians - SETTINGS.first_hessians, rng)
-        return Step(Probed(gaussians, np.concatenate([hessians, more])))
+        more = self._hessians(gaussian, SETTINGS.hessians - SETTINGS.first_hessians, rng)
+        return Step(Probed(gaussian, np.concatenate([hessians, more])))
 
     def _searched(self, state: Probed, rng: np.random.Generator) -> Step:
         best = searched(state.hessians, state.best)
@@ -86,12 +87,11 @@ class SparseAxes(Route):
             return Step(replace(state, best=best))
         if best is None or not _suits_grids(Survey((), best.graph)):
             return self._declined("none are sparse")
-        first, graph = state.gaussians[0], best.graph
-        axes = Whitening(first.mean, first.factor @ best.factor)
+        gaussian, graph = state.gaussian, best.graph
+        axes = Whitening(gaussian.mean, gaussian.factor @ best.factor)
         if not axes.is_invertible():
             return self._declined("the axes broke down")
-        modes = tuple(self._mode(axes, graph, gaussian, rng) for gaussian in state.gaussians)
-        following = self._begun(axes, Survey(modes, graph), rng)
+        following = self._begun(axes, Survey((self._mode(axes, graph, rng),), graph), rng)
         return Step(following, stages=(stage("axes", f"{graph.number_of_edges()} edges"),))
 
     def _projected(self, state: Unmixed, rng: np.random.Generator) -> Step:
@@ -109,15 +109,12 @@ class SparseAxes(Route):
     def _declined(self, reason: str) -> Step:
         return Step(None, stages=(stage("axes", f"skipped: {reason}"),))
 
-    def _hessians(self, gaussians: tuple[Whitening, ...], count: int, rng: np.random.Generator) -> np.ndarray:
-        """Return Hessians at draws from each Gaussian in turn."""
-        chosen = [gaussians[n % len(gaussians)] for n in range(count)]
-        points = np.array([each.mean + each.factor @ rng.standard_normal(self.view.dim) for each in chosen])
-        return hessians_at(self.view.through(gaussians[0]), gaussians[0].to_wires(points))
+    def _hessians(self, gaussian: Whitening, count: int, rng: np.random.Generator) -> np.ndarray:
+        return hessians_at(self.view.through(gaussian), rng.standard_normal((count, self.view.dim)))
 
-    def _mode(self, axes: Whitening, graph: nx.Graph, gaussian: Whitening, rng: np.random.Generator) -> Mode:
-        """Return a mode's centre and scales in the new axes, as the survey of a sparse target would have them."""
-        start = Mode(axes.to_wires(gaussian.mean), np.ones(self.view.dim), np.ones(self.view.dim))
+    def _mode(self, axes: Whitening, graph: nx.Graph, rng: np.random.Generator) -> Mode:
+        """Return the mode's centre and scales in the new axes, as the survey of a sparse target would have them."""
+        start = Mode(np.zeros(self.view.dim), np.ones(self.view.dim), np.ones(self.view.dim))
         return deque(newton_ascent(self.view.through(axes), start, graph, rng), maxlen=1)[0]
 
     def _begun(self, axes: Whitening, survey: Survey, rng: np.random.Generator) -> Unmixed:
