@@ -1,19 +1,19 @@
 """What Laplace's approximation misses: each wire's shift, scale, skew and tails, and its pull on its parents.
 
-The wires y are nearly standard normal, with scores g(y) = -y + shapes(y) . skews. So on draws from the fit, each
-wire's error is regressed on what a shift a(h), a log scale b(h) and other skews would change:
+The wires y are nearly standard normal. So on draws from the fit, each one's score is regressed:
 
-    score - g(y) = -g'(y) a(h) - (g(y) + y g'(y)) b(h) + shapes(y) . change + sum_j c_j y_j.
+    score_i + y_i = a_i(h) + 2 b_i(h) y_i + shapes(y_i) . skews_i(h) + sum_j c_ij y_j.
 
-That is a Gauss-Newton step on the Fisher divergence. a, b and c go to a second gate, and the skews to the network.
+The shift a, the log scale b and c go to a second gate, which is a natural-gradient step on the ELBO. The skews, which
+are linear in h, go to the network.
 """
 
+import functools
 from dataclasses import fields, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from qtnvi.basis.narrowed import Narrowed
 from qtnvi.coordinates import Map, Whitening
 from qtnvi.coordinates.controlled import Controlled, features
 from qtnvi.explore.pool import Pool
@@ -28,7 +28,7 @@ from qtnvi.variables import as_tensor
 class Settings(NamedTuple):
     length: float = 2.0  # of the second gate's kernel, in the hubs' sds
     most_curved: int = 3  # hubs, the first that were found, along which it may curve
-    ridge: float = 0.02  # as a number of points
+    ridge: float = 1.0  # as a number of points
     largest_change: float = 0.7  # of a wire's log scale in one pass
     most_passes: int = 4  # over the same points, until
     settled: float = 0.003  # the mean squared shift in one is under this
@@ -41,7 +41,7 @@ SETTINGS = Settings()
 class Residuals(Record):
     gate: Controlled
     skews: np.ndarray
-    """(N, K), for `wires.shapes`."""
+    """For each wire, the coefficients of 1 and of the gate's t in those of `wires.shapes`: (N, 1 + H, K)."""
     outer: np.ndarray
     """The range (2, N) of the points that those were fitted on."""
 
@@ -56,22 +56,20 @@ class Residuals(Record):
         gate = Controlled(
             order, hubs.mean, lengths, nodes, np.zeros(rest), log_scales, links_of(pattern), slopes, gains
         )
-        return cls(gate, np.zeros((rest, len(wires.SETTINGS.knots))), np.outer([-3.0, 3.0], np.ones(rest)))
+        return cls(gate, np.zeros((rest, 1 + count, len(wires.SETTINGS.knots))), np.outer([-3.0, 3.0], np.ones(rest)))
 
     def improved(self, pattern: Pattern, answers: Pool, weights: np.ndarray) -> "Residuals":
         """Take one step, given the target's answers behind both gates at draws from the fit."""
-        gate, count, skews = self.gate, len(self.gate.centre), self.skews.copy()
+        gate, count = self.gate, len(self.gate.centre)
         y, scores = answers.points[:, count:].T.copy(), answers.scores[:, count:].T.copy()
-        t = as_tensor((answers.points[:, :count] - gate.centre) / gate.lengths)
-        table = features(t, as_tensor(gate.nodes)).numpy()
-        basis, errors = _orthonormal(table, weights), np.empty_like(y)
+        table = self._features(answers.points[:, :count])
+        basis = _orthonormal(table, weights)
         values, log_scales, gains = (table @ basis).T, gate.log_scales.copy(), gate.gains.copy()
         for _ in range(SETTINGS.most_passes):
-            steps = [_regressed(y[rows], scores[rows], skews[rows], values, weights) for rows in _by_wire(y)]
+            steps = [_regressed(y[rows], scores[rows], values, count, weights) for rows in _by_wire(y)]
             terms, variances, errors = (np.concatenate(parts) for parts in zip(*steps, strict=True))
-            shifts, squeezes, change = np.split(_shrunk(terms, variances), [len(basis), 2 * len(basis)], axis=1)
+            shifts, squeezes, skews = np.split(_shrunk(terms, variances), [len(basis), 2 * len(basis)], axis=1)
             squeezes /= np.maximum(np.linalg.norm(squeezes, axis=1, keepdims=True) / SETTINGS.largest_change, 1.0)
-            skews += change
             gains[:, pattern.diagonal] += basis @ shifts.T
             gains *= np.exp(-squeezes[:, 0])[pattern.rows]
             log_scales += basis @ squeezes.T
@@ -82,22 +80,34 @@ class Residuals(Record):
         for links in chunks(len(pattern.columns), len(weights)):
             rows, parents = pattern.rows[links], pattern.columns[links]
             gains[0, links] += (errors[rows] * y[parents]) @ weights / weights.sum() * (rows != parents)
+        skews = basis[: 1 + count, : 1 + count] @ skews.reshape(len(y), 1 + count, -1) @ _unit_shapes().T
         return Residuals(replace(gate, log_scales=log_scales, gains=gains), skews, wires.extent(y.T))
 
-    def amplitudes(self, allowed: float) -> tuple[tuple[Map, ...], np.ndarray]:
-        """Return maps that stretch any heavy tails, and each wire's Hermite coefficients behind them: (N, K).
+    def amplitudes(self, hubs: np.ndarray, z: np.ndarray, allowed: float) -> tuple[tuple[Map, ...], np.ndarray]:
+        """Return maps that stretch any heavy tails, and each wire's Hermite coefficients behind them.
+
+        Those are (1 + H, N, K): first at the hubs' mean, and then their slopes along each of the hubs' own wires.
 
         Args:
+            hubs: Draws (n, H), which are at `z` on their wires.
             allowed: The squared amplitude that may be lost, over all the wires, to keep K small.
         """
-        pieces = [
-            wires.wire_bases(self.skews[rows], self.outer[:, rows], 1) for rows in chunks(len(self.skews), 1, 256)
-        ]
-        bases = [basis for _, bases in pieces for basis in bases if isinstance(basis, Narrowed)]
-        vectors = np.array([basis.combinations[:, 0] for basis in bases])
-        lost = (vectors**2).sum(0)[::-1].cumsum()[::-1]
-        vectors = vectors[:, : max(int((lost > allowed).sum()), 1)]
-        return side_by_side(*(maps for maps, _ in pieces)), vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+        design = np.column_stack([np.ones(len(z)), z - z.mean(0)])
+        skews = np.linalg.lstsq(design, self._features(hubs)[:, : design.shape[1]])[0] @ self.skews
+        maps, pieces = [], []
+        for rows in chunks(len(skews), 1, 256):
+            centre, *steps = skews[rows].swapaxes(0, 1)
+            laid = wires.Wires.of(centre, self.outer[:, rows])
+            slopes = [laid.amplitudes(centre + step / 2) - laid.amplitudes(centre - step / 2) for step in steps]
+            maps.append(laid.maps)
+            pieces.append(np.array([laid.amplitudes(centre), *slopes]) @ laid.grids[0].functions)
+        vectors = np.concatenate(pieces, axis=1)
+        lost = (vectors**2).sum((0, 1))[::-1].cumsum()[::-1]
+        vectors = vectors[:, :, : max(int((lost > allowed).sum()), 1)]
+        return side_by_side(*maps), vectors / np.linalg.norm(vectors[0], axis=1, keepdims=True)
+
+    def _features(self, hubs: np.ndarray) -> np.ndarray:
+        return features(as_tensor((hubs - self.gate.centre) / self.gate.lengths), as_tensor(self.gate.nodes)).numpy()
 
 
 def side_by_side(*groups: tuple[Map, ...]) -> tuple[Map, ...]:
@@ -118,15 +128,22 @@ def _orthonormal(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.linalg.inv(np.linalg.cholesky(gram + 1e-3 * np.diag(np.arange(len(gram)) > 0))).T
 
 
+@functools.cache
+def _unit_shapes() -> np.ndarray:
+    """Return combinations of the shapes that are orthonormal under a standard normal."""
+    nodes, weights = wires.standard_points()
+    values = wires.shapes(nodes[None])[1, 0]
+    return np.linalg.inv(np.linalg.cholesky(values * weights @ values.T + 1e-5 * np.eye(len(values)))).T
+
+
 def _regressed(
-    y: np.ndarray, scores: np.ndarray, skews: np.ndarray, values: np.ndarray, weights: np.ndarray
+    y: np.ndarray, scores: np.ndarray, values: np.ndarray, hubs: int, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each wire's coefficients of a, of b and of the shapes, their variances, and the errors that are left."""
-    _, shapes, slopes = wires.shapes(np.ascontiguousarray(y))
-    g, slope = (skews[:, None] @ shapes)[:, 0] - y, (skews[:, None] @ slopes)[:, 0] - 1
-    design = np.concatenate([-slope[:, None] * values, -(g + y * slope)[:, None] * values, shapes], axis=1)
-    design[:, 0], design[:, len(values)] = 1.0, 2 * y  # as for a normal, so that the shapes cannot stand in for them
-    weighted, errors = design * weights, scores - g
+    """Return each wire's coefficients in a, b and the skews, their variances, and the errors that are left."""
+    shapes = _unit_shapes().T @ wires.shapes(np.ascontiguousarray(y))[1]
+    parts = [np.broadcast_to(values, (len(y), *values.shape)), 2 * y[:, None] * values]
+    design = np.concatenate(parts + [value * shapes for value in values[: 1 + hubs]], axis=1)
+    weighted, errors = design * weights, scores + y
     inverse = np.linalg.inv(weighted @ design.swapaxes(1, 2) + SETTINGS.ridge * np.eye(design.shape[1]))
     terms = inverse @ (weighted @ errors[:, :, None])
     errors -= (terms.swapaxes(1, 2) @ design)[:, 0]
@@ -135,9 +152,7 @@ def _regressed(
 
 
 def _shrunk(terms: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Shrink the dependences on the hubs by James and Stein's rule over all the wires, since most are only noise."""
-    count, ratios = (terms.shape[1] - len(wires.SETTINGS.knots)) // 2, terms**2 / np.maximum(variances, 1e-300)
-    pooled = 1 - 1 / np.maximum(np.minimum(ratios, SETTINGS.significant**2).mean(0), 1.0)
-    shares = np.maximum(pooled, 1 - SETTINGS.significant**2 / np.maximum(ratios, 1e-300))
-    shares[:, [0, count]], shares[:, 2 * count :] = 1.0, 1.0
-    return shares * terms
+    """Shrink each term by James and Stein's rule over all the wires, since many are only noise."""
+    ratios = terms**2 / np.maximum(variances, 1e-300)
+    pooled = 1 - 1 / np.maximum(np.minimum(ratios, SETTINGS.significant**4).mean(0), 1.0)
+    return terms * np.maximum(pooled, 1 - SETTINGS.significant**2 / np.maximum(ratios, 1e-300))

@@ -17,7 +17,7 @@ from qtnvi.basis.base import Basis
 from qtnvi.basis.narrowed import Narrowed
 from qtnvi.coordinates import Map
 from qtnvi.grids.frames import FIVE_SDS, Frames, Outline
-from qtnvi.grids.grid import grids_for, hermite
+from qtnvi.grids.grid import Grid, grids_for, hermite
 from qtnvi.network.isometry import orthonormalize
 
 
@@ -61,20 +61,35 @@ def wire_bases(coefficients: np.ndarray, seen: np.ndarray, size: int) -> tuple[t
         seen: The `extent` of the points that they were fitted on. Beyond it they are extrapolated.
         size: The functions in each basis.
     """
-    nodes = np.sinh(np.linspace(-4.5, 4.5, 301))
-    ends = _trusted(coefficients, seen, nodes)
-    cells = _log_density(coefficients, ends, np.tile(nodes, (len(coefficients), 1))) + np.log(np.gradient(nodes))
-    levels = [FIVE_SDS, ndtr(-1.0), 0.5, ndtr(1.0), 1 - FIVE_SDS]
-    quantiles = [np.interp(levels, mass.cumsum() - mass / 2, nodes) for mass in softmax(cells, axis=1)]
-    frames, base = Frames.around(Outline(np.array(quantiles).T, FIVE_SDS)), hermite(SETTINGS.functions)
-    margin = (base.reach[1] / 5 - 1) * (frames.high - frames.low) / 2  # so that a normal is the first function
-    frames, bases = replace(frames, low=frames.low - margin, high=frames.high + margin), [base] * len(coefficients)
-    grids = grids_for(frames, bases, 2.0)
-    cells = _log_density(coefficients, ends, np.array([grid.nodes for grid in grids]))
-    amplitudes = np.sqrt(softmax(cells + [grid.log_weights for grid in grids], axis=1))
+    wires, base = Wires.of(coefficients, seen), hermite(SETTINGS.functions)
     powers = np.polynomial.hermite_e.hermevander(base.quadrature(2.0)[0], size - 1)
-    combinations = orthonormalize(grids[0].functions.T @ (amplitudes[:, :, None] * powers))
-    return frames.maps(bases), [Narrowed(base, each) for each in combinations]
+    combinations = orthonormalize(wires.grids[0].functions.T @ (wires.amplitudes(coefficients)[:, :, None] * powers))
+    return wires.maps, [Narrowed(base, each) for each in combinations]
+
+
+class Wires(NamedTuple):
+    """Where some densities lie: the maps that lay each over the Hermite functions, and the quadrature there."""
+
+    maps: tuple[Map, ...]
+    grids: list[Grid]
+    ends: np.ndarray
+
+    @classmethod
+    def of(cls, coefficients: np.ndarray, seen: np.ndarray) -> "Wires":
+        nodes = np.sinh(np.linspace(-4.5, 4.5, 301))
+        ends = _trusted(coefficients, seen, nodes)
+        cells = _log_density(coefficients, ends, np.tile(nodes, (len(coefficients), 1))) + np.log(np.gradient(nodes))
+        levels = [FIVE_SDS, ndtr(-1.0), 0.5, ndtr(1.0), 1 - FIVE_SDS]
+        quantiles = [np.interp(levels, mass.cumsum() - mass / 2, nodes) for mass in softmax(cells, axis=1)]
+        frames, base = Frames.around(Outline(np.array(quantiles).T, FIVE_SDS)), hermite(SETTINGS.functions)
+        margin = (base.reach[1] / 5 - 1) * (frames.high - frames.low) / 2  # so that a normal is the first function
+        frames, bases = replace(frames, low=frames.low - margin, high=frames.high + margin), [base] * len(coefficients)
+        return cls(frames.maps(bases), grids_for(frames, bases, 2.0), ends)
+
+    def amplitudes(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the root of each node's mass, for these densities or others near them: (D, nodes)."""
+        cells = _log_density(coefficients, self.ends, np.array([grid.nodes for grid in self.grids]))
+        return np.sqrt(softmax(cells + [grid.log_weights for grid in self.grids], axis=1))
 
 
 def _trusted(coefficients: np.ndarray, seen: np.ndarray, nodes: np.ndarray) -> np.ndarray:

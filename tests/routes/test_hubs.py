@@ -1,0 +1,144 @@
+"""The default fit of hierarchical models, against closed forms and quadrature."""
+
+import functools
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from scipy.special import logsumexp, softmax
+
+import qtnvi
+from qtnvi.density.evaluate import log_density, log_density_and_score
+from qtnvi.density.state import State
+from qtnvi.network.isometry import isometry_defect
+from qtnvi.network.sites import Site, joined, network_of
+from qtnvi.routes.hubs.bonds import bonded
+from qtnvi.routes.hubs.product import Product
+from tests import dense
+
+RNG = np.random.default_rng(0)
+Y, ERRORS = RNG.normal(3, 1.2, 10), RNG.uniform(0.7, 1.5, 10)
+NAMES = ["mu", "tau", *(f"theta[{j}]" for j in range(10))]
+
+
+def schools(centred):
+    """mu is flat, tau is half normal, and each theta is seen once."""
+
+    def log_prob(x):
+        mu, tau, own = x[:, :1], x[:, 1:2], x[:, 2:]
+        theta, prior = (own, -(((own - mu) / tau) ** 2) / 2 - tau.log()) if centred else (mu + tau * own, -(own**2) / 2)
+        return (prior - ((theta - torch.tensor(Y)) / torch.tensor(ERRORS)) ** 2 / 2).sum(-1) - tau[:, 0] ** 2 / 2
+
+    return qtnvi.Target(log_prob, names=NAMES, bounds={"tau": (0, None)})
+
+
+def exact_schools(tau):
+    """Return draws at these values of tau, and its log density up to a constant."""
+    rng, weights = np.random.default_rng(1), 1 / (tau[:, None] ** 2 + ERRORS**2)
+    centre = weights @ Y / weights.sum(1)
+    squares = (weights * (Y - centre[:, None]) ** 2).sum(1) + tau**2
+    mu = rng.normal(centre, weights.sum(1) ** -0.5)[:, None]
+    share = tau[:, None] ** 2 * weights
+    theta = rng.normal(mu + share * (Y - mu), np.sqrt(share) * ERRORS)
+    return np.column_stack([mu, tau, theta]), (np.log(weights).sum(1) - np.log(weights.sum(1)) - squares) / 2
+
+
+@functools.cache
+def fitted(centred):
+    return qtnvi.fit(schools(centred), seed=0)
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_a_two_level_model_in_a_few_thousand_evaluations(centred):
+    grid, q = (np.arange(100_000) + 0.5) * 6e-5, fitted(centred)
+    heights = exact_schools(grid)[1]
+    draws = exact_schools(np.random.default_rng(2).choice(grid, 10_000, p=softmax(heights)))[0]
+    log_evidence = logsumexp(heights) + np.log(6e-5 * ERRORS.prod()) + 11 * np.log(2 * np.pi) / 2
+    if not centred:
+        draws[:, 2:] = (draws[:, 2:] - draws[:, :1]) / draws[:, 1:2]
+    gaps = schools(centred).log_prob(draws) - log_evidence - q.log_prob(draws)
+    assert np.mean(gaps + np.expm1(-gaps)) < 0.003
+    assert q.report.log_evidence == pytest.approx(log_evidence, abs=0.01)
+    assert q.report.topology.endswith("hubs tau") and q.report.evaluations < 3000
+    assert max(map(isometry_defect, q.network)) < 1e-10
+
+
+def test_the_gate_is_right_far_down_the_neck():
+    """Given tau, log p - log q would be constant."""
+    draws = exact_schools(np.full(500, 1e-4))[0]
+    assert (schools(True).log_prob(draws) - fitted(True).log_prob(draws)).std() < 0.3
+
+
+def test_neals_funnel():
+    def log_prob(x):
+        return -(x[:, 0] ** 2) / 18 - (x[:, 1:] ** 2).sum(-1) * (-x[:, 0]).exp() / 2 - 29 * x[:, 0] / 2
+
+    q = qtnvi.fit(qtnvi.Target(log_prob, dim=30), seed=0)
+    assert q.report.log_evidence == pytest.approx(np.log(3) + 15 * np.log(2 * np.pi), abs=0.005)
+    assert stats.kstest(q.sample(5000, seed=0)[:, 0] / 3, "norm").pvalue > 0.01
+
+
+def test_skewed_effects_where_laplace_is_biased():
+    """Thirty groups of three binary trials. The sd's marginal follows from quadrature in each group."""
+    wins = np.random.default_rng(0).binomial(3, stats.logistic.cdf(np.random.default_rng(1).normal(0, 2.5, 30)))
+
+    def log_prob(x):
+        log_sd, b = x[:, :1], x[:, 1:]
+        seen = torch.tensor(wins) * b - 3 * torch.nn.functional.softplus(b)
+        return (seen - (b * (-log_sd).exp()) ** 2 / 2 - log_sd).sum(-1) - 2 * (log_sd[:, 0] - 1) ** 2
+
+    q, log_sd, z = qtnvi.fit(qtnvi.Target(log_prob, dim=31), seed=0), np.linspace(-1, 3, 201), np.linspace(-7, 7, 701)
+    b = np.exp(log_sd)[:, None, None] * z
+    heights = logsumexp(wins[:, None] * b - 3 * np.logaddexp(0, b) - z**2 / 2, axis=2, b=0.02).sum(1)
+    heights -= 2 * (log_sd - 1) ** 2
+    mean = softmax(heights) @ log_sd
+    assert abs(q.mean()[0] - mean) < 0.05 * np.sqrt(softmax(heights) @ (log_sd - mean) ** 2)
+    assert q.report.log_evidence == pytest.approx(logsumexp(heights, b=0.02), abs=0.03)
+    assert q.report.kl < 0.05
+
+
+def test_a_scale_of_either_sign_is_not_taken_for_one():
+    seen = torch.tensor(np.random.default_rng(0).normal(0, 3, 40))
+    target = qtnvi.Target(lambda x: -((x[:, :1] * x[:, 1:] - seen) ** 2).sum(-1) / 2 - (x**2).sum(-1) / 2, dim=41)
+    with pytest.warns(qtnvi.FitWarning, match="the search found mass that it lacks"):
+        qtnvi.fit(target, seed=0)
+
+
+@pytest.mark.parametrize("step", [1, 2])
+def test_a_stopped_fit_resumes_to_the_same_bits(step, tmp_path):
+    options = {"seed": 0, "checkpoint": tmp_path / "fit.npz"}
+    with pytest.warns(qtnvi.FitWarning) if step == 1 else np.errstate():
+        qtnvi.fit(schools(True), callback=lambda progress: progress.step == step, **options)
+    draws = fitted(True).sample(50, seed=0)
+    np.testing.assert_array_equal(qtnvi.fit(schools(True), **options).log_prob(draws), fitted(True).log_prob(draws))
+
+
+def test_independent_wires_are_their_state():
+    vectors = np.random.default_rng(0).normal(size=(3, 4))
+    product = Product(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
+    first, z = dense.random_state(qtnvi.Chain(2), [2, 2]), np.random.default_rng(1).normal(size=(20, 5))
+    (whole, score), (own, own_score) = (
+        log_density_and_score(product.after(first), z),
+        product.log_density_and_score(z[:, 2:]),
+    )
+    np.testing.assert_allclose(whole, log_density_and_score(first, z[:, :2])[0] + own)
+    np.testing.assert_allclose(score[:, 2:], own_score)
+    grid, draws = np.linspace(-9, 9, 3601), product.draw(4000, np.random.default_rng(2))
+    mass = np.exp(Product(product.vectors[1:2]).log_density_and_score(grid[:, None])[0]).cumsum() * 0.005
+    assert stats.kstest(np.interp(draws[:, 1], grid, mass), "uniform").pvalue > 0.01
+
+
+def test_bonds_give_the_amplitude_to_first_order_in_the_hubs():
+    """The hubs' highest functions are empty, so that multiplying by z loses nothing."""
+    rng, first = np.random.default_rng(0), [np.array([[0.8, 0.6, 0.0]]), np.array([[0.6, -0.8, 0.0]])]
+    hubs = State.of(network_of(joined([Site(d, array) for d, array in enumerate(first)])), [qtnvi.Hermite(3)] * 2)
+    vectors, slopes, centre = rng.normal(size=(3, 4)), 0.2 * rng.normal(size=(2, 3, 4)), np.array([0.3, -0.1])
+    state, z = bonded(hubs, vectors, slopes, centre, 0.0), rng.normal(size=(20, 5))
+    tables = np.array([qtnvi.Hermite(4).table(column) for column in z[:, 2:].T])
+    plain = np.einsum("wnk,wk->nw", tables, vectors)
+    change = np.einsum("nh,hwk,wnk->nw", z[:, :2] - centre, slopes, tables)
+    wanted = log_density(hubs, z[:, :2]) + np.log((plain.prod(1) * (1 + (change / plain).sum(1))) ** 2)
+    assert np.ptp(log_density(state, z) - wanted) < 1e-8
+    assert max(map(isometry_defect, state.circuit.network)) < 1e-10
+    assert bonded(hubs, vectors, slopes, centre, 10.0) is None
