@@ -20,6 +20,11 @@ class Map(ABC):
     separable: ClassVar[bool] = True
     """Whether each output is an increasing function of its own input alone."""
 
+    @property
+    def footprint(self) -> int:
+        """The numbers for each point in one of its working arrays, if that is far more than the point itself."""
+        return 0
+
     @abstractmethod
     def forward(self, x: torch.Tensor) -> Mapped:
         """Map towards the wires."""

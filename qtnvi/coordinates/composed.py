@@ -8,7 +8,11 @@ import torch
 
 from qtnvi.coordinates.base import Map, Mapped
 from qtnvi.coordinates.bounds import Bounds
+from qtnvi.resources import chunks
 from qtnvi.variables import as_tensor
+
+_TRACKED_NUMBERS, _FEWEST_ROWS = 2**21, 32
+"""In one working array under autograd, which holds about ten; and the rows under which torch's overhead rules."""
 
 
 @dataclass(frozen=True)
@@ -89,19 +93,23 @@ class Coordinates:
 
         Without `jacobian` it is the plain chain rule, as for a difference of two scores.
         """
-        with torch.inference_mode(False), torch.enable_grad():
-            points = torch.tensor(x, requires_grad=True)
-            z, log_det = self.forward(points)
-            total = (z * as_tensor(score(z.detach().numpy()))).sum() + jacobian * log_det.sum()
-            return torch.autograd.grad(total, points)[0].numpy()
+        return self._chain_rule(self.forward, x, lambda z, _: score(z), jacobian)
 
     def push_forward(self, z: np.ndarray, score: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Return the score at z, on the wires, of the density whose score for the user is `score(x)`."""
-        with torch.inference_mode(False), torch.enable_grad():
-            points = torch.tensor(z, requires_grad=True)
-            x, log_det = self.inverse(points)
-            total = (x * as_tensor(score(x.detach().numpy()))).sum() + log_det.sum()
-            return torch.autograd.grad(total, points)[0].numpy()
+        return self._chain_rule(self.inverse, z, lambda x, _: score(x), True)
+
+    def push_answers(self, z: np.ndarray, ask: Callable[[np.ndarray], list[np.ndarray]]) -> list[np.ndarray]:
+        """Return on the wires what one call of `ask(x)` gives for the user: perhaps log p, and last the score."""
+        log_p: list[np.ndarray] = []
+
+        def score(x: np.ndarray, log_det: torch.Tensor) -> np.ndarray:
+            *values, found = ask(x)
+            log_p.extend((as_tensor(each) + log_det).numpy() for each in values)
+            return found
+
+        pushed = self._chain_rule(self.inverse, z, score, True)
+        return [*log_p, pushed]
 
     def to_wires(self, x: np.ndarray) -> np.ndarray:
         """Return z(x) for a NumPy batch."""
@@ -110,3 +118,34 @@ class Coordinates:
     def to_user(self, z: np.ndarray) -> np.ndarray:
         """Return x(z) for a NumPy batch."""
         return self.inverse(as_tensor(z))[0].numpy()
+
+    def _chain_rule(
+        self,
+        direction: Callable[[torch.Tensor], Mapped],
+        points: np.ndarray,
+        score: Callable[[np.ndarray, torch.Tensor], np.ndarray],
+        jacobian: bool,
+    ) -> np.ndarray:
+        """Differentiate through the maps. `score` is called once, with all the images and their log determinants.
+
+        Autograd keeps every working array. So a wide map goes once without it, and then again a few rows at a time.
+        """
+        width = sum(step.footprint for step in self.maps)
+        pieces = (
+            list(chunks(len(points), width, max(_TRACKED_NUMBERS, _FEWEST_ROWS * width))) if width else [slice(None)]
+        )
+        scores = None
+        if len(pieces) > 1:
+            mapped = [direction(as_tensor(points[rows])) for rows in pieces]
+            images, log_det = (torch.cat(parts) for parts in zip(*mapped, strict=True))
+            del mapped
+            scores = score(images.numpy(), log_det)
+        result = np.empty(points.shape)
+        with torch.inference_mode(False), torch.enable_grad():
+            for rows in pieces:
+                tracked = as_tensor(points[rows]).clone().requires_grad_()
+                images, log_det = direction(tracked)
+                slopes = score(images.detach().numpy(), log_det.detach()) if scores is None else scores[rows]
+                total = (images * as_tensor(slopes)).sum() + jacobian * log_det.sum()
+                result[rows] = torch.autograd.grad(total, tracked)[0].numpy()
+        return result

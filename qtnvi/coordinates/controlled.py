@@ -60,6 +60,10 @@ class Controlled(Map):
     def width(self) -> int:
         return len(self.order) + len(self.links) + self.nodes.size
 
+    @property
+    def footprint(self) -> int:
+        return self.width
+
     def forward(self, x: torch.Tensor) -> Mapped:
         pieces = [self._forward(x[rows]) for rows in self._pieces(x)]
         return torch.cat([z for z, _ in pieces]), torch.cat([log_det for _, log_det in pieces])

@@ -135,12 +135,7 @@ class View:
         """Apply the chain rule through the maps to the score, which is last in the oracle's answer."""
         if not self.coordinates.maps:
             return self.oracle.ask(as_tensor(z).numpy(), log_prob, score=True)
-        with torch.inference_mode(False), torch.enable_grad():
-            points = as_tensor(z).clone().requires_grad_()
-            x, log_det = self.coordinates.inverse(points)
-            *log_p, score = map(as_tensor, self.oracle.ask(x.detach().numpy(), log_prob, score=True))
-            (pulled,) = torch.autograd.grad((x * score).sum() + log_det.sum(), points)
-        return [*((values + log_det.detach()).numpy() for values in log_p), pulled.numpy()]
+        return self.coordinates.push_answers(z, lambda x: self.oracle.ask(x, log_prob, score=True))
 
 
 def _spelled(value: float) -> str:
