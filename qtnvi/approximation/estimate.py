@@ -12,13 +12,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_softmax, logsumexp, xlogy
+from scipy.special import log_softmax, logsumexp, ndtri, xlogy
 
 from qtnvi.density.evaluate import log_density, log_density_and_score
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.density.weights import smoothed_log_weights
 from qtnvi.records import Record
+from qtnvi.resources import chunks
 from qtnvi.targets.view import OVERFLOW, View, is_tame
 
 
@@ -35,6 +36,8 @@ class Settings(NamedTuple):
     fisher_per_kl: float = 50.0  # the usual ratio of the relative Fisher divergence to the KL
     wire_fisher_per_kl: float = 6.0  # the same for a smooth error: twice its degree as a polynomial
     worst_draw: float = 10.0  # nats that one draw may add to the reverse KL
+    false_shifts: float = 0.05  # the chance that noise alone shows as a shift of some mean
+    fewest_effective: int = 10  # draws, with fewer of which a standard error is itself noise
 
 
 SETTINGS = Settings()
@@ -55,6 +58,8 @@ class Estimate(Record):
     reverse_kl: float = 0.0
     least_kl: float = 0.0
     """A lower bound from elsewhere than these draws."""
+    effective_share: float | None = None
+    mean_shift: float | None = None
 
     @property
     def error(self) -> float:
@@ -99,7 +104,29 @@ def estimate(view: View, state: State, count: int, rng: np.random.Generator) -> 
     kl = max(float(xlogy(shares, count * shares).sum()), 0.0)
     reverse = max(float(np.minimum(evidence - log_weights, SETTINGS.worst_draw).mean()), 0.0)
     elbo = float(log_weights.mean())
-    return replace(found, elbo=elbo, log_evidence=evidence, pareto_k=pareto_k, kl=kl, reverse_kl=reverse)
+    found = replace(found, elbo=elbo, log_evidence=evidence, pareto_k=pareto_k, kl=kl, reverse_kl=reverse)
+    share = min(float(1 / (count * shares @ shares)), 1.0)
+    return replace(found, effective_share=share, mean_shift=mean_shift(view.coordinates.to_user(z), shares))
+
+
+def mean_shift(x: np.ndarray, weights: np.ndarray) -> float | None:
+    """Return a lower confidence bound on the most that weights move a mean of the draws (n, D), in sds.
+
+    The shift is the weighted mean less the plain one. Both are of the same draws, so most of their noise cancels. By
+    the delta method the rest has the variance sum_i (w_i (x_i - weighted mean) - (x_i - plain mean) / n)^2. The
+    largest of D shifts is several standard errors by chance, so as many are taken off as Bonferroni's bound asks.
+    None if a variable overflows, or if so few draws have weight that their noise cannot be told.
+    """
+    if weights @ weights > 1 / SETTINGS.fewest_effective:
+        return None
+    errors, bounds = -ndtri(SETTINGS.false_shifts / (2 * x.shape[1])), []
+    with np.errstate(all="ignore"):
+        for columns in chunks(x.shape[1], len(x)):
+            standard = (x[:, columns] - x[:, columns].mean(0)) / x[:, columns].std(0)
+            shifts = weights @ standard
+            noise = np.linalg.norm(weights[:, None] * (standard - shifts) - standard / len(x), axis=0)
+            bounds.append(np.max(np.abs(shifts) - errors * noise))
+    return max(float(max(bounds)), 0.0) if np.isfinite(bounds).all() else None
 
 
 def compared(

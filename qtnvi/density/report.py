@@ -7,6 +7,8 @@ from qtnvi.display import card, folded, printable, table
 
 DERIVED = ("marginal", "conditional")
 """The names of the stages that come after a fit."""
+_OPTIONAL = ("effective_share", "mean_shift")
+"""The fields that a file may lack."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,10 @@ class Report:
     evaluations: int
     """Points at which the target's log density or score was asked for."""
     stages: tuple[Stage, ...]
+    effective_share: float | None = None
+    """The effective sample size of importance-corrected draws, as a share of their number."""
+    mean_shift: float | None = None
+    """The most that this correction moves a variable's mean beyond its Monte Carlo noise, in that variable's sds."""
 
     @property
     def seconds(self) -> float:
@@ -60,6 +66,11 @@ class Report:
             "log evidence": (self.log_evidence, ".4f"),
             "Pareto k": (self.pareto_k, ".2f"),
         }
+        if self.effective_share is not None:
+            figures["effective share"] = (f"{self.effective_share:.1%} of importance-corrected draws", "")
+        if self.mean_shift is not None:
+            shift = f"up to {self.mean_shift:.2g} sd" if self.mean_shift else "none"
+            figures["mean shift"] = (f"{shift} beyond the noise of that correction", "")
         if self.reliable and self.pareto_k is not None and self.pareto_k > 0.7:
             figures["Pareto k"] = (f"{self.pareto_k:.2f}, which alone is no fault at this KL", "")
         query = self.stages[-1].name if self.stages else ""
@@ -87,6 +98,8 @@ class Report:
 
 def decode_report(saved: dict[str, Any]) -> Report:
     """Undo `dataclasses.asdict` and a trip through JSON."""
+    if isinstance(saved, dict):
+        saved = dict.fromkeys(_OPTIONAL) | saved
     return _decoded(saved, Report, "report")
 
 

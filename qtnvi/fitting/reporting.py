@@ -46,6 +46,8 @@ def report_of(
         topology=found.topology,
         evaluations=view.oracle.evaluations,
         stages=stages,
+        effective_share=None if checked is None else checked.effective_share,
+        mean_shift=None if checked is None else checked.mean_shift,
     )
 
 
