@@ -17,6 +17,10 @@ class Affine(Map):
     location: np.ndarray
     scale: np.ndarray
 
+    @classmethod
+    def identity(cls, dim: int) -> "Affine":
+        return cls(np.zeros(dim), np.ones(dim))
+
     def forward(self, x: torch.Tensor) -> Mapped:
         scale = as_tensor(self.scale)
         return (x - as_tensor(self.location)) / scale, -scale.log().sum().expand(len(x))

@@ -26,6 +26,11 @@ class Coordinates:
         """Whether each wire carries one of the user's variables."""
         return all(step.separable for step in self.maps)
 
+    @property
+    def graph_bytes(self) -> int:
+        """About how much autograd holds for each point in the maps that are wide."""
+        return 64 * sum(step.footprint for step in self.maps)
+
     def then(self, *maps: Map) -> "Coordinates":
         """Add maps on the wires' side."""
         return Coordinates((*self.maps, *maps))

@@ -1,11 +1,13 @@
 """The Gaussian gate: a displacement and a squeeze of most variables, controlled by the few others."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 
+from qtnvi.coordinates.affine import Affine
 from qtnvi.coordinates.base import Map, Mapped
 from qtnvi.resources import chunks
 from qtnvi.variables import as_tensor
@@ -17,7 +19,7 @@ _LARGEST_LOG_SCALE, _FARTHEST = 100.0, 1e6
 def features(t: torch.Tensor, nodes: torch.Tensor) -> torch.Tensor:
     """Return 1, t, and the multiquadrics sqrt(1 + |t - node|^2) (Hardy, 1971): (n, H) -> (n, 1 + H + J)."""
     squares = (t[:, None] - nodes).square().sum(-1)
-    return torch.cat([torch.ones_like(t[:, :1]), t, (1 + squares).sqrt()], dim=1)
+    return torch.cat([t.new_ones(len(t), 1), t, (1 + squares).sqrt()], dim=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ class Controlled(Map):
 
     s and g are sums of the F `features` of t = (h - centre) / lengths, with coefficients `log_scales` (F, N) and
     `gains` (F, E). A row of `links` (E, 2) is i and j, counted from 1 and ascending in i, and `slopes` (E,) has a.
-    `order` (D,) is the variable that goes to each place.
+    `order` (D,) is the variable that goes to each place. With no hubs the coefficients are constants.
     """
 
     kind = "controlled"
@@ -55,6 +57,11 @@ class Controlled(Map):
     def hubs(self) -> list[int]:
         """The variables that control it."""
         return self.order[: len(self.centre)].astype(int).tolist()
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The wires of a variable and of its parent, for each link that is not to the constant: (links, 2)."""
+        return self.links[self.links[:, 1] > 0].astype(int) + len(self.centre) - 1
 
     @property
     def width(self) -> int:
@@ -79,8 +86,40 @@ class Controlled(Map):
         log_scales = (as_tensor(self.log_scales).T @ values).clamp(-_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)
         return log_scales, as_tensor(self.gains).T @ values
 
+    def given(self, hubs: np.ndarray) -> "Controlled":
+        """Return the gate of the other variables, in their order, at one value of the hubs."""
+        log_scales, gains = (part.numpy().T.copy() for part in self.coefficients(as_tensor(hubs[None])))
+        order, none = self.order[len(hubs) :].argsort().argsort().astype(float), np.zeros(0)
+        return Controlled(order, none, none, np.zeros((0, 0)), self.mean, log_scales, self.links, self.slopes, gains)
+
+    def restricted(self, columns: Sequence[int]) -> tuple[Map, list[int]] | None:
+        """Any of the hubs depend on no others. Nor do all of them together with variables whose parents are kept."""
+        order, rows, parents = self._indices
+        count, wires = len(self.centre), order.argsort()[list(columns)]
+        if wires.max() < count:
+            return Affine.identity(len(wires)), wires.tolist()
+        own = np.sort(wires[wires >= count]) - count
+        numbers = np.full(len(self.mean) + 1, -1.0)  # as the links count them, and -1 for one that is left out
+        numbers[[0, *(own + 1)]] = np.arange(len(own) + 1)
+        held = numbers[rows + 1] > 0
+        if len(wires) - len(own) < count or (numbers[parents[held]] < 0).any():
+            return None
+        gate = replace(
+            self,
+            order=wires.argsort().astype(float),
+            mean=self.mean[own],
+            log_scales=self.log_scales.take(own, axis=1),
+            links=numbers[self.links[held].astype(int)],
+            slopes=self.slopes[held],
+            gains=self.gains.compress(held, axis=1),
+        )
+        if len(wires) == 1:
+            location, log_scale = gate.inverse(torch.zeros((1, 1), dtype=torch.float64))
+            return Affine(location.numpy()[0], log_scale.exp().numpy()), wires.tolist()
+        return gate, np.sort(wires).tolist()
+
     def fits(self, dim: int) -> bool:
-        if not (self.nodes.ndim == 2 and self.slopes.ndim == 1 and 0 < self.nodes.shape[1] < dim):
+        if not (self.nodes.ndim == 2 and self.slopes.ndim == 1 and self.nodes.shape[1] < dim):
             return False
         (nodes, hubs), links = self.nodes.shape, len(self.slopes)
         found = self.order, self.centre, self.lengths, self.mean, self.log_scales, self.links, self.gains

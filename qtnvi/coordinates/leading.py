@@ -1,6 +1,6 @@
 """Mixing maps of the first few variables alone, such as the hubs. The others pass by."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import ClassVar
@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 import torch
 
+from qtnvi.coordinates.affine import Affine
 from qtnvi.coordinates.base import Map, Mapped
 from qtnvi.coordinates.triangular import Triangular
 from qtnvi.coordinates.whitening import Whitening
@@ -39,6 +40,13 @@ class Leading(Map):
 
     def is_invertible(self) -> bool:
         return self.inner.is_invertible()
+
+    def restricted(self, columns: Sequence[int]) -> tuple[Map, list[int]] | None:
+        if max(columns) < self.count:
+            return self.inner.restricted(columns)
+        if min(columns) >= self.count:
+            return Affine.identity(len(columns)), list(columns)
+        return (self, list(columns)) if list(columns[: self.count]) == list(range(self.count)) else None
 
     def _applied(self, direction: Callable[[torch.Tensor], Mapped], points: torch.Tensor) -> Mapped:
         moved, log_det = direction(points[:, : self.count])

@@ -154,7 +154,7 @@ def _decode_maps(entries: list[dict[str, Any]], dim: int) -> Coordinates:
         kind = check_choice("kind of map", entry["kind"], MAPS)
         arrays = {field.name: entry[field.name] for field in fields(MAPS[kind])}
         step = MAPS[kind](**arrays)
-        if not (all(_is_real(array, np.ndim(array)) for array in arrays.values()) and step.fits(dim)):
+        if not (all(map(_is_float, arrays.values())) and step.fits(dim)):
             raise ValueError(f"its {kind} map does not fit {dim} variables")
         if not step.is_invertible():
             raise ValueError(f"its {kind} map has no inverse")
@@ -177,4 +177,8 @@ def _listed(bases: list[Basis], place: Any) -> Basis:
 
 
 def _is_real(array: Any, ndim: int) -> bool:
-    return isinstance(array, np.ndarray) and array.dtype == float and array.ndim == ndim and array.size > 0
+    return _is_float(array) and array.ndim == ndim and array.size > 0
+
+
+def _is_float(array: Any) -> bool:
+    return isinstance(array, np.ndarray) and array.dtype == float

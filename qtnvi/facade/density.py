@@ -22,7 +22,7 @@ from qtnvi.errors import InputError, QtnviError, UnsupportedError, check_integer
 from qtnvi.facade.importance import WeightedDraws, weigh
 from qtnvi.facade.inspection import Inspectable
 from qtnvi.queries import queries_for
-from qtnvi.queries.base import WAY_OUT, Derived, Queries
+from qtnvi.queries.base import Derived, Queries
 from qtnvi.resources import chunks, require_memory, single_threaded_blas
 from qtnvi.targets.calls import autograd_score
 from qtnvi.targets.target import Target
@@ -68,7 +68,10 @@ class Density(Inspectable):
 
     @known_options
     def score(self, x: Any) -> Any:
-        """Return the gradient of log q: (n, dim) -> (n, dim). It is NaN outside the bounds."""
+        """Return the gradient of log q: (n, dim) -> (n, dim). It is NaN outside the bounds.
+
+        Within them it is zero where a point is so far out that log q is -inf.
+        """
         self._require_graph(x, 3)  # the backward pass is recorded too
         return self._variables.apply(self._score, x, self.dim)
 
@@ -177,7 +180,7 @@ class Density(Inspectable):
     def _require_graph(self, x: Any, graphs: int) -> None:
         """Autograd keeps every piece's intermediates, so a differentiable answer cannot go in bounded memory."""
         if isinstance(x, torch.Tensor) and _is_tracked(x) and (count := x.numel() // self.dim) > _ALWAYS_TRACKED:
-            size = count * graphs * graph_bytes(self._state)
+            size = count * graphs * (graph_bytes(self._state) + self._coordinates.graph_bytes)
             require_memory(size, f"differentiating at {count} points", "pass fewer at a time, or detach them")
 
     def _log_prob(self, x: torch.Tensor) -> torch.Tensor:
@@ -195,14 +198,17 @@ class Density(Inspectable):
         else:
             points = x[inside].detach().numpy()
             score = as_tensor(self._coordinates.pull_back(points, lambda z: log_density_and_score(self._state, z)[1]))
-        return torch.full_like(x, np.nan).index_put((inside,), score)
+        allowed = self._coordinates.contains(x).all(-1, keepdim=True)
+        return torch.zeros_like(x).masked_fill(~allowed, np.nan).index_put((inside,), score)
 
     def _to_wires(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """Return which points have any density, and z and log |dz/dx| for those."""
         inside = self._coordinates.contains(x).all(-1)
         z, log_det = self._coordinates.forward(x if inside.all() else x[inside])
-        if not (near := z.abs().amax(-1) < _FARTHEST).all():
-            return inside.index_put((inside,), near), z[near], log_det[near]
+        near = (z.abs().amax(-1) < _FARTHEST) & log_det.isfinite()
+        if not near.all():  # the others are mapped again, since an overflow would put NaN in the backward pass
+            inside = inside.index_put((inside,), near)
+            z, log_det = self._coordinates.forward(x[inside])
         return inside, z, log_det
 
     @cached_property
@@ -236,7 +242,8 @@ class Density(Inspectable):
         stage = Stage(query, 0.0, "exact")
         if derived.error is not None:
             if not derived.error < _WORST_DERIVED:
-                raise UnsupportedError(f"this fit's {query} would be off by {derived.error:.2g} nats; {WAY_OUT}")
+                way_out = self._queries.way_out
+                raise UnsupportedError(f"this fit's {query} would be off by {derived.error:.2g} nats; {way_out}")
             note = f"{derived.method}, within about {derived.error:.1g} nats of the exact {query}"
             stage = Stage(query, time.perf_counter() - start, note, kl=derived.error)
         variables = Variables(tuple(self._variables.names[d] for d in kept))

@@ -30,6 +30,9 @@ class Derived:
 class Queries(ABC):
     """Moments and quantiles have an entry for each variable. `kept` and `fixed` are variables' indices."""
 
+    way_out = WAY_OUT
+    """What to tell a user whose query is refused."""
+
     def __init__(self, state: State, coordinates: Coordinates) -> None:
         self._state, self._coordinates = state, coordinates
 

@@ -16,7 +16,7 @@ import numpy as np
 from qtnvi.coordinates import Coordinates, Whitening
 from qtnvi.density.state import State
 from qtnvi.errors import UnsupportedError
-from qtnvi.queries.base import WAY_OUT, Derived, Queries
+from qtnvi.queries.base import Derived, Queries
 from qtnvi.queries.estimation import estimated
 from qtnvi.queries.separable import Separable
 from qtnvi.queries.slices import Slice, normalised
@@ -81,24 +81,32 @@ class Mixed(Queries):
 
     def conditional(self, fixed: Sequence[int], values: np.ndarray, kept: Sequence[int]) -> Derived | None:
         """Fit the slice of the density through `values`, starting from a Gaussian's conditional."""
-        u, (mean, covariance) = self._outer.select(fixed).to_wires(values[None])[0], self._moments
+        u = self._outer.select(fixed).to_wires(values[None])[0]
+        found = normalised(Slice(self._state, self._wires, fixed, u, kept), self._guess(fixed, u, kept))
+        return None if found is None else found.behind(self._outer.select(kept))
+
+    def _guess(self, fixed: Sequence[int], u: np.ndarray, kept: Sequence[int]) -> Whitening:
+        """Return the conditional of the Gaussian that has q's moments."""
+        mean, covariance = self._moments
         order, count, sd = [*fixed, *kept], len(fixed), np.sqrt(covariance.diagonal())
         try:
             factor = sd[order, None] * np.linalg.cholesky((covariance / np.outer(sd, sd))[np.ix_(order, order)])
         except np.linalg.LinAlgError as error:
-            raise UnsupportedError(f"this fit's covariance is singular to double precision; {WAY_OUT}") from error
+            raise UnsupportedError(f"this fit's covariance is singular to double precision; {self.way_out}") from error
         centre = mean[kept] + factor[count:, :count] @ np.linalg.solve(factor[:count, :count], u - mean[fixed])
-        found = normalised(Slice(self._state, self._wires, fixed, u, kept), Whitening(centre, factor[count:, count:]))
-        return None if found is None else found.behind(self._outer.select(kept))
+        return Whitening(centre, factor[count:, count:])
 
     def _approximate_marginal(self, kept: Sequence[int]) -> Derived:
         self._require_draws(SETTINGS.marginal_numbers, len(kept), "marginal")
         return estimated(self._sobol(SETTINGS.marginal_numbers)[..., kept]).behind(self._outer.select(kept))
 
+    def _line_marginal(self, d: int) -> Derived:
+        return self.marginal([d])
+
     def _line(self, d: int) -> Separable:
-        line = self.marginal([d])
+        line = self._line_marginal(d)
         if not (line.error or 0.0) < SETTINGS.worst_line:
-            raise UnsupportedError(f"the marginals of this fit would be off by {line.error:.2g} nats; {WAY_OUT}")
+            raise UnsupportedError(f"the marginals of this fit would be off by {line.error:.2g} nats; {self.way_out}")
         return Separable(line.state, line.coordinates)
 
     def _sobol(self, numbers: int) -> np.ndarray:
@@ -112,7 +120,7 @@ class Mixed(Queries):
         most = 2 * draws_within(numbers, self._state.dim) // SETTINGS.draws_a_variable
         if dim > most:
             raise UnsupportedError(
-                f"a {query} behind this fit's map can involve {most} variables, not {dim}; {WAY_OUT}"
+                f"a {query} behind this fit's map can involve {most} variables, not {dim}; {self.way_out}"
             )
 
     def _user_draws(self, columns: list[int]) -> np.ndarray:

@@ -22,9 +22,26 @@ def read(path):
     return json.loads(json.dumps(header), object_hook=array)
 
 
+def through_gate(step, x):
+    x, count = x[step["order"].astype(int)], len(step["centre"])
+    t = ((x[:count] - step["centre"]) / step["lengths"]).clip(-1e6, 1e6)
+    features = np.concatenate([[1.0], t, np.sqrt(1 + ((t - step["nodes"]) ** 2).sum(1))])
+    shrink, v = np.exp(-(features @ step["log_scales"]).clip(-100, 100)), np.append(1.0, x[count:] - step["mean"])
+    z = shrink * v[1:]
+    for (i, j), slope, gain in zip(step["links"].astype(int), step["slopes"], features @ step["gains"], strict=True):
+        z[i - 1] -= (shrink[i - 1] * slope + gain) * v[j]
+    return np.concatenate([x[:count], z])
+
+
 def on_wires(maps, x):
     for step in maps:
-        if step["kind"] == "bounds":
+        if step["kind"] == "controlled":
+            x = through_gate(step, x)
+        elif step["kind"].startswith("leading "):
+            inner = step | {"kind": step["kind"].removeprefix("leading ")}
+            count = len(step["mean" if "mean" in step else "reach"])
+            x = np.concatenate([on_wires([inner], x[:count]), x[count:]])
+        elif step["kind"] == "bounds":
             above, below = (np.log(np.where(np.isinf(gap), 1, gap)) for gap in (x - step["lower"], step["upper"] - x))
             x = np.where(np.isinf(step["lower"]) & np.isinf(step["upper"]), x, above - below)
         elif step["kind"] == "affine":

@@ -94,3 +94,20 @@ def test_each_changed_number_of_a_triangular_map(name, tmp_path):
         numbers[place] = value = rng.choice([np.nan, np.inf, -2.0, -1.0, 0.0, 0.5, 1.0, 3.0])
         pack(tmp_path / "fit.npz", header, numbers)
         assert not loads_and_works(tmp_path / "fit.npz") or np.isfinite(value)
+
+
+@pytest.mark.parametrize("kind", ["controlled", "leading whitening", "leading triangular"])
+def test_changed_numbers_and_shapes_of_each_array_of_a_gated_fit(kind, tmp_path):
+    (header, original), rng = unpacked(VERSION_2 / "gated.npz"), np.random.default_rng(0)
+    step = next(step for step in header["maps"] if step["kind"] == kind)
+    for array in (value for name, value in step.items() if name != "kind"):
+        shape = array["shape"]
+        for place in array["offset"] + rng.permutation(np.prod(shape))[:8]:
+            numbers = original.copy()
+            numbers[place] = value = rng.choice([np.nan, np.inf, -2.0, -1.0, 0.0, 0.5, 1.0, 3.0])
+            pack(tmp_path / "fit.npz", header, numbers)
+            assert not loads_and_works(tmp_path / "fit.npz") or np.isfinite(value)
+        for array["shape"] in [], [0] * len(shape), [*shape, 1], [10**12, 0]:
+            pack(tmp_path / "fit.npz", header, original)
+            assert not loads_and_works(tmp_path / "fit.npz")
+        array["shape"] = shape

@@ -1,0 +1,186 @@
+"""Queries behind Gaussian gates, in time and memory that are linear in D.
+
+    hubs   ── outer ────●──────●──── mixing ── inner ──G━━G
+                        │      │                          ┃
+    others ══ outer ══[gate]═[gate]═══════════ inner ═════G━━G━━ ... ━━G
+
+A variable reads only the hubs' wires, its own, and those of its ancestors in the gates. So a marginal is taken within
+that causal cone, which is small. Given all the hubs, the gates have constant coefficients. Summaries are `Mixed`'s.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from qtnvi.coordinates import Controlled, Coordinates, Whitening
+from qtnvi.coordinates.leading import Leading
+from qtnvi.density.sampling import draw
+from qtnvi.density.state import State
+from qtnvi.density.traced import compact_marginal
+from qtnvi.errors import UnsupportedError
+from qtnvi.explore.hubs import Hierarchy
+from qtnvi.queries.base import Derived, Queries
+from qtnvi.queries.hub_slices import through_hubs
+from qtnvi.queries.mixed import Mixed
+from qtnvi.queries.slices import Slice, normalised
+from qtnvi.targets.view import OVERFLOW
+from qtnvi.variables import as_tensor
+
+
+class Settings(NamedTuple):
+    good_enough: float = 0.01  # nats, within which a slice that was fitted through its hubs stands
+    most_dense: int = 30  # variables that a slice may keep and still be fitted as a dense target, in seconds
+    typical_draws: int = 64  # whose median hubs are where the fit of a slice starts
+
+
+SETTINGS = Settings()
+
+
+class Gated(Mixed):
+    way_out = (
+        "use draws from sample(); or condition on all the hubs that report.topology names and on nothing else, which "
+        "is exact; or fit the model with those values fixed"
+    )
+
+    def __init__(
+        self, state: State, coordinates: Coordinates, queries_for: Callable[[State, Coordinates], Queries]
+    ) -> None:
+        """`queries_for` answers for the exact marginals and conditionals that other queries go through."""
+        super().__init__(state, coordinates)
+        self._queries_for = queries_for
+        self._gates = [step for step in coordinates.maps if isinstance(step, Controlled)]
+        self._order, self._hubs = self._gates[0].order.astype(int), self._gates[0].hubs
+        self._edges = np.concatenate([gate.edges for gate in self._gates])
+        self._inner = Coordinates(tuple(step for step in self._wires.maps if step.separable))
+
+    @classmethod
+    def applies(cls, state: State, coordinates: Coordinates) -> bool:
+        """Whether the maps are as in the picture, and only the first gate changes the order of the variables."""
+        maps = list(itertools.dropwhile(lambda step: step.separable, coordinates.maps))
+        gates = [step for step in maps if isinstance(step, Controlled)]
+        if not gates or maps[: len(gates)] != gates:
+            return False
+        count = len(gates[0].hubs)
+        in_place = all(len(gate.hubs) == count and (np.diff(gate.order) > 0).all() for gate in gates[1:])
+        rest = maps[len(gates) :]
+        return in_place and all(step.separable or (isinstance(step, Leading) and step.count <= count) for step in rest)
+
+    def marginal(self, kept: Sequence[int]) -> Derived:
+        """It is exact for the hubs, alone or with any variables whose ancestors are all kept."""
+        exact = self._exact_marginal(kept)
+        if exact is not None:
+            return exact
+        cone = self._cone(kept)
+        within = self._exact_marginal(cone) if len(cone) < self._state.dim else None
+        if within is None:
+            return super().marginal(kept)
+        places = {d: place for place, d in enumerate(cone)}
+        return self._queries_for(within.state, within.coordinates).marginal([places[d] for d in kept])
+
+    def conditional(self, fixed: Sequence[int], values: np.ndarray, kept: Sequence[int]) -> Derived | None:
+        """It is exact given all the hubs, and then also given any variables that no link reaches."""
+        given = dict(zip(fixed, values.tolist(), strict=True))
+        if not (self._hubs and given.keys() >= set(self._hubs)):
+            return self._given_unlinked(fixed, values, kept) if self._are_unlinked(fixed) else self._fitted(given, kept)
+        found = self._given_hubs(np.array([given.pop(d) for d in self._hubs]))
+        if found is None or not given:
+            return found
+        places = {d: place for place, d in enumerate(sorted(self._order[len(self._hubs) :].tolist()))}
+        others = [places[d] for d in given], np.array(list(given.values())), [places[d] for d in kept]
+        return self._queries_for(found.state, found.coordinates).conditional(*others)
+
+    def _line_marginal(self, d: int) -> Derived:
+        """Quantiles want every variable's, and a pass over the circuit for each would take D^2."""
+        return self.marginal([d]) if d in self._hubs else self._approximate_marginal([d])
+
+    def _exact_marginal(self, kept: Sequence[int]) -> Derived | None:
+        restricted = self._coordinates.restricted(kept)
+        if restricted is None:
+            return None
+        coordinates, wires = restricted
+        is_whole = wires == list(range(self._state.dim))
+        return Derived(self._state if is_whole else compact_marginal(self._state, wires), coordinates)
+
+    def _cone(self, kept: Sequence[int]) -> list[int]:
+        """Return the hubs, some variables and all their ancestors, in the order of the wires."""
+        needed = np.isin(self._order, kept)
+        needed[: len(self._hubs)] = True
+        for child, parent in self._edges[np.argsort(-self._edges[:, 0])].tolist():
+            needed[parent] |= needed[child]
+        return self._order[needed].tolist()
+
+    def _given_hubs(self, values: np.ndarray) -> Derived | None:
+        count, point = len(self._hubs), np.zeros((1, self._state.dim))
+        u = self._outer.select(self._hubs).to_wires(values[None])[0]
+        point[0, self._hubs] = u
+        z = self._wires.to_wires(point)[0, :count]
+        if not np.abs(z).max() < OVERFLOW:
+            return None
+        state = self._state.conditional(dict(enumerate(z)))
+        if state is None:
+            return None
+        outer = self._outer.select(sorted(self._order[count:].tolist()))
+        inner = self._inner.select(range(count, self._state.dim))
+        return Derived(state, outer.then(*(gate.given(u) for gate in self._gates), *inner.maps))
+
+    def _are_unlinked(self, variables: Sequence[int]) -> bool:
+        """Whether each has a wire of its own, on which no other variable depends."""
+        return not self._hubs and not np.isin(variables, self._order[self._edges]).any()
+
+    def _given_unlinked(self, fixed: Sequence[int], values: np.ndarray, kept: Sequence[int]) -> Derived | None:
+        own, others = self._coordinates.restricted(fixed), self._coordinates.restricted(kept)
+        assert own is not None
+        assert others is not None
+        z = own[0].to_wires(values[None])[0]
+        state = self._state.conditional(dict(zip(own[1], z, strict=True))) if np.abs(z).max() < OVERFLOW else None
+        return None if state is None else Derived(state, others[0])
+
+    def _fitted(self, given: dict[int, float], kept: Sequence[int]) -> Derived | None:
+        """Fit the slice through the hubs that are left. A small one may do better as a dense target."""
+        fixed, values = list(given), np.array(list(given.values()))
+        u = self._outer.select(fixed).to_wires(values[None])[0]
+        piece, (point, sds) = Slice(self._state, self._wires, fixed, u, kept), self._start(fixed, u)
+        if not np.isfinite(piece.log_prob(point[None, kept])).all():
+            return None
+        places = {d: place for place, d in enumerate(kept)}
+        ranked = [places[d] for d in self._order.tolist() if d in places]
+        hubs = ranked[: max(len(places.keys() & self._hubs), 1)]  # the route needs one, and any will do
+        found = []
+        if len(hubs) < len(kept):
+            found.append(through_hubs(piece, self._graph(places, hubs), Hierarchy(tuple(hubs), point[kept], sds[kept])))
+        is_good = any(each is not None and (each.error or 0.0) < SETTINGS.good_enough for each in found)
+        if not is_good and len(kept) <= SETTINGS.most_dense:
+            found.append(normalised(piece, self._guess(fixed, u, kept)))
+        best = min((each for each in found if each is not None), key=lambda each: each.error or 0.0, default=None)
+        if best is None:
+            raise UnsupportedError(f"no density could be fitted to this conditional; {self.way_out}")
+        return best.behind(self._outer.select(kept))
+
+    def _guess(self, fixed: Sequence[int], u: np.ndarray, kept: Sequence[int]) -> Whitening:
+        """A wide fit has no dense covariance to condition, so its guess is the marginal's."""
+        if self._state.dim <= SETTINGS.most_dense:
+            return super()._guess(fixed, u, kept)
+        draws = self._draws[:, kept]
+        return Whitening(draws.mean(0), np.diag(draws.std(0)))
+
+    def _start(self, fixed: Sequence[int], u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gates' mean at typical hubs, or at those that are fixed, and about each variable's spread."""
+        z = draw(self._state, SETTINGS.typical_draws, np.random.default_rng(0))
+        draws = self._wires.to_user(z)
+        point, sds = np.median(draws, axis=0), draws.std(0)
+        point[fixed] = u
+        hubs, count = point[None, self._hubs], len(self._hubs)
+        sds[self._order[count:]] = self._gates[0].coefficients(as_tensor(hubs))[0].exp().numpy()[:, 0]
+        point = Coordinates(tuple(self._gates)).to_user(np.pad(hubs, ((0, 0), (0, self._state.dim - count))))[0]
+        return point, sds
+
+    def _graph(self, places: dict[int, int], hubs: list[int]) -> nx.Graph:
+        """Return which of the kept variables interact: those that a gate links, and each hub with all."""
+        graph = nx.empty_graph(len(places))
+        links = self._order[self._edges].tolist()
+        graph.add_edges_from((places[a], places[b]) for a, b in links if a in places and b in places)
+        graph.add_edges_from((hub, d) for hub in hubs for d in range(len(places)) if d != hub)
+        return graph
