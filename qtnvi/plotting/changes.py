@@ -7,49 +7,71 @@ stretch stretch stretch      maps that treat each variable alone
 ━━━━━ whitening ━━━━━━━
 │       bounds  │
 mu      sigma   nu
+
+A Gaussian gate has a dot on each wire that controls it. It puts the hubs first, so the names come in its order.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
-from qtnvi.coordinates import Bounds, Coordinates
+from qtnvi.coordinates import Bounds, Controlled, Coordinates, Map
+from qtnvi.coordinates.leading import Leading
 from qtnvi.network.labels import variable_of, wire
 from qtnvi.plotting.lines import Legs
-from qtnvi.plotting.scene import HALF_HEIGHT, HALF_WIDTH, Box, Change, Label, Line, Scene, kind_of
+from qtnvi.plotting.scene import CONTROL, DOT, HALF_HEIGHT, HALF_WIDTH, PLATE, Box, Change, Label, Line, Scene, kind_of
 
 _ROW = 0.72
-_CAPTIONS = {"whitening": "whiten", "triangular": "triang.", "affine": "scale"}
+_PLATE, _PLATE_HEAD = 0.43, 0.42
+"""Half a plate's width, and its room above the gates."""
+_CAPTIONS = {"whitening": "whiten", "triangular": "triang.", "affine": "scale", "controlled": "Gauss"}
+
+
+class Gate(NamedTuple):
+    change: Change
+    wires: Sequence[int]
+    controls: Sequence[int] = ()
 
 
 class Changes(NamedTuple):
-    """What follows a circuit: rows of gates from the wires' side, each gate with its wires; and then the variables."""
+    """What follows a circuit: rows of gates from the wires' side, and then the variable at the end of each wire."""
 
-    rows: Sequence[Sequence[tuple[Change, list[int]]]] = ()
+    rows: Sequence[Sequence[Gate]] = ()
     variables: Sequence[str] = ()
+    plates: Mapping[int, int] = MappingProxyType({})
+    """The wires that stand for a run of like ones, and for how many."""
 
     @classmethod
     def of(cls, coordinates: Coordinates, variables: Sequence[str]) -> "Changes":
-        rows, everything = [], list(range(len(variables)))
+        order = np.arange(len(variables))
+        for step in coordinates.maps:
+            if isinstance(step, Controlled):
+                order = order[step.order.astype(int)]
+        rows, names = [], [variables[d] for d in order]
         opened = reversed(coordinates.without_bounds().maps)
         for separable, run in itertools.groupby(opened, lambda step: step.separable):
-            kinds = [step.kind for step in run]
             if separable:
+                kinds = [step.kind for step in run]
                 chief = next((kind for kind in kinds if kind != "affine"), "affine")
-                rows.append([(_change(chief, kinds), [d]) for d in everything])
+                rows.append([Gate(_change(chief, kinds), [d]) for d in range(len(names))])
             else:
-                rows += [[(_change(kind, [kind]), everything)] for kind in kinds]
-        bounded = np.flatnonzero(np.isfinite(coordinates.bounds(len(variables))).any(1)).tolist()
+                rows += [[_mixing(step, names)] for step in run]
+        bounded = np.flatnonzero(np.isfinite(coordinates.bounds(len(names))[order]).any(1)).tolist()
         if bounded:
-            rows.append([(_change(Bounds.kind, [Bounds.kind]), [d]) for d in bounded])
-        return cls(rows, variables)
+            rows.append([Gate(_change(Bounds.kind, [Bounds.kind]), [d]) for d in bounded])
+        return cls(rows, names)
 
     @property
     def names(self) -> dict[str, str]:
         """The text at the far end of each system wire."""
         return {wire(d): name for d, name in enumerate(self.variables)}
+
+    @property
+    def is_gated(self) -> bool:
+        return any(Controlled.kind in gate.change.maps for row in self.rows for gate in row)
 
 
 def with_changes(scene: Scene, legs: Legs, changes: Changes) -> Scene:
@@ -61,21 +83,59 @@ def with_changes(scene: Scene, legs: Legs, changes: Changes) -> Scene:
     below, bottom = Scene(), _ROW * len(changes.rows) + 0.1
     for number, row in enumerate(changes.rows):
         top = _ROW * number
-        for change, wires in row:
-            xs = [columns[d] for d in wires]
-            below.boxes.append(Box((min(xs) - HALF_WIDTH, top), (max(xs) + HALF_WIDTH, top + 2 * HALF_HEIGHT), change))
-            for d in wires:
+        for change, wires, controls in row:
+            shown = [d for d in wires if d in columns]
+            if not shown:
+                continue
+            xs = [columns[d] for d in shown]
+            box = Box((min(xs) - HALF_WIDTH, top), (max(xs) + HALF_WIDTH, top + 2 * HALF_HEIGHT), change)
+            below.boxes.append(box)
+            below.add(_controls(box, [columns[d] for d in controls]))
+            for d in shown:
                 stops[d] += [top, top + 2 * HALF_HEIGHT]
-    is_mixed = any(len(wires) > 1 for row in changes.rows for _, wires in row)
+    is_mixed = any(len(gate.wires) + len(gate.controls) > 1 for row in changes.rows for gate in row)
     for index, x in legs:
         variable = variable_of(index)
         ends = [0.0, *stops[variable], bottom]
         pieces = zip(ends[::2], ends[1::2], strict=True)
         below.lines += [Line(((x, start), (x, end)), kind_of(index), None) for start, end in pieces if start < end]
-        if is_mixed and variable is not None:
+        if variable in changes.plates:
+            below.add(_plate(x, scene.bounds()[0][1] - _PLATE_HEAD, bottom - 0.2, changes.plates[variable]))
+        elif is_mixed and variable is not None:
             below.labels.append(Label((x + 0.27, -0.22), f"z{variable}"))
     below.add(scene)
     return below.moved(lambda x, y: (x, y - bottom))
+
+
+def _mixing(step: Map, names: Sequence[str]) -> Gate:
+    if isinstance(step, Leading):
+        return Gate(_change(step.inner.kind, [step.kind]), range(step.count))
+    if not isinstance(step, Controlled):
+        return Gate(_change(step.kind, [step.kind]), range(len(names)))
+    count = len(step.hubs)
+    details = (
+        f"a Gaussian gate, controlled by: {', '.join(names[:count]) or 'nothing'}",
+        f"{len(names) - count:,} wires, with {len(step.edges):,} links between them",
+    )
+    return Gate(Change(_CAPTIONS[step.kind], (step.kind,), details), range(count, len(names)), range(count))
+
+
+def _controls(gate: Box, xs: Sequence[float]) -> Scene:
+    """Return a dot on each control's wire, and the line that joins them to the gate."""
+    scene, y = Scene(), gate.centre[1]
+    for x in xs:
+        assert isinstance(gate.tensor, Change)
+        dot = Change("", gate.tensor.maps, gate.tensor.details, CONTROL)
+        scene.boxes.append(Box((x - DOT, y - DOT), (x + DOT, y + DOT), dot))
+        edge = min(max(x, gate.low[0]), gate.high[0])
+        scene.lines.append(Line(((x, y), (edge, y)), CONTROL, None))
+    return scene
+
+
+def _plate(x: float, top: float, bottom: float, count: int) -> Scene:
+    corners = [(x - _PLATE, top), (x + _PLATE, top), (x + _PLATE, bottom), (x - _PLATE, bottom), (x - _PLATE, top)]
+    sides = [Line(side, PLATE, None) for side in itertools.pairwise(corners)]
+    return Scene(lines=sides, labels=[Label((x, top + _PLATE_HEAD / 2), f"\N{MULTIPLICATION SIGN} {count:,}")])
 
 
 def _change(chief: str, kinds: Sequence[str]) -> Change:

@@ -12,17 +12,18 @@ from qtnvi.network.labels import BRA, ISOMETRIC
 from qtnvi.plotting import interactive, static
 from qtnvi.plotting.changes import Changes
 from qtnvi.plotting.layout import scene_of
+from qtnvi.plotting.plates import folded
 from qtnvi.plotting.text import drawable
 
 
 def draw_network(network: TensorNetwork, names: Mapping[str, str], backend: str, changes: Changes | None = None) -> Any:
     """Return a matplotlib or a plotly figure. `names` has the text for open indices, and `changes` follow them."""
-    changes = changes or Changes()
+    shown, changes = folded(network, changes or Changes())
     if check_choice("backend", backend, ("matplotlib", "plotly")) == "matplotlib":
         changes = changes._replace(variables=[drawable(name) for name in changes.variables])
-        return static.paint(scene_of(network, {index: drawable(name) for index, name in names.items()}, changes))
+        return static.paint(scene_of(shown, {index: drawable(name) for index, name in names.items()}, changes))
     import_extra("plotly", "plot")
-    return interactive.paint(scene_of(network, names, changes), names, _spectra(network))
+    return interactive.paint(scene_of(shown, names, changes), names, _spectra(network))
 
 
 def _spectra(network: TensorNetwork) -> interactive.Spectra:

@@ -10,7 +10,7 @@ from quimb.tensor import Tensor
 from qtnvi.density.spectra import entropy
 from qtnvi.errors import import_extra
 from qtnvi.network.labels import bra
-from qtnvi.plotting.scene import BOX_COLOURS, INK, LINE_COLOURS, Box, Change, Label, Point, Scene
+from qtnvi.plotting.scene import BOX_COLOURS, INK, LINE_COLOURS, PLATE, Box, Change, Label, Point, Scene
 from qtnvi.plotting.text import caption, for_plotly
 
 Spectra = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
@@ -39,10 +39,12 @@ def paint(scene: Scene, names: Mapping[str, str], spectra: Spectra) -> Any:
         if outlines:
             pen = {"color": INK, "width": 1, "simplify": False}
             traces.append(_trace(_joined(outlines), mode="lines", line=pen, fill="toself", fillcolor=colour, name=kind))
+            traces[-1]["showlegend"] = kind not in LINE_COLOURS
     for kind, colour in LINE_COLOURS.items():
         paths = [line.points for line in scene.lines if line.kind == kind]
         if paths:
             traces.append(_trace(_joined(paths), mode="lines", line={"color": colour, "width": 2}, name=kind))
+    traces.sort(key=lambda trace: trace["name"] != PLATE)  # under the gates
     arrows = {"symbol": "triangle-right", "color": LINE_COLOURS["bond"], "size": 8}
     traces.append(_trace(scene.breaks, mode="markers", marker=arrows))
     sizes = [(label.at, label.text) for label in scene.labels if label.kind == "size"]
@@ -113,7 +115,7 @@ def _along(box: Box) -> list[Point]:
 
 def _about_tensor(tensor: Tensor | Change, names: Mapping[str, str], spectra: Spectra) -> list[str]:
     if isinstance(tensor, Change):
-        return ["change of coordinates", f"maps: {', '.join(tensor.maps)}"]
+        return ["change of coordinates", f"maps: {', '.join(tensor.maps)}", *tensor.details]
     return [
         f"tags: {', '.join(map(str, tensor.tags))}",
         f"shape: {tensor.shape}, {tensor.dtype}",

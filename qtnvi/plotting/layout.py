@@ -11,7 +11,7 @@ from qtnvi.network.labels import BRA, KET, POINT, bra
 from qtnvi.plotting.branches import place_on_branches
 from qtnvi.plotting.changes import Changes, with_changes
 from qtnvi.plotting.lines import Legs, place_on_lines
-from qtnvi.plotting.scene import Box, Label, Line, Point, Scene, kind_of, name_labels, wrapped
+from qtnvi.plotting.scene import CONTROL, Box, Label, Line, Point, Scene, kind_of, name_labels, wrapped
 from qtnvi.plotting.text import shortened
 
 _MOST_LINES_ACROSS = 16
@@ -54,7 +54,7 @@ def _named(legs: Legs, names: Mapping[str, str]) -> list[tuple[float, str, str]]
 
 def _squared(box: Box) -> Box:
     """Widen a dot along y, by as much as the scene is about to be flattened."""
-    if box.kind != "fixed input":
+    if box.kind not in ("fixed input", CONTROL):
         return box
     (x, y), (right, _) = box.centre, box.high
     half = (right - x) * 1.25 / 0.7

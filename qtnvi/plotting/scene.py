@@ -12,7 +12,14 @@ from qtnvi.network.labels import BOUNDARY, MIXER, OPERATOR, POINT
 
 Point = tuple[float, float]
 
-LINE_COLOURS = {"system wire": "#0072b2", "ancilla wire": "#d55e00", "bond": "#555b66"}
+CONTROL, PLATE = "control", "plate"
+LINE_COLOURS = {
+    "system wire": "#0072b2",
+    "ancilla wire": "#d55e00",
+    "bond": "#555b66",
+    CONTROL: "#8a6d00",
+    PLATE: "#b4b9c2",
+}
 BOX_COLOURS = {
     "gate": "#dbe7f3",
     "fixed input": "#555b66",
@@ -20,6 +27,7 @@ BOX_COLOURS = {
     "basis at a point": "#a8e0cb",
     "operator": "#efcfe3",
     "coordinate map": "#f7efb8",
+    CONTROL: LINE_COLOURS[CONTROL],
 }
 INK = "#22262e"
 
@@ -38,6 +46,10 @@ class Change:
 
     caption: str
     maps: tuple[str, ...]
+    details: tuple[str, ...] = ()
+    """For hover."""
+    kind: str = "coordinate map"
+    """Or `CONTROL`, for its dot on a wire that it only reads."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +69,7 @@ class Box:
     @property
     def kind(self) -> str:
         if isinstance(self.tensor, Change):
-            return "coordinate map"
+            return self.tensor.kind
         return next((kind for tag, kind in _KINDS.items() if tag in self.tensor.tags), "gate")
 
     @property

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from qtnvi.plotting.scene import BOX_COLOURS, INK, LINE_COLOURS, Scene
+from qtnvi.plotting.scene import BOX_COLOURS, CONTROL, INK, LINE_COLOURS, PLATE, Scene
 from qtnvi.plotting.text import caption, plain_style
 
 _MARGIN, _LEGEND, _LEGEND_ENTRY = 0.15, 0.35, 1.25
@@ -45,7 +45,11 @@ def paint(scene: Scene) -> Figure:
     axes.add_collection(PolyCollection([box.outline for box in scene.boxes], fc=fills, ec=INK, lw=0.8, zorder=1))
     for kind, colour in LINE_COLOURS.items():
         paths = [line.points for line in scene.lines if line.kind == kind]
-        axes.add_collection(LineCollection(paths, colors=colour, linewidths=2.6 * unit, zorder=2, label=kind))
+        layer = 0 if kind == PLATE else 2
+        axes.add_collection(LineCollection(paths, colors=colour, linewidths=2.6 * unit, zorder=layer, label=kind))
+    dots = [box.outline for box in scene.boxes if box.kind == CONTROL]
+    if dots:  # over the wires that they sit on
+        axes.add_collection(PolyCollection(dots, color=BOX_COLOURS[CONTROL], zorder=3))
     if scene.breaks:
         axes.plot(*zip(*scene.breaks, strict=True), ">", color=LINE_COLOURS["bond"], markersize=4)
 
@@ -72,6 +76,6 @@ def _legend(scene: Scene) -> list[Any]:
     for kind, colour in BOX_COLOURS.items():
         if kind == "fixed input" and kind in kinds:
             handles.append(Line2D([], [], color=colour, marker="o", linestyle="", label=kind))
-        elif kind in kinds:
+        elif kind in kinds and kind != CONTROL:
             handles.append(Patch(facecolor=colour, edgecolor=INK, linewidth=0.8, label=kind))
     return handles
