@@ -1,4 +1,4 @@
-"""The examples run as they are, and agree with forward-backward."""
+"""The examples run as they are, and agree with exact answers."""
 
 import re
 import runpy
@@ -6,34 +6,68 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from scipy.special import softmax
 
 import qtnvi
 from qtnvi.bench.forward_backward import LatentChain, forward_backward
+from qtnvi.bench.hierarchies.volatility import Volatility
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run an example, see that it has drawn something, and return what it defined."""
+
+    def run(name):
+        script = EXAMPLES / f"{name}.py"
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [str(script)])
+        plt.switch_backend("agg")
+        defined = runpy.run_path(str(script), run_name="__main__")
+        plt.close("all")
+        assert plt.imread(tmp_path / f"{name}.png").std() > 0
+        return defined
+
+    return run
 
 
 @pytest.mark.parametrize(
     ("name", "package", "grid"), [("stochastic_volatility", "arch", (-7, 8)), ("nile", "statsmodels", (-200, 2200))]
 )
-def test_a_latent_chain_on_real_data(name, package, grid, tmp_path, monkeypatch):
+def test_a_latent_chain_on_real_data(name, package, grid, run):
     pytest.importorskip(package, reason=f'the data ship with {package}: pip install ".[examples]"')
-    script = EXAMPLES / f"{name}.py"
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [str(script)])
-    plt.switch_backend("agg")
-
-    defined = runpy.run_path(str(script), run_name="__main__")
-    plt.close("all")
-
+    defined = run(name)
     q = defined["q"]
     errors = forward_backward(LatentChain(q.dim, defined["first"], defined["step"], defined["observe"]), *grid).errors(
         q
     )
     assert errors["mean_error"] < 0.03
     assert errors["log_evidence_error"] < 0.03
-    assert plt.imread(tmp_path / f"{name}.png").std() > 0
+
+
+def test_varying_intercepts_reach_the_neck_that_nuts_does_not(run):
+    pytest.importorskip("pymc", reason='pip install ".[pymc]"')
+    defined = run("varying_intercepts")
+    exact, fitted, log_tau = defined["exact"], defined["fitted"], defined["log_tau"]
+    assert defined["q"].report.reliable
+    assert np.abs(fitted - exact).sum() * (log_tau[1] - log_tau[0]) < 0.02
+    assert defined["ours"]["tau"].min() < defined["nuts"]["tau"].min()
+
+
+def test_volatility_with_unknown_parameters_agrees_with_its_oracle(run):
+    pytest.importorskip("arch", reason='the data ship with arch: pip install ".[examples]"')
+    defined = run("volatility_parameters")
+    q, oracle = defined["q"], Volatility(defined["y"].numpy() ** 2)
+    parameters = q.marginal(defined["parameters"])
+    x = parameters.sample(300, seed=0)
+    level, memory, noise = x.T
+    h = np.column_stack([level, np.arctanh(memory), np.log(noise)])
+    weights = softmax(oracle.log_marginal(h) - np.log((1 - memory**2) * noise) - parameters.log_prob(x))
+    assert weights @ np.log(len(x) * weights) < 0.02  # the KL of the three parameters
+    assert np.abs((weights @ oracle.mean(h) - q.mean()) / q.sd())[3:].max() < 0.1
 
 
 @pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=lambda script: script.name)
