@@ -37,7 +37,8 @@ def _compacted(array: np.ndarray, number: int | None, below: dict[int, Site]) ->
     if number is None and len(children) == 1 and children[0].variable is None:
         merged = np.moveaxis(np.tensordot(array, children[0].array, (1, 0)), (1, 2), (-2, -1))
         array, children = merged.reshape(*merged.shape[:-2], -1), children[0].children
-    array = np.linalg.qr(array.reshape(-1, array.shape[-1]).T, mode="r").T.reshape(*array.shape[:-1], -1)
+    triangle = np.linalg.qr(array.reshape(-1, array.shape[-1]).T).R  # Q acts on what is traced, and cancels
+    array = triangle.T.reshape(*array.shape[:-1], -1)
     if number is None:
         return Site(None, np.moveaxis(array, -1, 1), children)
     return Site(number, array, [*children, Site(None, np.eye(array.shape[-1]))])

@@ -50,7 +50,7 @@ class Changes(NamedTuple):
         for step in coordinates.maps:
             if isinstance(step, Controlled):
                 order = order[step.order.astype(int)]
-        rows, names = [], [variables[d] for d in order]
+        rows, names = [], [variables[d] for d in order.tolist()]
         opened = reversed(coordinates.without_bounds().maps)
         for separable, run in itertools.groupby(opened, lambda step: step.separable):
             if separable:
@@ -99,7 +99,7 @@ def with_changes(scene: Scene, legs: Legs, changes: Changes) -> Scene:
         ends = [0.0, *stops[variable], bottom]
         pieces = zip(ends[::2], ends[1::2], strict=True)
         below.lines += [Line(((x, start), (x, end)), kind_of(index), None) for start, end in pieces if start < end]
-        if variable in changes.plates:
+        if variable is not None and variable in changes.plates:
             below.add(_plate(x, scene.bounds()[0][1] - _PLATE_HEAD, bottom - 0.2, changes.plates[variable]))
         elif is_mixed and variable is not None:
             below.labels.append(Label((x + 0.27, -0.22), f"z{variable}"))
