@@ -1,21 +1,20 @@
 """What each part is worth: the paper's four studies of QuanVI, and ours of the default fit.
 
-A setting is "study=value". Ours compare the projected start with the same start after Stiefel training.
+A setting is "study=value". Ours compare a chain's projection with the same after Stiefel training.
+The benchmark `parts` does the like for dense posteriors.
 """
 
 import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 import qtnvi
-from qtnvi.bench import posteriors, synthetic
+from qtnvi.bench import synthetic
 from qtnvi.bench.baselines.expansions import quanvi
-from qtnvi.bench.measures import fisher_row, measured
 from qtnvi.bench.methods import Method, default
-from qtnvi.bench.runner import Cases, Row, Run
+from qtnvi.bench.runner import Cases, Run
 from qtnvi.targets.toys import NAMES
 from qtnvi.targets.view import View
 
@@ -23,7 +22,6 @@ Study = tuple[str, str, int, str, Method]
 """A method's name, the target, D, the setting, and the fit."""
 
 _CHAINS = {"xshape": 10, "ring": 10, "funnel": 10}
-_DENSE = {"gp_regr": 3, "hmm_example": 4, "eight_schools_noncentered": 10}
 
 
 def cases(quick: bool) -> Cases:
@@ -36,7 +34,7 @@ def cases(quick: bool) -> Cases:
         for seed in range(1 if quick else 5):
             for method, target, dim, setting, fit in studies:
                 run = Run(method, target, dim, seed, setting)
-                found[run] = partial(synthetic.scored if target in NAMES else _on_posterior, fit, run)
+                found[run] = partial(synthetic.scored, fit, run)
     return found
 
 
@@ -61,12 +59,11 @@ def _papers(quick: bool) -> Iterator[Study]:
 
 
 def _ours(quick: bool) -> Iterator[Study]:
-    targets = {"xshape": 5, "gp_regr": 3} if quick else _CHAINS | _DENSE
+    targets = {"xshape": 5} if quick else _CHAINS
     published, from_random, trained = (200, 30, 10) if quick else (2000, 300, 100)
     for target, dim in targets.items():
-        paper: dict[str, Any] = {"preset": "paper", "standardize": "full" if target in _DENSE else "none"}
         fits: dict[str, Method] = {
-            "parts=paper": partial(default, **paper, steps=published),
+            "parts=paper": partial(default, preset="paper", steps=published),
             "parts=basis": partial(default, start="random", steps=from_random),
             "parts=start": partial(default, steps=0),
             "parts=training": partial(default, steps=trained),
@@ -76,8 +73,6 @@ def _ours(quick: bool) -> Iterator[Study]:
             "small basis": partial(default, basis=qtnvi.Hermite(6)),
             "score alone": _from_score,
         }
-        if quick and target in _DENSE:  # integrating its score would take as long as all the rest
-            del limited["score alone"]
         for study, fit in limited.items():
             fits |= {f"{study}=start": partial(fit, steps=0), f"{study}=training": partial(fit, steps=trained)}
         yield from (("qtnvi", target, dim, setting, fit) for setting, fit in fits.items())
@@ -88,9 +83,3 @@ def _from_score(view: View, rng: np.random.Generator, steps: int = 0) -> qtnvi.D
     q = default(blind, rng, steps=steps)
     view.oracle.evaluations += blind.oracle.evaluations
     return q
-
-
-def _on_posterior(method: Method, run: Run) -> Row:
-    target, draws = posteriors.posterior(run.target)
-    q, cost = measured(method, target, run.seed)
-    return fisher_row(target, q, draws) | cost

@@ -83,7 +83,7 @@ class Slice:
 def normalised(piece: Slice, guess: Whitening) -> Derived | None:
     """Return a slice as a density, given a Gaussian that roughly covers it. None if no mass is found."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # the error is measured
-        if not np.isfinite(piece.log_prob(guess.mean[None])).all():
+        if not (np.abs(guess.mean).max() < FARTHEST and np.isfinite(piece.log_prob(guess.mean[None])).all()):
             return None
         return _line(piece, guess) if len(piece.kept) == 1 else _fitted(piece, guess)
 

@@ -71,7 +71,7 @@ def test_the_command_writes_results_tables_and_plots(tmp_path, capsys):
         (["synthetic", "--report"], "--out"),
         (["synthetic", "--report", "--out", "no such folder"], "--out"),
         (["synthetic", "--quick", "--target", "ring"], "left by --quick has the target 'ring'"),
-        (["ablations", "--method", "quanvi", "--target", "gp_regr"], "left by --method has the target"),
+        (["ablations", "--method", "qtnvi", "--target", "gmm3"], "left by --method has the target"),
         (["ablations", "--only", "seed=3", "--seeds", "2"], "left by --seeds has 'seed=3'"),
     ],
 )
