@@ -11,7 +11,7 @@ from qtnvi.density.evaluate import log_density, log_density_and_score
 from qtnvi.explore.pool import Pool
 from qtnvi.network.isometry import isometry_defect
 from qtnvi.optimize.pooled import VALUE_WEIGHT, pooled_loss
-from qtnvi.routes.scores import growth, objective, wires
+from qtnvi.routes.scores import growth, monomials, objective, wires
 from qtnvi.routes.scores.proposal import proposed
 from qtnvi.routes.scores.transport import Transport
 from tests import dense
@@ -146,3 +146,17 @@ def test_the_proposals_density_is_that_of_its_draws():
     z, log_proposal = proposed(state, np.array([[3.0, 0.0, -2.0]]), 40_000, rng)
     assert np.exp(log_density(state, z) - log_proposal).sum() / 40_000 == pytest.approx(1, abs=0.015)
     assert np.exp(stats.norm.logpdf(z, [2, 0, -1]).sum(1) - log_proposal).sum() / 40_000 == pytest.approx(1, abs=0.03)
+
+
+def test_many_monomials_in_blocks_and_single_precision_give_the_same_loss(monkeypatch):
+    rng = np.random.default_rng(0)
+    pool = Pool(rng.normal(size=(50, 8)), rng.normal(size=50), rng.normal(size=(50, 8)))
+
+    def loss():
+        start = Transport.gaussian(Whitening(np.zeros(8), np.eye(8))).with_parents((7, 7))
+        found = objective.Objective.of(start, pool, np.ones(50), True)
+        return found(0.1 * np.random.default_rng(1).normal(size=found.size))
+
+    plain = loss()
+    monkeypatch.setattr(monomials, "_MANY", 6)
+    np.testing.assert_allclose(np.hstack(loss()), np.hstack(plain), atol=2e-5)

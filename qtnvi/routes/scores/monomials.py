@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import numba
 import numpy as np
 
+_MANY, _MOST_BLOCKS = 600, 10
+
 
 class Monomials:
     """The constant, and for each degree k all products of k of the first `parents[k - 1]` variables.
@@ -24,6 +26,11 @@ class Monomials:
         self._last = np.array([term[0] if term else -1 for term in self.terms])
         self.allowed = self._last[:, None] < np.arange(dim)
         """Which wires may use each: (F, D)."""
+        self.dtype = np.float32 if len(self.terms) > _MANY else np.float64
+        """Of all that it returns. Many are the fit's whole cost, and leave an error far above single precision's."""
+        starts = np.linspace(0, len(self.terms), 1 + min(len(self.terms) // _MANY + 1, _MOST_BLOCKS)).astype(int)
+        self._blocks = [(slice(a, b), slice(self._last[a] + 1, None)) for a, b in itertools.pairwise(starts)]
+        """Runs of rows, with the wires that may use any of them. Two thirds of a table are zero."""
 
     def __len__(self) -> int:
         return len(self.terms)
@@ -35,15 +42,34 @@ class Monomials:
 
     def values(self, t: np.ndarray) -> np.ndarray:
         """(D, n) -> (F, n)."""
-        return _values(t, self._rest, self._last)
+        return _values(self._cast(t), self._rest, self._last)
 
     def along(self, t: np.ndarray, values: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """Return each one's derivative in a direction (D, n): (F, n)."""
-        return _along(t, values, direction, self._rest, self._last)
+        return _along(self._cast(t), values, self._cast(direction), self._rest, self._last)
 
-    def gradient(self, t: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the gradient (D, n) of their sum under weights (F, n), which are overwritten."""
-        return _gradient(t, values, weights, self._rest, self._last)
+    def polynomials(self, table: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return each wire's polynomial (D, n), from its coefficients (F, D)."""
+        total = np.zeros((table.shape[1], values.shape[1]))
+        for rows, wires in self._blocks:
+            total[wires] += table[rows, wires].T @ values[rows]
+        return total
+
+    def gradient(self, t: np.ndarray, values: np.ndarray, table: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the gradient (D, n) of the sum of the wires' polynomials under weights (D, n)."""
+        weights, spread = self._cast(weights), np.empty_like(values)
+        for rows, wires in self._blocks:
+            np.matmul(table[rows, wires], weights[wires], out=spread[rows])
+        return _gradient(self._cast(t), values, spread, self._rest, self._last)
+
+    def subtract_products(self, total: np.ndarray, values: np.ndarray, weights: np.ndarray) -> None:
+        """Take the sum over the points of values (F, n) times weights (D, n) from a table, where it may be used."""
+        weights = self._cast(weights)
+        for rows, wires in self._blocks:
+            total[rows, wires] -= values[rows] @ weights[wires].T
+
+    def _cast(self, array: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(array, self.dtype)
 
 
 def coefficients_of(dim: int, degree: int, parents: int) -> int:
@@ -53,7 +79,7 @@ def coefficients_of(dim: int, degree: int, parents: int) -> int:
 
 @numba.njit(cache=True, nogil=True)
 def _values(t: np.ndarray, rest: np.ndarray, last: np.ndarray) -> np.ndarray:
-    values = np.empty((len(rest), t.shape[1]))
+    values = np.empty((len(rest), t.shape[1]), t.dtype)
     values[0] = 1.0
     for row in range(1, len(rest)):
         result, lower, factor = values[row], values[rest[row]], t[last[row]]

@@ -17,6 +17,7 @@ from qtnvi.explore.pool import Pool
 from qtnvi.optimize.pooled import VALUE_WEIGHT
 from qtnvi.resources import chunks
 from qtnvi.routes.scores import wires
+from qtnvi.routes.scores.monomials import Monomials
 from qtnvi.routes.scores.transport import Transport
 
 
@@ -88,7 +89,8 @@ class Objective:
         bases.append(_Basis.of(wide, masses, np.ones(start.skews.T.shape, bool), damping))
         scores, value_weight = np.ascontiguousarray((pool.scores @ factor).T), VALUE_WEIGHT if has_log_prob else 0.0
         found = cls(start, y, t, slope, scores, pool.log_p, weights, value_weight, bases)
-        gaps = pool.log_p - np.concatenate([found._at(rows, found._first).log_q for rows in found._pieces])
+        first = found._cast(found._first)
+        gaps = pool.log_p - np.concatenate([found._at(rows, first).log_q for rows in found._pieces])
         return replace(found, log_p=pool.log_p - np.quantile(gaps, 0.5, weights=weights, method="inverted_cdf"))
 
     @property
@@ -102,7 +104,7 @@ class Objective:
         return [first + step for first, step in zip(self._first, (shifts, log_scales, skews.T), strict=True)]
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        tables, ridge = self.coefficients(x[:-1]), SETTINGS.ridge / len(self.weights)
+        tables, ridge = self._cast(self.coefficients(x[:-1])), SETTINGS.ridge / len(self.weights)
         loss, by_level = ridge * float((tables[2] ** 2).sum()), 0.0
         gradients = [np.zeros_like(tables[0]), np.zeros_like(tables[1]), 2 * ridge * tables[2]]
         for rows in self._pieces:
@@ -121,17 +123,21 @@ class Objective:
     def _first(self) -> list[np.ndarray]:
         return [self.start.shifts, self.start.log_scales, self.start.skews]
 
+    def _cast(self, tables: list[np.ndarray]) -> list[np.ndarray]:
+        shift_terms, scale_terms = self.start.monomials
+        return [tables[0].astype(shift_terms.dtype), tables[1].astype(scale_terms.dtype), tables[2]]
+
     @property
     def _pieces(self) -> list[slice]:
         """Small enough to stay in cache, and large enough for BLAS."""
-        return list(chunks(len(self.weights), 1, max(2**16 // (len(self.start.shifts) + 16 * len(self.y)), 128)))
+        return list(chunks(len(self.weights), 1, max(2**16 // (len(self.start.shifts) + 16 * len(self.y)), 256)))
 
     def _at(self, rows: slice, tables: list[np.ndarray]) -> "_Points":
         t = np.ascontiguousarray(self.t[:, rows])
         values = [each.values(t) for each in self.start.monomials]
-        log_scale = tables[1].T @ values[1]
+        shift, log_scale = map(Monomials.polynomials, self.start.monomials, tables, values)
         shrink = np.exp(-log_scale)
-        z = (self.y[:, rows] - tables[0].T @ values[0]) * shrink
+        z = (self.y[:, rows] - shift) * shrink
         shapes = wires.shapes(z)
         f, g, g_slope = (tables[2][:, None] @ shapes)[:, :, 0]
         return _Points(t, values, shrink, z, shapes, g - z, g_slope - 1, (f - z**2 / 2 - log_scale).sum(0))
@@ -139,8 +145,8 @@ class Objective:
     def _score(self, rows: slice, tables: list[np.ndarray], at: "_Points") -> np.ndarray:
         """d log q / dy: each wire's own pull, less what y does to the shifts and log scales of later wires."""
         own, (shift_terms, scale_terms) = at.g * at.shrink, self.start.monomials
-        later = shift_terms.gradient(at.t, at.values[0], tables[0] @ own)
-        later += scale_terms.gradient(at.t, at.values[1], tables[1] @ (at.g * at.z + 1))
+        later = shift_terms.gradient(at.t, at.values[0], tables[0], own)
+        later = later + scale_terms.gradient(at.t, at.values[1], tables[1], at.g * at.z + 1)
         return own - self.t_slope[:, rows] * later
 
     def _add_gradients(
@@ -155,11 +161,14 @@ class Objective:
         """Differentiate u . score + v log q. The first is the derivative of log q along u, marked here by "dot"."""
         t_dot = self.t_slope[:, rows] * u
         dots = [each.along(at.t, values, t_dot) for each, values in zip(self.start.monomials, at.values, strict=True)]
-        scale_dot, direct = tables[1].T @ dots[1], (u - tables[0].T @ dots[0]) * at.shrink
+        shift_dot, scale_dot = map(Monomials.polynomials, self.start.monomials, tables, dots)
+        direct, (shift_terms, scale_terms) = (u - shift_dot) * at.shrink, self.start.monomials
         z_dot = direct - at.z * scale_dot
         by_z = at.g_slope * z_dot + at.g * (v - scale_dot)
-        totals[0] -= at.values[0] @ (by_z * at.shrink).T + dots[0] @ (at.g * at.shrink).T
-        totals[1] -= at.values[1] @ (by_z * at.z + at.g * direct + v).T + dots[1] @ (at.g * at.z + 1).T
+        shift_terms.subtract_products(totals[0], at.values[0], by_z * at.shrink)
+        shift_terms.subtract_products(totals[0], dots[0], at.g * at.shrink)
+        scale_terms.subtract_products(totals[1], at.values[1], by_z * at.z + at.g * direct + v)
+        scale_terms.subtract_products(totals[1], dots[1], at.g * at.z + 1)
         totals[2] += at.shapes[0] @ v + (at.shapes[1] @ z_dot[:, :, None])[:, :, 0]
 
 
