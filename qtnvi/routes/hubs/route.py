@@ -42,7 +42,7 @@ class Settings(NamedTuple):
     growth: float = 1.45  # of each round's points over the last's
     fewest_rounds: int = 3  # since each follows the hubs' tails only a little further
     most_rounds: int = 8
-    design_evaluations: int = 2500  # in one round, about
+    design_evaluations: tuple[int, int] = (2500, 12_000)  # about, in one round and in all
     typical: int = 3  # design points at which hubs are looked for again
     draws: int = 1024  # of the hubs, for their mean and spread
     lost: tuple[float, float] = (0.02, 0.1)  # the shares of the tolerance that small bases and no bonds may cost
@@ -63,6 +63,8 @@ class HubsState(Record):
     model: Model
     """Of the hubs."""
     batches: tuple[Batch, ...] = ()
+    spent: int = 0
+    """The evaluations that the rounds' design points have taken."""
 
 
 class Hubs(Route):
@@ -148,12 +150,15 @@ class Hubs(Route):
     def _designed(self, state: HubsState, missed: np.ndarray, rng: np.random.Generator) -> HubsState:
         """Solve at more values of the hubs, and interpolate anew."""
         pattern, hubs = self._pattern, len(self._hubs)
-        a_solve = pattern.colours.max() + 4
-        count = min(4 + 2 * hubs * (hubs + 1), SETTINGS.design_evaluations // a_solve + 1)
+        if state.spent > SETTINGS.design_evaluations[1]:
+            return state
+        a_solve, before = pattern.colours.max() + 4, self.view.oracle.evaluations
+        count = min(4 + 2 * hubs * (hubs + 1), SETTINGS.design_evaluations[0] // a_solve + 1)
         places = design.chosen(state.model.maps, missed, state.tried, state.gate.lengths, count, rng)
         found = laplace(self.view, pattern, *predicted(state.gate, pattern, places))
         solved, gate = self._interpolated(state.design.joined(found.solved()), state.model, rng)
-        return replace(state, design=solved, tried=np.vstack([state.tried, places]), gate=gate)
+        spent = state.spent + self.view.oracle.evaluations - before
+        return replace(state, design=solved, tried=np.vstack([state.tried, places]), gate=gate, spent=spent)
 
     def _interpolated(
         self, solved: Conditionals, model: Model, rng: np.random.Generator

@@ -33,6 +33,7 @@ class Settings(NamedTuple):
     most_rounds: int = 10
     trial_rounds: int = 4  # after which a fit that would not stand is given up if its KL is over
     hopeless: float = 0.8  # this, which is halved in each further round
+    large_trial_rounds: int = 2  # with many variables, where a round takes minutes; the bound doubles backwards
     most_points: int = 25_000  # in the pool, past which there is no further round
     goals: tuple[float, float] = (0.25, 0.8)  # shares of the tolerance; on few points an estimate errs low
     large_pool: int = 16_000  # points; the goal rises as the root of the pool's share of this
@@ -155,9 +156,10 @@ class Scores(Route):
     def _is_last(self, number: int, pool: Pool, found: Approximation) -> bool:
         if number == SETTINGS.most_rounds or len(pool) > SETTINGS.most_points:
             return True
-        if number < SETTINGS.trial_rounds or (self.stands(found) and found.error < GUIDE_KL):
+        trials = SETTINGS.trial_rounds if self.view.dim <= SETTINGS.most_projected else SETTINGS.large_trial_rounds
+        if number < trials or (self.stands(found) and found.error < GUIDE_KL):
             return False
-        return found.error > SETTINGS.hopeless / 2 ** (number - SETTINGS.trial_rounds)
+        return found.error > SETTINGS.hopeless / 2.0 ** (number - SETTINGS.trial_rounds)
 
     def _approximation(self, model: Model) -> Approximation:
         coordinates, topology = self.view.coordinates.then(*model.maps.maps), self._topology(model.transport)
