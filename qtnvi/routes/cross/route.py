@@ -27,6 +27,8 @@ from qtnvi.targets.view import View
 
 class Settings(NamedTuple):
     most_whitened: int = 400  # variables, if the graph is sparse enough for grids
+    large: int = 30  # variables, past which a round takes millions of evaluations, and is not begun from
+    hopeless: float = 2.0  # a Gaussian with this estimated KL, at which a few draws have most of the weight
     most_rounds: int = 14
     turning_rounds: int = 3  # in which the axes are chosen afresh, so that errors are not yet comparable
     tempering: float = 0.1  # columns are drawn by this power of their weights, so they stay nearly as wide as they came
@@ -121,7 +123,12 @@ class Cross(Route):
         if self.start is not None and self.start.error < GUIDE_KL:
             state = replace(state, guide=self.start)
         draft = Approximation.vacuum(view.through(gaussians[0]), "a Gaussian, by score matching")
-        return Step(state, draft, (stage("whiten", f"by {', '.join(dict.fromkeys(methods))}"),), draft=True)
+        stages = (stage("whiten", f"by {', '.join(dict.fromkeys(methods))}"),)
+        if view.dim > SETTINGS.large and options.maps_free and len(gaussians) == 1 and state.guide is None:
+            measured = draft.measured(view, rng)
+            if measured.error > SETTINGS.hopeless:
+                return Step(None, measured, stages)
+        return Step(state, draft, stages, draft=True)
 
     def _turned(self, view: View, state: CrossState, sample: WeightedSample, rng: np.random.Generator) -> CrossState:
         """Choose the axes afresh. Sizes that were learnt on the old axes are evened out."""
