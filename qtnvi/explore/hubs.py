@@ -28,6 +28,7 @@ class Settings(NamedTuple):
     clear_gain: float = 0.025  # nats, with which it is kept;
     clear_ratio: float = 4.0  # with less, only if it leaves this many times less
     one_of_many: float = 0.25  # the weight of an element of a long array, which may follow a scale so closely as to tie
+    most_left: float = 0.25  # the share of the bending that the hubs may leave, beyond each variable's own skew
     skew_a_variable: float = 0.05  # nats; with more left, the rest are not nearly Gaussian
 
 
@@ -61,16 +62,17 @@ class Bending(NamedTuple):
 
 def hierarchy_of(view: View, graph: nx.Graph, gaussians: Sequence[Local], rng: np.random.Generator) -> Hierarchy | None:
     """Return None if no hub is needed, or if the rest stay far from Gaussian."""
-    hubs, left = more_hubs(view, graph, (), gaussians, rng)
-    if not (hubs and left < SETTINGS.skew_a_variable * (view.dim - len(hubs))):
+    hubs, before, after = more_hubs(view, graph, (), gaussians, rng)
+    straightened = after.joint < SETTINGS.most_left * before.joint
+    if not (hubs and straightened and after.whole < SETTINGS.skew_a_variable * (view.dim - len(hubs))):
         return None
     return Hierarchy(hubs, gaussians[0].mean, gaussians[0].precision.diagonal() ** -0.5)
 
 
 def more_hubs(
     view: View, graph: nx.Graph, known: tuple[int, ...], gaussians: Sequence[Local], rng: np.random.Generator
-) -> tuple[tuple[int, ...], float]:
-    """Add hubs by forward selection and backward elimination. Return them all, and about the KL that they leave."""
+) -> tuple[tuple[int, ...], Bending, Bending]:
+    """Add hubs by forward selection and backward elimination. Return them all, and the bending before and after."""
     seed = rng.integers(2**62)
 
     @functools.cache
@@ -83,6 +85,8 @@ def more_hubs(
         if not gains.max() > max(SETTINGS.least_gain, SETTINGS.least_share * given(hubs).joint):
             break
         hubs = (*hubs, int(gains.argmax()))
+    if given(hubs).joint > SETTINGS.most_left * given(known).joint and not known:  # no few variables are to blame
+        return known, given(known), given(known)
 
     def worth(hub: int) -> float:
         """Return over 1 for a hub that is to be kept."""
@@ -95,7 +99,7 @@ def more_hubs(
         if worth(weakest) > 1:
             break
         hubs = tuple(hub for hub in hubs if hub != weakest)
-    return hubs, given(hubs).whole
+    return hubs, given(known), given(hubs)
 
 
 def _odds(names: Sequence[str]) -> np.ndarray:

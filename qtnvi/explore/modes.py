@@ -33,6 +33,7 @@ class Settings(NamedTuple):
     least_share: float = 0.01  # of the tolerance: a lighter mode does not matter, even if its mass is underestimated
     dwarfed: float = 1e-4  # of the heaviest mode's mass, below which the others are forgotten
     share: float = 0.25  # of the fit's evaluations that the search may take, unless it is wide
+    share_after_projection: float = 1.0  # the same for a target that is cheap enough to be projected
     least_allowance: int = 700  # evaluations on top of that
     wide_cost: int = 2**19  # evaluations; a wide search is in proportion to a fit of at least so many
     full_effort: int = 8000  # evaluations, with fewer than which everything is scaled down
@@ -73,7 +74,8 @@ def further_modes(
         return []
     allowance = view.oracle.affordable() / 2
     if not (wide or len(survey.modes) > 1):
-        allowance = min(allowance, SETTINGS.least_allowance * view.score_cost + SETTINGS.share * spent)
+        share = SETTINGS.share_after_projection if survey.thorough else SETTINGS.share
+        allowance = min(allowance, SETTINGS.least_allowance * view.score_cost + share * spent)
     if wide:
         spent = max(spent, SETTINGS.wide_cost)
     with np.errstate(all="ignore"):

@@ -36,6 +36,7 @@ class Settings(NamedTuple):
     fewest_with_hubs: int = 6  # variables
     shared: float = 1.4  # times the median degree, from which a variable is shared by groups of others
     small: int = 12  # variables, up to which a triangular map does all that hubs could for a dense target
+    careful: float = 0.1  # the share of a rough sd over which the score is tested against log p
     curved: float = 1.0  # the Fisher divergence from a Gaussian, past which a dense target is searched for hubs
 
 
@@ -74,7 +75,7 @@ def quick_survey(plain: View, rng: np.random.Generator, start: Mode | None = Non
     require_agreement(view, mode.centre, conditional_sd, rng)
     tops = tuple(peak.point for peak in peaks if peak.converged)
     survey = Survey((mode,), _graph(view, mode, rng), thorough=False, fisher=fisher, peaks=tops, pool=view.pool)
-    if may_have_hubs and fisher > SETTINGS.curved and view.dim > SETTINGS.small:
+    if may_have_hubs and fisher > SETTINGS.curved and view.dim > SETTINGS.small and survey.separators(None) is None:
         root = np.linalg.inv(gaussian.factor)
         return replace(survey, hierarchy=hierarchy_of(view, survey.graph, [Local(gaussian.mean, root.T @ root)], rng))
     return survey
@@ -121,10 +122,12 @@ def _hub_survey(view: View, graph: nx.Graph, around: Mode, rng: np.random.Genera
     sd = np.empty(view.dim)
     sd[pattern.variables] = np.sqrt(pattern.variances(factor, rng))
     mode = Mode(mean, sd, matrix.diagonal() ** -0.5)
-    require_agreement(view, mean, mode.conditional_sd, rng)
     graph = nx.compose(graph, _graph(view, mode, rng, probes=1))
     hierarchy = hierarchy_of(view, graph, [Local(mean, matrix)], rng)
-    return None if hierarchy is None else Survey((mode,), graph, thorough=False, hierarchy=hierarchy)
+    if hierarchy is None:
+        return None
+    require_agreement(view, mean, SETTINGS.careful * mode.conditional_sd, rng)
+    return Survey((mode,), graph, thorough=False, hierarchy=hierarchy)
 
 
 def _graph(view: View, mode: Mode, rng: np.random.Generator, probes: int = 2) -> nx.Graph:

@@ -20,7 +20,7 @@ POINTS = EXACT.rvs(4000, random_state=0)
 
 
 def view_of(score, dim=2):
-    return View.of(qtnvi.Target(score=score, dim=dim, backend="numpy"))
+    return View.of(qtnvi.Target(score=score, dim=dim, backend="numpy", batch_size=4096))
 
 
 def gaussian_score(x):
@@ -67,7 +67,10 @@ def test_the_mixture_recovers_a_mixture(natural):
         squares = ((x[:, None] - torch.tensor(means)) ** 2).sum(-1)
         return (-squares / torch.tensor(2 * variances) - torch.tensor(variances).log()).logsumexp(-1)
 
-    view, start = View.of(qtnvi.Target(log_prob, dim=2)), Mixture(np.array([[-1.0, 1.0], [1.0, 0.0]]), np.ones(2))
+    view, start = (
+        View.of(qtnvi.Target(log_prob, dim=2, batch_size=4096)),
+        Mixture(np.array([[-1.0, 1.0], [1.0, 0.0]]), np.ones(2)),
+    )
     q = mog(view, np.random.default_rng(0), start=start, steps=500, batch=20, rate=0.05, natural=natural)
     np.testing.assert_allclose([*q.means.ravel(), *q.variances], [*means.ravel(), *variances], atol=1e-3)
     assert view.oracle.evaluations == 500 * 2 * 20

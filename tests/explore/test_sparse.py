@@ -95,8 +95,8 @@ def test_online_newton_recovers_a_gaussian_far_from_its_start():
 def test_the_scale_is_the_hub_and_a_gaussian_has_none():
     near, graph = [Local(np.append(np.ones(20), 0.0), np.diag([2.0] * 20 + [20.0]))], nx.star_graph([20, *range(20)])
     for log_prob, wanted in (funnel, (20,)), (lambda x: -(x**2).sum(-1), ()):
-        hubs, left = more_hubs(View.of(qtnvi.Target(log_prob, dim=21)), graph, (), near, np.random.default_rng(0))
-        assert hubs == wanted and left < 1e-12
+        hubs, _, left = more_hubs(View.of(qtnvi.Target(log_prob, dim=21)), graph, (), near, np.random.default_rng(0))
+        assert hubs == wanted and left.whole < 1e-12
 
 
 def test_group_testing_finds_a_large_graph_in_few_scores():

@@ -20,6 +20,7 @@ class Settings(NamedTuple):
     moves: tuple[float, float] = (2.0, 30.0)  # the factors by which a length and the nugget are varied
     sweeps: int = 3
     least_nugget: float = 1e-11
+    ridge: float = 0.1  # on g, so that a and g cannot be large and cancel where there is no neck
     sketch: int = 24  # random combinations of the entries, on which the error is judged
     tempering: float = 0.3  # a design point's error counts as this power of the density
 
@@ -45,7 +46,7 @@ def interpolated(
     def smoothed(solver: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a, and the values of g. Where s is rough its error scales g, so g is then kept small too."""
         roughness = -solver[-len(places) :]
-        size = (log_scales * (roughness @ log_scales)).sum(0).clip(0.0)[pattern.rows] + 1e-6
+        size = (log_scales * (roughness @ log_scales)).sum(0).clip(0.0)[pattern.rows] + SETTINGS.ridge
         filtered = roughness @ inverse_scales + size * weights[:, None] * inverse_scales / weights.sum()
         slopes = (filtered * entries).sum(0) / (filtered * inverse_scales).sum(0)
         return slopes, entries - slopes * inverse_scales
