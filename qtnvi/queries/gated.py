@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
+import scipy.sparse
 
 from qtnvi.coordinates import Controlled, Coordinates, Whitening
 from qtnvi.coordinates.leading import Leading
@@ -178,9 +179,13 @@ class Gated(Mixed):
         return point, sds
 
     def _graph(self, places: dict[int, int], hubs: list[int]) -> nx.Graph:
-        """Return which of the kept variables interact: those that a gate links, and each hub with all."""
-        graph = nx.empty_graph(len(places))
-        links = self._order[self._edges].tolist()
+        """Return which of the kept variables interact: those that share a wire after both gates, and each hub."""
+        graph, dim = nx.empty_graph(len(places)), self._state.dim
+        one = scipy.sparse.eye_array(dim) + scipy.sparse.csr_array(
+            (np.ones(len(self._edges)), self._edges.T), (dim, dim)
+        )
+        both = one @ one
+        links = self._order[np.transpose(scipy.sparse.tril(both.T @ both, -1).nonzero())].tolist()
         graph.add_edges_from((places[a], places[b]) for a, b in links if a in places and b in places)
         graph.add_edges_from((hub, d) for hub in hubs for d in range(len(places)) if d != hub)
         return graph
