@@ -72,8 +72,9 @@ def test_batches_of_many_sizes_are_compiled_twice():
         np.testing.assert_allclose(target.log_prob(x := np.linspace(-3, 3, size)), stats.norm.logpdf(x, 1))
     assert len(runs) == 2
     target.score(x)
+    assert len(runs) == 4
     target._both(x[:, None])
-    assert len(runs) == 3
+    assert len(runs) == 4
 
 
 def test_a_scanned_chain_is_found():

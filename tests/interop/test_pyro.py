@@ -69,8 +69,10 @@ def test_large_data_go_in_small_pieces():
 def test_a_batch_runs_the_model_once():
     runs = []
     target = interop.from_pyro(lambda y: runs.append(everything(y)), torch.tensor(checks.COUNTS))
+    points = 100 * checks.points(target, 1000)
+    target.score(points)  # the first large batch also has its memory measured
     runs.clear()
-    target.score(100 * checks.points(target, 1000))
+    target.score(points)
     assert len(runs) == 1
 
 
