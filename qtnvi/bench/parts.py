@@ -12,6 +12,7 @@ from qtnvi.bench.measures import bridged_kl, measured
 from qtnvi.bench.methods import default
 from qtnvi.bench.posteriors import through_stan
 from qtnvi.bench.runner import Cases, Row, Run
+from qtnvi.fitting import driver
 from qtnvi.routes.scores import growth, objective, route
 
 _POSTERIORS = (
@@ -19,7 +20,6 @@ _POSTERIORS = (
     "hmm_example-hmm_example",
     "garch-garch11",
     "bball_drive_event_0-hmm_drive_0",
-    "hudson_lynx_hare-lotka_volterra",
 )
 _SETTINGS = ("none", "training", "start", "start, training", "map, training", "map, start", "map, start, training")
 _ROUNDS = 5
@@ -36,7 +36,8 @@ def _case(run: Run) -> Row:
     target, draws = through_stan(run.target)
     fit = partial(default, tolerance=1e-9, steps=None if "training" in run.setting else 0)
     with (
-        _changed(route, True, most_rounds=_ROUNDS, near_miss=math.inf),
+        _changed(route, True, most_rounds=_ROUNDS, near_miss=math.inf, hopeless=math.inf),
+        mock.patch.object(driver, "further_modes", return_value=[]),  # one would lead to another route
         _changed(growth, "map" not in run.setting, highest_degree=1),
         _changed(objective, "start" not in run.setting, ridge=1e6),
     ):

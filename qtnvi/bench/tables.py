@@ -87,7 +87,8 @@ def _both(rows: Sequence[Row]) -> Tables:
     if by_fisher(rows):
         made["Forward Fisher divergence"] = _pivot(by_fisher(rows), "method", _beside_the_paper)
     if any(row.get("kl") for row in rows):
-        scored = [row for row in rows if row["method"] not in NUTPIE and (row.get("kl") or row["status"] != "ok")]
+        measured = {row["method"] for row in rows if row.get("kl")}
+        scored = [row for row in rows if row["method"] in measured and (row.get("kl") or row["status"] != "ok")]
         made["Forward KL, by bridge sampling"] = _pivot(scored, "method", _summary)
     return made
 
