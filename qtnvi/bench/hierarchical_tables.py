@@ -26,7 +26,7 @@ def hierarchical_tables(rows: Sequence[Row]) -> Tables:
     raced = {name: runs for name, runs in models.items() if len(runs) > len(fits.get(name, ()))}
     compared = {name: runs for name, runs in raced.items() if name in COMPARED}
     others = {name: runs for name, runs in raced.items() if name not in COMPARED}
-    made = {}
+    made: Tables = {}
     if fits:
         made |= {"Accuracy of the default fit": _accuracy(fits), "Its cost": _costs(fits)}
     if compared:

@@ -127,7 +127,8 @@ class _Search:
         if home.gaussian is None or self._effort == 1:
             starts = _starts(home, 8 * max(round(self._effort * walkers(view) / 8), 1), self._rng)
             if self._few:
-                starts = np.vstack([starts, screened_starts(view, self._known, spent, self._allowance / 2, self._rng)])
+                screened = screened_starts(view, self._known, self._missed, spent, self._allowance / 2, self._rng)
+                starts = np.vstack([starts, screened])
             points.append(_climb(view, starts, home.conditional_sd, self._at_home))
         if self._found.log_prob(view, np.zeros((1, view.dim)))[0] > self._remote:
             points.append(np.zeros(view.dim))  # a spike in the midst of the mass is most often at zero

@@ -18,18 +18,25 @@ class Settings(NamedTuple):
     small: int = 12  # variables, up to which a narrow mode can be found at a bearable cost
     least_if_small: int = 2**16  # points, which even a cheap fit then pays for it
     most: int = 2**18
+    highest: int = 500  # points on each sphere at which the fit is compared with log p
 
 
 SETTINGS = Settings()
 
 
 def screened_starts(
-    view: View, known: Sequence[Mode], spent: int, allowance: float, rng: np.random.Generator
+    view: View,
+    known: Sequence[Mode],
+    is_missed: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    spent: int,
+    allowance: float,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Return the points, on spheres around the known modes, whose scores those modes explain least.
 
     There are enough points to find a mode a third as wide, if that is in proportion to the evaluations `spent` on
-    the fit, and no more than `allowance`. Some are added at random, for a fit that holds more modes than are known.
+    the fit, and no more than `allowance`. A fit may hold more modes than are known, whose basins then crowd the
+    others out. So some are added at random, and the highest at which `is_missed`, given the points and log p.
     """
     fair = max(spent // 2, SETTINGS.least_if_small) if view.dim <= SETTINGS.small else spent // 8
     count = min(40 * 3**view.dim * len(known), min(fair, SETTINGS.most) // view.score_cost, allowance)
@@ -40,10 +47,14 @@ def screened_starts(
     for mode in known:
         for radius in np.array(SETTINGS.radii) + np.sqrt(view.dim) / 2:
             points = mode.centre + radius * mode.sd * _unit(rng.standard_normal((each, view.dim)))
-            heading = _unit(view.score(points, mode.conditional_sd) * mode.sd)
+            log_p, scores = view.log_prob_and_score(points, mode.conditional_sd)
+            heading = _unit(scores * mode.sd)
             cosines = [(heading * _unit(pull(points) * mode.sd)).sum(-1) for pull in pulls]
             explained = np.nan_to_num(np.max(cosines, axis=0), nan=1.0)
             starts += [points[np.argsort(explained)[:chosen]], points[: each // 100]]
+            if view.has_log_prob:
+                highest = np.argsort(-log_p)[: SETTINGS.highest]
+                starts.append(points[highest[is_missed(points[highest], log_p[highest])][:chosen]])
     return np.concatenate(starts)
 
 

@@ -70,5 +70,7 @@ def test_the_screen_picks_points_in_another_basin():
         return -(((x - 6) * 2) ** 2).sum(-1) / 2
 
     view = view_of(lambda x: torch.logaddexp(-(x**2).sum(-1) / 2, narrow(x)), 4)
-    starts = screened_starts(view, [at_origin(4)], 0, np.inf, np.random.default_rng(0))
+    starts = screened_starts(
+        view, [at_origin(4)], lambda points, _: np.zeros(len(points), bool), 0, np.inf, np.random.default_rng(0)
+    )
     assert (narrow(starts) > -(starts**2).sum(-1) / 2).sum() >= 4
