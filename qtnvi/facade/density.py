@@ -98,7 +98,8 @@ class Density(Inspectable):
         fixed, point = list(evidence), np.zeros(self.dim)
         point[fixed] = list(evidence.values())
         allowed = self._coordinates.contains(as_tensor(point))
-        if outside := [d for d in fixed if not allowed[d]]:
+        outside = [d for d in fixed if not allowed[d]]
+        if outside:
             raise self._no_density({outside[0]: evidence[outside[0]]})
         point = point[fixed]
         kept = sorted(set(range(self.dim)) - set(fixed))

@@ -78,7 +78,8 @@ class WeightedDraws:
 
 def weigh(draws: np.ndarray, log_p: np.ndarray, log_q: np.ndarray, variables: Variables) -> WeightedDraws:
     """Smooth the weights p / q, and warn if they are too uneven to trust."""
-    if (broken := ~(log_p < np.inf)).any():
+    broken = ~(log_p < np.inf)
+    if broken.any():
         raise TargetError(f"the log density is {log_p[broken][0]} at {variables.describe(draws[broken][0])}")
     if not np.isfinite(log_p).any():
         raise TargetError("the target's density is zero at every draw, so it is not the one that was fitted")

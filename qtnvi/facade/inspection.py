@@ -96,7 +96,8 @@ class Inspectable(ABC):
         """
         fixed = self._variables.values(given, "given must be")
         wires, values = self._query(variables, "a conditional network")
-        if both := fixed.keys() & wires:
+        both = fixed.keys() & wires
+        if both:
             raise InputError(f"the variable {self._variables.names[min(both)]!r} is both asked about and given")
         if not self._coordinates.separable:
             return self._on_new_wires(wires, values, fixed)
@@ -216,7 +217,8 @@ class Inspectable(ABC):
         """Return the wires that are asked about, and their values if they have any."""
         valued = isinstance(variables, Mapping) or (has_names(variables) and labelled(variables) is not None)
         values = self._variables.values(variables, f"{query} takes") if valued else {}
-        if not (wires := list(values) if valued else self._variables.indices(variables)):
+        wires = list(values) if valued else self._variables.indices(variables)
+        if not wires:
             raise InputError(f"{query} needs one variable at least")
         return wires, values
 
