@@ -57,7 +57,7 @@ def test_queries_that_outgrow_their_density_are_refused(monkeypatch):
     long = dense.random_density(qtnvi.Chain(1), [2] * 2700, float)
     wide = dense.random_density(qtnvi.Chain(1), [100, 100], float, maps=[Whitening(np.zeros(2), np.tri(2))])
     monkeypatch.setattr(resources, "available_memory", lambda: 0)
-    for query in (long.covariance, long.bond_spectra, lambda: wide.marginal(0)):
+    for query in (long.covariance, long.bond_spectra, lambda: wide.marginal(1)):
         with pytest.raises(TooLargeError, match="needs about"):
             query()
 

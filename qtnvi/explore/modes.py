@@ -28,6 +28,7 @@ class Settings(NamedTuple):
     most_climbs: int = 6  # walkers that are followed to their peak, the highest first
     few_variables: int = 30  # with more, random points say too little to be worth screening or weighing
     gap: float = 1.5  # nats by which log p is above log q where the fit lacks mass
+    close: float = 0.05  # nats of KL, within which any such point is worth a climb
     halos: tuple[float, ...] = (4.0, 8.0, 16.0, 32.0, 64.0, 128.0)  # widths at which a slab around a spike is sought
     least_halo: float = 0.05  # its mass, below which the estimate is noise
     least_share: float = 0.01  # of the tolerance: a lighter mode does not matter, even if its mass is underestimated
@@ -127,7 +128,7 @@ class _Search:
         if home.gaussian is None or self._effort == 1:
             starts = _starts(home, 8 * max(round(self._effort * walkers(view) / 8), 1), self._rng)
             if self._few:
-                screened = screened_starts(view, self._known, self._missed, spent, self._allowance / 2, self._rng)
+                screened = screened_starts(view, self._known, self._overlooked, spent, self._allowance / 2, self._rng)
                 starts = np.vstack([starts, screened])
             points.append(_climb(view, starts, home.conditional_sd, self._at_home))
         if self._found.log_prob(view, np.zeros((1, view.dim)))[0] > self._remote:
@@ -186,6 +187,10 @@ class _Search:
         else:
             expected = log_q
         return (log_q < self._remote) | (expected - log_q > SETTINGS.gap)
+
+    def _overlooked(self, points: np.ndarray, log_p: np.ndarray) -> np.ndarray:
+        """Return where a close fit lacks mass. A poor one lacks it everywhere, which is no sign of a mode."""
+        return self._missed(points, log_p) & (self._found.error < SETTINGS.close)
 
     def _at_home(self, points: np.ndarray) -> np.ndarray:
         if self._evidence is None and self._few:  # the score's integral is too expensive for walkers on their way

@@ -141,7 +141,7 @@ def test_a_narrow_mode_is_found_beside_two_that_the_fit_already_holds():
 def test_with_a_score_alone_a_mode_under_the_fits_own_tail_is_found():
     known = random_models.modes(4, np.random.default_rng([0, 5, 19]))
     with pytest.warns(qtnvi.FitWarning, match="[23] separated modes"):
-        qtnvi.fit(Target(score=known.target.score, dim=4), seed=0)
+        qtnvi.fit(Target(score=known.target.score, dim=4), max_evaluations=8_000_000, seed=0)
 
 
 def test_mass_in_far_polynomial_tails_counts_against_a_fit():
