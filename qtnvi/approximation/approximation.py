@@ -103,14 +103,15 @@ class Approximation(Record):
         return replace(self, state=State.of(restored(self.layout, self.state.circuit), self.state.bases), layout=None)
 
     def log_prob(self, view: View, points: np.ndarray) -> np.ndarray:
-        """Return log q at points in a view's coordinates, which must be the first part of its own."""
-        z, log_det = self.coordinates.after(view.coordinates).forward(as_tensor(points))
-        return log_density(self.state, z.numpy().clip(-FARTHEST, FARTHEST)) + log_det.numpy()
+        """Return log q at points in a view's coordinates."""
+        z, log_det = (part.numpy() for part in self.coordinates.after(view.coordinates).forward(as_tensor(points)))
+        return log_density(self.state, np.nan_to_num(z).clip(-FARTHEST, FARTHEST)) + np.fmax(log_det, -np.inf)
 
     def typical(self, view: View) -> np.ndarray:
-        """Return the draws that its estimate kept, in such a view's coordinates."""
+        """Return the draws that its estimate kept, in a view's coordinates, but for any beyond its walls."""
         assert self.estimate is not None
-        return self.coordinates.after(view.coordinates).to_user(self.estimate.points)
+        points, log_det = self.coordinates.after(view.coordinates).inverse(as_tensor(self.estimate.points))
+        return points[log_det > -np.inf].numpy()
 
 
 def stage(name: str, note: str = "", figures: Estimate | None = None, losses: tuple[float, ...] = ()) -> Stage:

@@ -29,7 +29,7 @@ def check_tails(subject: Subject, assessment: Assessment, rng: np.random.Generat
         return assessment
     if not SETTINGS.exact_kl <= estimate.error < verdict.SETTINGS.poor_kl:
         return assessment
-    typical = found.coordinates.after(view.coordinates).to_user(estimate.points)
+    typical = found.typical(view)
     centre, scale = np.median(typical, axis=0), typical.std(0)
     shape = np.atleast_2d(np.corrcoef(typical.T)) + 1e-6 * np.eye(view.dim)
     cauchy = multivariate_t(shape=SETTINGS.width**2 * shape, df=1)

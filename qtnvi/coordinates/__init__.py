@@ -6,12 +6,24 @@ from qtnvi.coordinates.bounds import Bounds
 from qtnvi.coordinates.composed import Coordinates
 from qtnvi.coordinates.controlled import Controlled
 from qtnvi.coordinates.leading import LeadingTriangular, LeadingWhitening
+from qtnvi.coordinates.polytope import Polytope
 from qtnvi.coordinates.stretch import Stretch
 from qtnvi.coordinates.triangular import Triangular
 from qtnvi.coordinates.whitening import Whitening
 
-__all__ = ["MAPS", "Affine", "Bounds", "Controlled", "Coordinates", "Map", "Stretch", "Triangular", "Whitening"]
+__all__ = [
+    "MAPS",
+    "Affine",
+    "Bounds",
+    "Controlled",
+    "Coordinates",
+    "Map",
+    "Polytope",
+    "Stretch",
+    "Triangular",
+    "Whitening",
+]
 
-_KINDS = Bounds, Affine, Stretch, Whitening, Triangular, Controlled, LeadingWhitening, LeadingTriangular
+_KINDS = Bounds, Polytope, Affine, Stretch, Whitening, Triangular, Controlled, LeadingWhitening, LeadingTriangular
 MAPS: dict[str, type[Map]] = {step.kind: step for step in _KINDS}
 """The maps that a saved fit or a checkpoint may hold, by their names there."""

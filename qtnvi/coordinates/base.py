@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import ClassVar, Self
 
+import numpy as np
 import torch
 
 Mapped = tuple[torch.Tensor, torch.Tensor]
@@ -41,6 +42,12 @@ class Map(ABC):
         """Return whether the fields have the shapes for `dim` variables. By default each has an entry a variable."""
         return all(getattr(self, field.name).shape == (dim,) for field in fields(self))
 
+    def equals(self, other: "Map") -> bool:
+        """Return whether it is the same map, which a loaded one may be without being the same object."""
+        if type(other) is not type(self):
+            return False
+        return other is self or all(np.array_equal(getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
+
     def select(self, columns: Sequence[int]) -> Self:
         """Return a separable map for some of its variables."""
         return replace(self, **{f.name: getattr(self, f.name)[list(columns)] for f in fields(self)})
@@ -51,3 +58,20 @@ class Map(ABC):
         None unless those inputs are a function of as many outputs. A map need not find every such set.
         """
         return (self.select(columns), list(columns)) if self.separable else None
+
+
+@dataclass(frozen=True, eq=False)
+class Undone(Map):
+    """A map the other way round. It leads from one fit's coordinates to another's, and is never saved."""
+
+    separable = False
+    step: Map
+
+    def forward(self, x: torch.Tensor) -> Mapped:
+        return self.step.inverse(x)
+
+    def inverse(self, z: torch.Tensor) -> Mapped:
+        return self.step.forward(z)
+
+    def is_invertible(self) -> bool:
+        return self.step.is_invertible()

@@ -1,12 +1,13 @@
 """The whole change of variables."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from qtnvi.coordinates.base import Map, Mapped
+from qtnvi.coordinates.base import Map, Mapped, Undone
 from qtnvi.coordinates.bounds import Bounds
 from qtnvi.resources import chunks
 from qtnvi.variables import as_tensor
@@ -36,8 +37,10 @@ class Coordinates:
         return Coordinates((*self.maps, *maps))
 
     def after(self, start: "Coordinates") -> "Coordinates":
-        """Return the maps that were added to `start` to make these."""
-        return Coordinates(self.maps[len(start.maps) :])
+        """Return the maps from the wires of `start` to these. Usually they are those that were added to it."""
+        pairs = zip(self.maps, start.maps, strict=False)
+        shared = len(list(itertools.takewhile(lambda pair: pair[0].equals(pair[1]), pairs)))
+        return Coordinates((*map(Undone, reversed(start.maps[shared:])), *self.maps[shared:]))
 
     def without_bounds(self) -> "Coordinates":
         """Return the maps that follow the opening of the bounds."""

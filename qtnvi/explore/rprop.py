@@ -20,6 +20,8 @@ class Settings(NamedTuple):
     streak: int = 8  # steps one way after which a stride doubles; sooner lets neighbours swing each other apart
     longest_in_bounds: float = 2.0  # a bounded variable is a logarithm here, and more could round it on to its bound
     endless: float = 1e30  # a walk that gets this far has found no end to the mass
+    most_scattered: int = 100_000  # points in the search for any density at all
+    most_numbers: int = 2**24  # in those
 
 
 SETTINGS = Settings()
@@ -56,12 +58,28 @@ def finite_start(view: View, rng: np.random.Generator) -> np.ndarray:
         if finite.any():
             return size * shapes[finite.argmax()]
     (log_p,), (score,) = view.log_prob_and_score(start)
-    if np.isinf(score).any():
+    if np.isinf(score).any() and view.has_cheap_score:
         return start[0]  # an overflow, whose signs still point the way
+    spent, most = 0, min(SETTINGS.most_scattered, SETTINGS.most_numbers // view.dim)
+    while spent < most:
+        points = _scattered(view, min(max(spent, 512), most - spent), rng)
+        finite, spent = usable(view, points), spent + len(points)
+        if finite.any():
+            return points[finite.argmax()]
     if view.has_log_prob:
-        raise view.bad_log_prob(start[0], log_p)
+        raise view.bad_log_prob(start[0], log_p, f", and is not finite at any of {spent:,} points far and wide")
     d = int(np.isfinite(score).argmin())
     raise view.bad_score(start[0], d, score[d])
+
+
+def _scattered(view: View, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return points that are even within two bounds, and else of any size. Most are positive, and some ascend."""
+    decades = rng.uniform([-6, 1], [0, 8], (count, 2))
+    sizes = 10 ** rng.uniform(decades[:, :1], decades[:, 1:], (count, view.dim))
+    points = np.where(rng.random(sizes.shape) < rng.choice([0.0, 0.2, 0.5], (count, 1)), -sizes, sizes)
+    points[::8] = np.sort(points[::8], axis=1)
+    ends = np.isfinite(view.coordinates.bounds(view.dim)).sum(1)
+    return np.choose(ends, [points, np.log(sizes), rng.logistic(size=sizes.shape) * rng.choice([1, 1, 3], (count, 1))])
 
 
 def rprop_ascent(view: View, mode: Mode, rng: np.random.Generator) -> Generator[Mode, None, Mode]:

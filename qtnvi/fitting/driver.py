@@ -23,11 +23,13 @@ from qtnvi.checks.modes import missed_modes_kl
 from qtnvi.coordinates import Affine
 from qtnvi.density.report import Report
 from qtnvi.density.storage import Parts
-from qtnvi.errors import ImproperError
+from qtnvi.errors import ImproperError, TargetError
+from qtnvi.explore.chart import Chart, first_chart, with_walls
 from qtnvi.explore.locate import explore
 from qtnvi.explore.modes import further_modes, is_searchable, with_modes
 from qtnvi.explore.pool import Pooling
 from qtnvi.explore.quick import around_highest, quick_survey
+from qtnvi.explore.ridges import straightened
 from qtnvi.explore.survey import Mode, Survey
 from qtnvi.fitting.budget import Budget
 from qtnvi.fitting.checkpoint import Checkpoint
@@ -39,6 +41,7 @@ from qtnvi.fitting.state import Attempt, FitState
 from qtnvi.routes import REFINEMENTS, ROUTES
 from qtnvi.routes.base import Options, Route
 from qtnvi.targets.oracle import OUT_OF_BUDGET
+from qtnvi.targets.sightings import Sightings
 from qtnvi.targets.view import View
 
 _GUIDE_DRAWS = 256
@@ -50,7 +53,7 @@ class Driver:
     """Owns which route is taken, when to stop, the best so far, budgets, progress, Ctrl-C and checkpoints.
 
     Args:
-        view: The target, with its bounds opened.
+        view: The target, with its bounds opened. As walls are found, it is seen through a `Chart` that opens those too.
         start: An earlier fit to go on from.
         survey: What is known of the target, if exploring is to be left out.
     """
@@ -72,7 +75,8 @@ class Driver:
         if self.checkpoint is not None and self.checkpoint.state is not None:
             self._fit = self.checkpoint.state
             self.rng.bit_generator.state = self._fit.random
-        self._guess = Mode(np.zeros(dim), np.ones(dim), np.ones(dim))
+        self._declared = self.view
+        self._enter(self._fit.chart)
         self._ctrl_c, self._clock = CtrlC(), time.perf_counter()
         self._route: Route | None = None
         self._stop: Stop | None = None
@@ -99,7 +103,7 @@ class Driver:
         oracle.limit = self.budget.for_work()
         try:
             while self._stop is None:
-                before, fit = oracle.evaluations, self._moved(self._fit)
+                before, fit = oracle.evaluations, self._moved_within_walls(self._fit)
                 if fit is None:
                     break
                 self._commit(replace(fit, evaluations=fit.evaluations + oracle.evaluations - before))
@@ -113,7 +117,44 @@ class Driver:
             self._save()
         return self._best()
 
+    def _moved_within_walls(self, fit: FitState) -> FitState | None:
+        """If a move meets a wall near the mass, what it found, or took for a fault of the target, is void."""
+        seen = self.view.oracle.sightings = Sightings()
+        try:
+            moved = self._moved(fit)
+        except TargetError:
+            charted = self._walled(fit, seen)
+            if charted is None:
+                raise
+            return charted
+        return moved if moved is None or moved.chart is not fit.chart else self._walled(moved, seen) or moved
+
+    def _walled(self, fit: FitState, seen: Sightings) -> FitState | None:
+        if not (seen.straddle and fit.may_change_chart and fit.chart is not None):
+            return None
+        self.view.oracle.sightings = Sightings()
+        with np.errstate(all="ignore"), contextlib.suppress(*OUT_OF_BUDGET):
+            chart = with_walls(self.view, fit.chart, seen, self.options.maps_free, self.rng)
+            return None if chart is None else fit.with_chart(chart)
+        return None
+
+    def _charted(self, fit: FitState) -> FitState:
+        """Take the chart of an earlier fit, or else see whether the declared one will do."""
+        if self.start is not None:
+            return replace(fit, chart=Chart.of(self.start[1], self.view.dim))
+        declared = Chart.of(self.view.coordinates, self.view.dim)
+        with np.errstate(all="ignore"):
+            chart = first_chart(self.view, declared, self.options.maps_free, self.rng)
+        return replace(fit, chart=declared) if chart is None else fit.with_chart(chart)
+
+    def _enter(self, chart: Chart | None) -> None:
+        dim = self.view.dim
+        self.view = self._declared if chart is None else self._declared.at(chart.coordinates)
+        self._guess = Mode(np.zeros(dim), np.ones(dim), np.ones(dim))
+
     def _moved(self, fit: FitState) -> FitState | None:
+        if fit.chart is None and not fit.explored and self.view.has_log_prob and self.options.bounds_free:
+            return self._charted(fit)
         if self.start is not None and fit.earlier is None:
             return replace(fit, earlier=adopted(self.view, self.start, self.rng))
         if not fit.explored:
@@ -146,7 +187,12 @@ class Driver:
         with np.errstate(all="ignore"):
             survey = self._quick_survey(start) if self.options.maps_free and not fit.explored else None
             survey = survey or self._thorough_survey(start)
-        self._guess = survey.modes[0]
+            self._guess = survey.modes[0]
+            if fit.chart is not None and fit.may_change_chart and self.options.maps_free and not fit.explored:
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    chart = straightened(view, fit.chart, survey, self.rng)
+                    if chart is not None:
+                        return fit.with_chart(chart)
         first, fit = not fit.explored, replace(fit, survey=survey.with_peaks(fit.survey), explored=True)
         if fit.earlier is not None and first:
             return fit.with_stages(stage("start", "an earlier fit", fit.earlier.estimate))
@@ -226,7 +272,7 @@ class Driver:
         cost = fit.evaluations if fit.survey.modes and not self.options.wide_search else math.inf
         if fit.earlier is not None and best.state is not fit.earlier.state:
             self.bar.begin("compare")
-            best, note = better_of(view, best, fit.earlier, cost, rng)
+            best, note = better_of(self._declared, best, fit.earlier, cost, rng)
             fit = self._timed(fit.with_stages(stage("compare", note)))
         if not (fit.survey.searched or isinstance(self._stop, Interrupted) or MissedMass() in best.findings):
             with contextlib.suppress(*OUT_OF_BUDGET), self.budget.sharing(view.oracle):
@@ -272,6 +318,8 @@ class Driver:
 
     def _commit(self, fit: FitState) -> None:
         has_new_stage = fit.stages is not self._fit.stages
+        if fit.chart is not self._fit.chart:
+            self._enter(fit.chart)
         self._fit = replace(self._timed(fit) if has_new_stage else fit, random=self.rng.bit_generator.state)
         self.bar.show(self._fit.so_far)
         if self.checkpoint is not None and (self.checkpoint.is_due() or (has_new_stage and not fit.ongoing)):

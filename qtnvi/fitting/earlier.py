@@ -12,7 +12,7 @@ from qtnvi.approximation.estimate import typical_size
 from qtnvi.approximation.findings import Finding, Limit, Unchecked, Unsearched
 from qtnvi.checks.base import Assessment, Unaffordable
 from qtnvi.checks.verdict import verdict
-from qtnvi.coordinates import Affine
+from qtnvi.coordinates import Affine, Coordinates
 from qtnvi.density.evaluate import log_density_and_score
 from qtnvi.density.sampling import draw
 from qtnvi.density.storage import Parts
@@ -56,11 +56,24 @@ def require_match(view: View, earlier: Parts) -> None:
             found = f"has {len(variables)} variables, and the target has {view.dim}"
         raise InputError(f"start {found}; give a fit of this target, and not a marginal or a conditional of one")
     has, wanted = coordinates.bounds(view.dim), view.coordinates.bounds(view.dim)
-    for d in np.flatnonzero((has != wanted).any(1))[:1]:
+    for d in np.flatnonzero(_unexplained(view, earlier).any(1))[:1]:
         raise InputError(
             f"the bounds of {variables.names[d]!r} are {tuple(has[d].tolist())} in start, and "
             f"{tuple(wanted[d].tolist())} in the target; give a fit with the same bounds"
         )
+
+
+def _unexplained(view: View, earlier: Parts) -> np.ndarray:
+    """Return which of a fit's bounds (D, 2) are neither the target's own, nor walls of it that the fit had found."""
+    state, coordinates = earlier[:2]
+    has, wanted = coordinates.bounds(view.dim), view.coordinates.bounds(view.dim)
+    unexplained, tighter = has != wanted, np.nonzero((has != wanted) & ((has > wanted) == [True, False]))
+    if view.has_log_prob and len(tighter[0]):
+        points = coordinates.to_user(draw(state, len(tighter[0]), np.random.default_rng(0)))
+        own = np.arange(len(points)), tighter[0]
+        points[own] = has[tighter] + 1e-2 * (has[tighter] - points[own])
+        unexplained[tighter] = view.at(Coordinates()).log_prob(points) != -np.inf
+    return unexplained
 
 
 def adopted(view: View, earlier: Parts, rng: np.random.Generator) -> Approximation:

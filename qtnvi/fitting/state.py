@@ -3,9 +3,10 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from qtnvi.approximation import Approximation, Limit, MissedMass, Stalled
+from qtnvi.approximation import Approximation, Limit, MissedMass, Stalled, stage
 from qtnvi.density.report import Stage
 from qtnvi.errors import ImproperError
+from qtnvi.explore.chart import Chart
 from qtnvi.explore.survey import Survey
 from qtnvi.records import Record
 from qtnvi.routes.base import Route, Step
@@ -14,6 +15,7 @@ from qtnvi.routes.base import Route, Step
 class Settings(NamedTuple):
     gain: float = 0.7  # the share of its best error that a route's step must be under, not to count as a stall
     clearly_better: float = 0.5  # the share of the first route's error that a second must be under; it suited less
+    most_charts: int = 12  # each is a new beginning, for more walls
     most_searches: int = 3  # a target in which each finds yet more modes is beyond the routes
 
 
@@ -54,6 +56,10 @@ class Attempt(Record):
 class FitState(Record):
     survey: Survey
     explored: bool = False
+    chart: Chart | None = None
+    """The survey's coordinates, once the target has been tried for walls."""
+    charts: int = 0
+    """How often they have changed."""
     earlier: Approximation | None = None
     best: Approximation | None = None
     """Of the routes that have ended."""
@@ -101,6 +107,17 @@ class FitState(Record):
         if found.estimate is not None and not found.error < options.tolerance:
             found = replace(found, stop=limit or Stalled())
         return replace(fit, best=fit.preferred(found), settled=route.stands(found) or bool(found.findings))
+
+    def with_chart(self, chart: Chart) -> "FitState":
+        """Begin again in other coordinates. Until a route ends there, the best so far is the fallback."""
+        best = self.preferred(None if self.attempt is None else self.attempt.best)
+        fallback = None if best is None else replace(best, estimate=None)
+        fit = FitState(Survey.blank(len(self.survey.graph)), False, chart, self.charts + 1, self.earlier, fallback)
+        return replace(fit, stages=self.stages, evaluations=self.evaluations).with_stages(stage("chart", str(chart)))
+
+    @property
+    def may_change_chart(self) -> bool:
+        return self.chart is not None and self.charts < SETTINGS.most_charts and not self.refining
 
     def with_more_modes(self, survey: Survey, best: Approximation) -> "FitState":
         """The routes begin again if they may. Until one ends, what lacks the modes is the fallback, and says so."""

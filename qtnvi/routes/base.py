@@ -50,6 +50,11 @@ class Options:
         return not chosen and not self.random_start and rank == 1
 
     @property
+    def bounds_free(self) -> bool:
+        """Whether the fit may give the variables bounds that it finds."""
+        return self.standardize != "none" and not self.random_start
+
+    @property
     def bond(self) -> int | None:
         """The largest bond, if the user set one."""
         return getattr(self.ansatz, "bond", None)

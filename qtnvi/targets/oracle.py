@@ -12,6 +12,7 @@ import torch
 
 from qtnvi.resources import chunks
 from qtnvi.targets import batches
+from qtnvi.targets.sightings import Sightings
 from qtnvi.targets.target import Target
 from qtnvi.targets.workers import Workers
 from qtnvi.variables import as_tensor
@@ -59,6 +60,7 @@ class Oracle:
         self.rows = target._batch_size
         """The most points in one call. Unless the user chose, the first large request finds it."""
         self.on_answer: Callable[[int], None] = lambda evaluations: None
+        self.sightings = Sightings()
         self._pace = math.inf
         """The fewest seconds a point that any call has taken."""
 
@@ -86,7 +88,10 @@ class Oracle:
             pieces = [batch] if self._workers.executor is None else np.array_split(batch, _jobs_for(len(batch)))
             answers += self._run(_evaluate, [(piece, log_prob, score, rows) for piece in pieces], len(batch))
             start += len(batch)
-        return [np.concatenate(column) for column in zip(*answers, strict=True)]
+        found = [np.concatenate(column) for column in zip(*answers, strict=True)]
+        if log_prob:
+            self.sightings.note(x, found[0])
+        return found
 
     def factors(self, jobs: Sequence[tuple[int, Sequence[np.ndarray]]]) -> list[np.ndarray]:
         """Return declared factors, each given by its number, on the product of a grid for each argument.

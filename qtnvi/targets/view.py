@@ -58,9 +58,8 @@ class View:
 
     @property
     def bounded(self) -> np.ndarray:
-        """Which of the user's variables have a bound."""
-        bounds = self.target._bounds
-        return np.zeros(self.dim, bool) if bounds is None else np.isfinite(bounds.lower) | np.isfinite(bounds.upper)
+        """Which of the user's variables have a bound, declared or found."""
+        return np.isfinite(self.coordinates.bounds(self.dim)).any(1)
 
     @property
     def has_log_prob(self) -> bool:
@@ -126,10 +125,10 @@ class View:
         name, point = self.variables.names[d], self.variables.describe(x, [d])
         return TargetError(f"the score of {name!r} is {_spelled(value)} at {point}; {_REMEDY}")
 
-    def bad_log_prob(self, z: np.ndarray, value: float) -> TargetError:
+    def bad_log_prob(self, z: np.ndarray, value: float, more: str = "") -> TargetError:
         """Return the error for a log density that is unusable at one point."""
         point = self.variables.describe(self.coordinates.to_user(z[None])[0])
-        return TargetError(f"the log density is {_spelled(value)} at {point}; {_REMEDY}")
+        return TargetError(f"the log density is {_spelled(value)} at {point}{more}; {_REMEDY}")
 
     def _pulled_back(self, z: np.ndarray, log_prob: bool) -> list[np.ndarray]:
         """Apply the chain rule through the maps to the score, which is last in the oracle's answer."""

@@ -1,0 +1,119 @@
+"""The map that opens slanted walls, as `Bounds` opens those along the axes."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch.nn.functional import logsigmoid
+
+from qtnvi.coordinates.base import Map, Mapped
+from qtnvi.coordinates.bounds import Bounds
+from qtnvi.coordinates.whitening import Whitening
+from qtnvi.variables import as_tensor
+
+_TINY = np.finfo(float).tiny
+
+
+@dataclass(frozen=True, eq=False)
+class Polytope(Map):
+    """Takes the inside of some planes to the whole space, one coordinate at a time.
+
+    It follows a `Bounds` with the same `lower` and `upper`, and undoes that to get x. Then for y = `matrix` x,
+
+        z_d = log(y_d - low_d) - log(high_d - y_d),      with no term for an open end, and y_d if both are,
+
+    where the ends depend on the earlier y. That is stick-breaking for a simplex, and log differences for an ordering.
+
+    A row (a, b) of `walls` (M, D + 1) says a . y + b > 0. Its last a that is not zero is 1 or -1, which makes it an
+    end of that coordinate. The rows must leave each coordinate room, whatever the earlier ones are.
+    """
+
+    kind = "polytope"
+    separable = False
+    lower: np.ndarray
+    upper: np.ndarray
+    matrix: np.ndarray
+    walls: np.ndarray
+
+    def forward(self, opened: torch.Tensor) -> Mapped:
+        """Beyond a wall the log determinant is -inf."""
+        x, closing = self._box.inverse(opened)
+        y, turning = self._axes.inverse(x)
+        columns, log_det = list(y.unbind(-1)), closing + turning
+        inside = torch.ones(len(y), dtype=torch.bool)
+        for d in self._walled:
+            low, high = self._ends(d, y[:, :d])
+            has_low, has_high = self._sides[d]
+            inside = inside & (low < y[:, d]) & (y[:, d] < high)
+            gaps = itertools.compress((y[:, d] - low, high - y[:, d]), (has_low, has_high))
+            logs = [torch.where(inside, gap, 1.0).log() for gap in gaps]
+            columns[d] = logs[0] * has_low - logs[-1] * has_high
+            log_det = log_det + torch.stack([-each for each in logs]).logsumexp(0)
+        return torch.stack(columns, dim=1), torch.where(inside, log_det, -np.inf)
+
+    def inverse(self, z: torch.Tensor) -> Mapped:
+        columns, log_det = list(z.unbind(-1)), z.new_zeros(len(z))
+        for d in self._walled:
+            low, high = self._ends(d, torch.stack(columns, dim=1)[:, :d])
+            own = z[:, d]
+            if all(self._sides[d]):
+                width = (high - low).clamp(min=_TINY)
+                columns[d] = torch.where(own < 0, low + width * own.sigmoid(), high - width * (-own).sigmoid())
+                log_det = log_det + width.log() + logsigmoid(own) + logsigmoid(-own)
+            elif self._sides[d][0]:
+                columns[d], log_det = low + own.exp(), log_det + own
+            else:
+                columns[d], log_det = high - (-own).exp(), log_det - own
+        x, turning = self._axes.forward(torch.stack(columns, dim=1))
+        low, high = (as_tensor(np.nextafter(*ends)) for ends in ((self.lower, self.upper), (self.upper, self.lower)))
+        opened, opening = self._box.forward(x.clamp(low, high))  # it can only have rounded on to a bound
+        return opened, log_det + turning + opening
+
+    def fits(self, dim: int) -> bool:
+        square = self._box.fits(dim) and self.matrix.shape == (dim, dim)
+        return square and self.walls.ndim == 2 and self.walls.shape[1] == dim + 1
+
+    def is_invertible(self) -> bool:
+        finite = np.isfinite(self.walls).all() and self._box.is_invertible() and self._axes.is_invertible()
+        return bool(finite and (np.abs(self._signs) == 1).all())
+
+    @cached_property
+    def _box(self) -> Bounds:
+        return Bounds(self.lower, self.upper)
+
+    @cached_property
+    def _axes(self) -> Whitening:
+        """Its inverse takes x to y."""
+        return Whitening(np.zeros(len(self.matrix)), self.matrix)
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return last_places(self.walls)
+
+    @cached_property
+    def _signs(self) -> np.ndarray:
+        return self.walls[np.arange(len(self.walls)), self._places]
+
+    @cached_property
+    def _walled(self) -> list[int]:
+        return np.unique(self._places).tolist()
+
+    @cached_property
+    def _sides(self) -> dict[int, tuple[bool, bool]]:
+        """Whether each walled coordinate has a low end, and a high one."""
+        return {d: (1 in self._signs[self._places == d], -1 in self._signs[self._places == d]) for d in self._walled}
+
+    def _ends(self, d: int, earlier: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        ends = []
+        for sign in (1, -1):
+            rows = as_tensor(self.walls[(self._places == d) & (self._signs == sign)])
+            room = earlier @ rows[:, :d].T + rows[:, -1]
+            ends.append(-sign * (room.amin(1) if len(rows) else earlier.new_full((len(earlier),), np.inf)))
+        return ends[0], ends[1]
+
+
+def last_places(walls: np.ndarray) -> np.ndarray:
+    """Return the last coordinate that each row (a, b) reads."""
+    return walls.shape[1] - 2 - (walls[:, -2::-1] != 0).argmax(1)

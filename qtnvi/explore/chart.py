@@ -1,0 +1,76 @@
+"""The unbounded coordinates in which a fit works. They open the declared bounds, and whatever walls it has found."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qtnvi.coordinates import Affine, Bounds, Coordinates, Polytope
+from qtnvi.explore.opening import opening, rows_of
+from qtnvi.explore.rprop import finite_start
+from qtnvi.explore.walls import walls_between
+from qtnvi.records import Record
+from qtnvi.targets.sightings import Sightings
+from qtnvi.targets.view import View
+
+
+class Chart(Record):
+    coordinates: Coordinates
+    box: Bounds
+    """The declared bounds, and the walls along the axes."""
+    slanted: np.ndarray
+    """The other walls. A row (a, b) says a . x + b > 0."""
+    tight: np.ndarray
+    """The normals of straight ridges, which are among the coordinates."""
+
+    @classmethod
+    def of(cls, coordinates: Coordinates, dim: int) -> "Chart":
+        """Return the chart with which a view's or a fit's coordinates begin."""
+        maps = tuple(step for step in coordinates.maps[:2] if isinstance(step, Bounds | Polytope))
+        walls = [np.column_stack([m.walls[:, :-1] @ m.matrix, m.walls[:, -1]]) for m in maps if isinstance(m, Polytope)]
+        box = Bounds(*coordinates.bounds(dim).T.copy())
+        return cls(Coordinates(maps), box, walls[0] if walls else np.empty((0, dim + 1)), np.empty((0, dim)))
+
+    def __str__(self) -> str:
+        counts = {"bounds": np.isfinite([self.box.lower, self.box.upper]).sum(), "slanted walls": len(self.slanted)}
+        counts["straight ridges"] = len(self.tight)
+        return ", ".join(f"{count} {name}" for name, count in counts.items() if count) or "moved to a finite point"
+
+    def opened(self, centre: np.ndarray, scale: np.ndarray) -> "Chart | None":
+        """Return it with coordinates for its walls, whose origin is a point inside."""
+        coordinates = opening(self.box, self.slanted, self.tight, centre, scale)
+        if coordinates is None:
+            return None
+        shift = Affine(coordinates.to_wires(centre[None])[0], np.ones(len(centre)))
+        return replace(self, coordinates=coordinates.then(shift)) if shift.is_invertible() else None
+
+
+def first_chart(view: View, chart: Chart, may_mix: bool, rng: np.random.Generator) -> Chart | None:
+    """Return a better chart if log p is -inf at the origin or within 1 of it, where the surveys begin."""
+    corner = np.sin(np.arange(1.0, view.dim + 1) ** 2)
+    log_p = view.log_prob(np.outer([1e-6, 1.0, -1.0], corner / np.abs(corner) ** 0.9))
+    if not (log_p == -np.inf).any():
+        return None
+    if not np.isfinite(log_p).any():
+        finite_start(view, rng)
+    seen = view.oracle.sightings
+    return with_walls(view, chart, seen, may_mix, rng, deep=True) if seen.straddle else None
+
+
+def with_walls(
+    view: View, chart: Chart, seen: Sightings, may_mix: bool, rng: np.random.Generator, deep: bool = False
+) -> Chart | None:
+    """Return the chart with any new walls between the sighted points. Slanted ones need `may_mix`."""
+    found = walls_between(view, seen, np.vstack([chart.slanted, rows_of(chart.box)]), deep, rng)
+    if found is None:
+        return None
+    along_axes = np.count_nonzero(found.rows[:, :-1], axis=1) == 1
+    lower, upper = chart.box.lower.copy(), chart.box.upper.copy()
+    for *normal, offset in found.rows[along_axes]:
+        d = np.flatnonzero(normal)[0]
+        (lower if normal[d] > 0 else upper)[d] = 0.0 - offset * normal[d]
+    boxed, better = replace(chart, box=Bounds(lower, upper)), None
+    if may_mix and not along_axes.all():
+        slanted = np.vstack([chart.slanted, found.rows[~along_axes]])
+        better = replace(boxed, slanted=slanted).opened(found.centre, found.scale)
+    is_lost = deep and not np.isfinite(view.log_prob(np.full((1, view.dim), 1e-6))[0])
+    return better or (boxed.opened(found.centre, found.scale) if along_axes.any() or is_lost else None)

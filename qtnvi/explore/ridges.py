@@ -1,0 +1,74 @@
+"""A ridge that is straight for the user is bent by the logarithm that opens a bound.
+
+So its normal, a stiff eigenvector of the Hessian in the user's coordinates, is made a coordinate before anything is
+opened. The bounds are then slanted walls for the others.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qtnvi.coordinates import Affine, Coordinates, Whitening
+from qtnvi.explore.chart import Chart
+from qtnvi.explore.survey import Mode, Survey
+from qtnvi.targets.view import View, is_tame
+
+
+class Settings(NamedTuple):
+    most_variables: int = 30
+    curved: float = 1.0  # the Fisher divergence from a Gaussian, under which nothing is bent
+    step: float = 0.1  # of the differences for a Hessian, in conditional sds
+    room: float = 1.0  # the sd, once opened, of a bounded variable on which log p is flat
+    tight: float = 7.0  # times narrower than its variables' sds that a ridge is
+    draws: int = 64
+    gain: float = 1.0  # nats by which a Gaussian must be nearer the target in the new coordinates
+
+
+SETTINGS = Settings()
+
+
+def straightened(view: View, chart: Chart, survey: Survey, rng: np.random.Generator) -> Chart | None:
+    """Return a chart that keeps the ridges straight, if the view's own bends them."""
+    small = 1 < view.dim <= SETTINGS.most_variables and view.factors is None
+    if not (small and view.bounded.any() and survey.fisher > SETTINGS.curved) or len(chart.tight):
+        return None
+    gaussian = _gaussian_for_user(view, survey.modes[0])
+    if gaussian is None:
+        return None
+    sd = np.linalg.norm(gaussian.factor, axis=1)
+    directions, widths, _ = np.linalg.svd(gaussian.factor / sd[:, None])
+    tight, widths = directions.T[widths < 1 / SETTINGS.tight], widths[widths < 1 / SETTINGS.tight, None]
+    tight *= np.abs(tight) > widths / 3  # a smaller entry changes nothing, and would tangle the walls
+    other = replace(chart, tight=tight / sd).opened(gaussian.mean, sd) if tight[:, view.bounded].any() else None
+    if other is None:
+        return None
+    noise = rng.standard_normal((SETTINGS.draws, view.dim))
+    old, new = (view.at(each.coordinates).through(_carried(gaussian, each.coordinates)) for each in (chart, other))
+    if not np.fmax(new.log_prob(noise) - old.log_prob(noise), -1e3).clip(max=1e3).mean() > SETTINGS.gain:
+        return None
+    scale = np.linalg.norm(_carried(gaussian, other.coordinates).factor, axis=1)
+    return replace(other, coordinates=other.coordinates.then(Affine(np.zeros(view.dim), scale)))
+
+
+def _gaussian_for_user(view: View, mode: Mode) -> Whitening | None:
+    """Return Laplace's approximation in the user's coordinates, held within the room that the bounds leave."""
+    centre, moves = view.coordinates.to_user(mode.centre[None])[0], np.diag(1e-2 * np.minimum(mode.conditional_sd, 1))
+    ends = view.coordinates.to_user(mode.centre + moves) - view.coordinates.to_user(mode.centre - moves)
+    opening = np.linalg.inv(ends.T / (2 * moves.diagonal()))  # dz / dx
+    steps = SETTINGS.step / np.linalg.norm(opening / np.minimum(mode.conditional_sd, 1)[:, None], axis=0)
+    scores = view.at(Coordinates()).score(centre + np.vstack([-np.diag(steps), np.diag(steps)]), steps) * steps
+    if not is_tame(scores).all():
+        return None
+    hessian = (scores[: view.dim] - scores[view.dim :]) / 2  # in steps, as all that follows is
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    confined = opening[view.bounded] * steps / SETTINGS.room
+    root = np.linalg.inv(np.linalg.cholesky((vectors * (np.abs(values) + 1e-14)) @ vectors.T + confined.T @ confined))
+    return Whitening(centre, steps[:, None] * root.T)
+
+
+def _carried(gaussian: Whitening, coordinates: Coordinates) -> Whitening:
+    """Return a Gaussian through the linear part of some maps at its mean."""
+    near = 1e-4
+    z, ahead, behind = (coordinates.to_wires(gaussian.mean + each * near * gaussian.factor.T) for each in (0, 1, -1))
+    return Whitening(z[0], (ahead - behind).T / (2 * near))

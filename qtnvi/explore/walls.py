@@ -1,0 +1,177 @@
+"""Finding the planes beyond which log p is -inf, by bisection. No score is used, since there is none at a wall.
+
+From a point just inside, the wall is t_d away along axis d. So it is sum_d (x_d - point_d) / t_d = 1, if it is a
+plane at all. It is taken only if no point far and wide beyond it has any density.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qtnvi.coordinates import Coordinates
+from qtnvi.targets.sightings import Sightings
+from qtnvi.targets.view import View
+
+
+class Settings(NamedTuple):
+    depth: float = 20.0  # nats below the highest point, and one for each variable, past which no draw meets a wall
+    overflow: float = 1e15  # nats below it, where -inf is only the end of the numbers
+    seeds: int = 16  # of the sighted points outside
+    first_halvings: int = 12  # which show whether a wall is that deep
+    halvings: int = 60
+    most_failures: int = 2  # walls that turn out to be curved, since the rest will be too
+    sweeps: int = 3  # over the axes, to get away from the walls
+    fall: float = 2.0  # nats, over which a variable's scale is measured
+    gap: float = 1e-6  # between the wall and the point just inside, as a share of the way to the centre
+    reach: float = 1e-2  # scales; the wall does not involve a variable that can move this far from that point
+    widths: tuple[float, ...] = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # scales along the plane, at which it is tested
+    margin: float = 1e-4  # scales from the plane at which that begins
+    fewest_inside: int = 3  # of the points beside a slanted plane; a curved wall leaves none
+
+
+SETTINGS = Settings()
+_RUNGS, _FAR_RUNGS = 4.0 ** np.arange(-5, 4), 4.0 ** np.arange(14)
+
+
+class Walls(NamedTuple):
+    rows: np.ndarray
+    """Each (a, b) says a . x + b > 0: (M, D + 1)."""
+    centre: np.ndarray
+    """A point well inside."""
+    scale: np.ndarray
+    """About how far each variable can move from there."""
+
+
+def walls_between(view: View, seen: Sightings, known: np.ndarray, deep: bool, rng: np.random.Generator) -> Walls | None:
+    """Return the walls between sighted points, and any along the axes. None if no new one is near the mass.
+
+    Args:
+        known: The rows of the walls that the view's coordinates have opened.
+        deep: Whether to go on however low the density is at a wall, as one must before the mass is found.
+    """
+    (inside, heights), outside = seen.inside, _within(known, seen.outside)
+    floor = heights[0] - (SETTINGS.overflow if deep else SETTINGS.depth + view.dim)
+    beyond = _near_the_mass(view, inside[0], outside[rng.permutation(len(outside))[: SETTINGS.seeds]], floor)
+    if not (len(beyond) or deep):
+        return None
+    user = view.at(Coordinates())
+    centre, scale = _centred(user, inside[heights > heights[0] - SETTINGS.fall - view.dim])
+    rows, failures = known, 0
+    along = _ends_of_axes(user, centre, scale, heights[0] - SETTINGS.overflow)
+    for number, point in enumerate([*beyond, *along]):
+        if not len(_within(rows, point[None])) or (failures >= SETTINGS.most_failures and number < len(beyond)):
+            continue
+        row = _plane(user, centre, scale, point, rng)
+        if row is not None and len(_within(row[None], inside, SETTINGS.margin * np.abs(row[:-1]) @ scale)) == len(
+            inside
+        ):
+            rows = np.vstack([rows, row])
+        else:
+            failures += 1
+        if failures >= 2 * SETTINGS.most_failures:
+            break
+    return Walls(rows[len(known) :], centre, scale) if len(rows) > len(known) or deep else None
+
+
+def _within(rows: np.ndarray, points: np.ndarray, margin: float = 0.0) -> np.ndarray:
+    """Return the points that are inside some walls by more than rounding, or no further out than `margin`."""
+    rounding = 1e-12 * (np.abs(points) @ np.abs(rows[:, :-1].T) + np.abs(rows[:, -1]))
+    return points[(points @ rows[:, :-1].T + rows[:, -1] > rounding - margin).all(1)]
+
+
+def _near_the_mass(view: View, top: np.ndarray, outside: np.ndarray, floor: float) -> np.ndarray:
+    """Move points towards the highest while they stay outside. Drop those whose way leads below `floor`."""
+    far = view.coordinates.to_wires(outside)
+    far = far[np.isfinite(far).all(1)]
+    near = np.repeat(view.coordinates.to_wires(top[None]), len(far), axis=0)
+    for _ in range(SETTINGS.first_halvings):
+        middle = (near + far) / 2
+        log_p = view.at(Coordinates()).log_prob(view.coordinates.to_user(middle))
+        empty, going = (log_p == -np.inf)[:, None], (log_p == -np.inf) | (log_p > floor)
+        near, far = np.where(empty, near, middle)[going], np.where(empty, middle, far)[going]
+    return view.coordinates.to_user(far)
+
+
+def _centred(user: View, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Move each variable in turn to the middle of its slice, and return the point and the slices' half widths."""
+    centre = points.mean(0) if np.isfinite(user.log_prob(points.mean(0)[None])[0]) else points[0].copy()
+    scale = np.maximum(points.std(0), 0.1 * np.abs(centre) + 1e-3)
+    steps = np.concatenate([[0.0], _RUNGS, -_RUNGS])
+    for d in list(range(user.dim)) * SETTINGS.sweeps:
+        heights = user.log_prob(centre + np.outer(steps, scale * (np.arange(user.dim) == d)))
+        counts = np.cumprod(heights[1:].reshape(2, -1) > heights[0] - SETTINGS.fall, axis=1).sum(1)
+        up, down = scale[d] * np.append(0.0, _RUNGS)[counts]
+        moved = centre + (up - down) / 2 * (np.arange(user.dim) == d)
+        centre = moved if np.isfinite(user.log_prob(moved[None])[0]) else centre
+        scale[d] = max((up + down) / 2, scale[d] * _RUNGS[0])
+    return centre, scale
+
+
+def _ends_of_axes(user: View, centre: np.ndarray, scale: np.ndarray, floor: float) -> np.ndarray:
+    """Walk out along each axis, and return the first point with no density, unless `floor` comes before it."""
+    steps, found = np.vstack([np.diag(scale), -np.diag(scale)]), []
+    for rung in _FAR_RUNGS:
+        points = centre + rung * steps
+        log_p = user.log_prob(points)
+        found.append(points[log_p == -np.inf])
+        steps = steps[log_p > floor]
+    return np.concatenate(found)
+
+
+def _bisected(user: View, near: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Bring pairs of points (n, D), one inside and one outside, together."""
+    for _ in range(SETTINGS.halvings):
+        middle = (near + far) / 2
+        if ((middle == near) | (middle == far)).all():
+            break
+        inside = np.isfinite(user.log_prob(middle))[:, None]
+        near, far = np.where(inside, middle, near), np.where(inside, far, middle)
+    return near, far
+
+
+def _plane(
+    user: View, centre: np.ndarray, scale: np.ndarray, outside: np.ndarray, rng: np.random.Generator
+) -> np.ndarray | None:
+    """Return the row of the wall between two points, if that is a plane with nothing behind it."""
+    (near,), (far,) = _bisected(user, centre[None], outside[None])
+    point = near + SETTINGS.gap * (centre - near)
+    moved = point + SETTINGS.reach * np.vstack([np.diag(scale), -np.diag(scale)])
+    log_p = user.log_prob(np.vstack([moved, far]))
+    crossing = np.flatnonzero(log_p[:-1] == -np.inf)
+    involved = crossing % user.dim
+    if log_p[-1] != -np.inf or not 0 < len(crossing) == len(set(involved)):
+        return None
+    row = np.zeros(user.dim + 1)
+    if len(crossing) == 1:
+        d, sign = involved[0], np.sign(point - moved[crossing[0]])[involved[0]]
+        row[d], row[-1] = sign, -sign * _shortest_decimal(near[d], far[d])
+    else:
+        hits = _bisected(user, np.tile(point, (len(crossing), 1)), moved[crossing])[1]
+        row[involved] = -1 / (hits - point)[np.arange(len(hits)), involved]
+        row[:-1] /= np.linalg.norm(row[:-1] * scale)
+        row[-1] = -row[:-1] @ near
+    return row if np.isfinite(row).all() and _holds(user, row, near, scale, rng) else None
+
+
+def _holds(user: View, row: np.ndarray, point: np.ndarray, scale: np.ndarray, rng: np.random.Generator) -> bool:
+    """Test a plane through a point: on both its sides, ever further behind it, and at the point's mirror image."""
+    normal = row[:-1] * scale / np.linalg.norm(row[:-1] * scale)
+    widths = np.repeat(SETTINGS.widths, 6)[:, None]
+    along = widths * rng.standard_normal((len(widths), user.dim)) / np.sqrt(user.dim)
+    along -= np.outer(along @ normal, normal)
+    beside = SETTINGS.margin * (1 + widths) * normal
+    behind = rng.permutation(along) / 3 - np.geomspace(1e-2, 1e4, len(along))[:, None] * normal
+    outside = np.vstack([point + scale * np.vstack([along - beside, behind]), -point])
+    if np.isfinite(user.log_prob(outside[outside @ row[:-1] + row[-1] < -1e-9 * np.abs(row[-1])])).any():
+        return False
+    if np.count_nonzero(normal) == 1:
+        return True
+    far = widths[:, 0] >= SETTINGS.widths[2]
+    return bool(np.isfinite(user.log_prob(point + scale * (along + beside)[far])).sum() >= SETTINGS.fewest_inside)
+
+
+def _shortest_decimal(inside: float, outside: float) -> float:
+    """Return the number with the fewest digits between two, which is most likely what the user wrote."""
+    low, high = sorted((inside, outside))
+    candidates = (0.0, *(float(f"{inside:.{digits}g}") for digits in range(1, 18)))
+    return next(value for value in candidates if low <= value <= high)
