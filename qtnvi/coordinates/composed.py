@@ -74,7 +74,8 @@ class Coordinates:
 
     def rounded_inwards(self, x: np.ndarray) -> np.ndarray:
         """Move entries that have rounded on to a bound, where there is no density, to the next number inside."""
-        if not (self.maps and isinstance(bounds := self.maps[0], Bounds)):
+        bounds = self.maps[0] if self.maps else None
+        if not isinstance(bounds, Bounds):
             return x
         for end, other in ((bounds.lower, bounds.upper), (bounds.upper, bounds.lower)):
             x = np.where((x == end) & np.isfinite(end), np.nextafter(end, other), x)

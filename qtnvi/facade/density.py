@@ -62,7 +62,11 @@ class Density(Inspectable):
 
     @known_options
     def log_prob(self, x: Any) -> Any:
-        """Return log q: (n, dim) -> (n,). NumPy in, NumPy out; torch in, torch out and differentiable."""
+        """Return log q: (n, dim) -> (n,). NumPy in, NumPy out; torch in, torch out and differentiable.
+
+        Args:
+            x: Points, as an array, a tensor, or a data frame whose columns have the variables' names.
+        """
         self._require_graph(x, 1)
         return self._variables.apply(self._log_prob, x)
 
@@ -71,13 +75,21 @@ class Density(Inspectable):
         """Return the gradient of log q: (n, dim) -> (n, dim). It is NaN outside the bounds.
 
         Within them it is zero where a point is so far out that log q is -inf.
+
+        Args:
+            x: Points, in any form that `log_prob` takes.
         """
         self._require_graph(x, 3)  # the backward pass is recorded too
         return self._variables.apply(self._score, x, self.dim)
 
     @known_options
     def sample(self, n: int, seed: Seed = None) -> np.ndarray:
-        """Return `n` exact, independent draws: (n, dim)."""
+        """Return `n` exact, independent draws: (n, dim).
+
+        Args:
+            n: The number of draws.
+            seed: An integer or a NumPy generator.
+        """
         points = draw(self._state, check_integer("the number of draws", n, 0), generator(seed))
         for rows in chunks(len(points), 8 * self.dim):
             points[rows] = self._coordinates.rounded_inwards(self._coordinates.to_user(points[rows]))
@@ -85,7 +97,11 @@ class Density(Inspectable):
 
     @known_options
     def marginal(self, variables: Key | Iterable[Key]) -> "Density":
-        """Return the density of some variables, in the order given."""
+        """Return the density of some variables, in the order given.
+
+        Args:
+            variables: An index or a name, or several.
+        """
         kept = self._variables.indices(variables)
         if not kept:
             raise InputError("a marginal needs one variable at least")
@@ -93,7 +109,11 @@ class Density(Inspectable):
 
     @known_options
     def condition(self, values: Mapping[Key, float]) -> "Density":
-        """Return the density of the other variables, in their order, given values for some: a dict or a Series."""
+        """Return the density of the other variables, in their order, given values for some.
+
+        Args:
+            values: A dict or a Series, from indices or names to numbers.
+        """
         evidence = self._variables.values(values, "condition takes")
         fixed, point = list(evidence), np.zeros(self.dim)
         point[fixed] = list(evidence.values())
@@ -124,7 +144,11 @@ class Density(Inspectable):
 
     @known_options
     def quantile(self, probabilities: Any) -> np.ndarray:
-        """Return each variable's quantiles, by inverting its CDF: (P,) -> (P, dim)."""
+        """Return each variable's quantiles, by inverting its CDF: (P,) -> (P, dim).
+
+        Args:
+            probabilities: A number or an array of them, each strictly between 0 and 1.
+        """
         try:
             levels = np.asarray(probabilities, dtype=float)
         except (TypeError, ValueError) as error:
@@ -139,7 +163,10 @@ class Density(Inspectable):
     def importance(self, target: Target, n: int = 10_000, seed: Seed = None) -> WeightedDraws:
         """Return `n` draws with Pareto-smoothed weights p / q, which correct the fit where it has mass.
 
-        This calls the target, whose variables must be in the order of the fit's.
+        Args:
+            target: It is called at every draw. Its variables must be in the order of the fit's.
+            n: The number of draws, 25 at least.
+            seed: An integer or a NumPy generator.
         """
         if not isinstance(target, Target) or target.dim != self.dim:
             raise InputError(f"importance weights need a Target on {self.dim} variables, not {target!r}")
@@ -159,7 +186,11 @@ class Density(Inspectable):
 
     @known_options
     def save(self, path: FilePath) -> None:
-        """Write the density to `path`, atomically. The file holds arrays and JSON, and no code."""
+        """Write the density to `path`, atomically. The file holds arrays and JSON, and no code.
+
+        Args:
+            path: The file, which is replaced if it exists.
+        """
         save_parts(path, self._parts)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -180,7 +211,10 @@ class Density(Inspectable):
 
     def _require_graph(self, x: Any, graphs: int) -> None:
         """Autograd keeps every piece's intermediates, so a differentiable answer cannot go in bounded memory."""
-        if isinstance(x, torch.Tensor) and _is_tracked(x) and (count := x.numel() // self.dim) > _ALWAYS_TRACKED:
+        if not (isinstance(x, torch.Tensor) and _is_tracked(x)):
+            return
+        count = x.numel() // self.dim
+        if count > _ALWAYS_TRACKED:
             size = count * graphs * (graph_bytes(self._state) + self._coordinates.graph_bytes)
             require_memory(size, f"differentiating at {count} points", "pass fewer at a time, or detach them")
 
@@ -254,7 +288,11 @@ class Density(Inspectable):
 
 @known_options
 def load(path: FilePath) -> Density:
-    """Open a density that `Density.save` wrote. No code is run, and the target is not needed."""
+    """Open a density that `Density.save` wrote. No code is run, and the target is not needed.
+
+    Args:
+        path: A saved fit, or a checkpoint.
+    """
     return Density(*load_parts(path))
 
 

@@ -50,7 +50,11 @@ class WeightedDraws:
 
     @known_options
     def expectation(self, function: Callable[[np.ndarray], Any] | None = None) -> Estimate:
-        """Return the target's expectation of a function of a NumPy batch, (n, dim) -> (n, ...), or its mean."""
+        """Return the target's expectation of a function, with its standard error.
+
+        Args:
+            function: Of a NumPy batch, (n, dim) -> (n, ...). By default the identity, which gives the mean.
+        """
         values = self.draws if function is None else np.asarray(function(self.draws.copy()), dtype=float)
         if values.shape[:1] != (len(self.draws),):
             raise InputError(
@@ -67,7 +71,12 @@ class WeightedDraws:
 
     @known_options
     def resample(self, n: int, seed: Seed = None) -> Resample:
-        """Return `n` draws in random order, chosen by their weights with as few repeats as those allow."""
+        """Return `n` draws in random order, chosen by their weights with as few repeats as those allow.
+
+        Args:
+            n: The number of draws, which may be more than there are weights.
+            seed: An integer or a NumPy generator.
+        """
         count, rng = check_integer("the number of draws", n, 1), generator(seed)
         require_memory(8 * count * (self.draws.shape[1] + 3), f"holding {count} draws", "ask for fewer at a time")
         order = rng.permutation(len(self.weights))

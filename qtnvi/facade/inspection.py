@@ -77,10 +77,11 @@ class Inspectable(ABC):
             │  f  │ ┃
             G━━G━━G━┛      BRA
 
-        With values, as in {"mu": 0.5}, it contracts to the marginal density there. With a list of
-        variables, it contracts to their reduced density matrix, on the open indices k3, k3*, ...
-
         If the fit's maps mix the variables, it is the network of `marginal(variables)`, and has that one's error.
+
+        Args:
+            variables: With values, as in {"mu": 0.5}, it contracts to the marginal density there. With a list of
+                variables, it contracts to their reduced density matrix, on the open indices k3, k3*, ...
         """
         wires, values = self._query(variables, "a marginal network")
         if not self._coordinates.separable:
@@ -89,10 +90,14 @@ class Inspectable(ABC):
 
     @known_options
     def conditional_network(self, variables: Query, given: Mapping[Key, float]) -> TensorNetwork:
-        """Return the network of the marginal of `variables`, as above, conditional on the values `given`.
+        """Return the network of the marginal of `variables`, conditional on the values `given`.
 
         The vectors that close the given wires are divided by the density there, so it is normalised. If the fit's
         maps mix the variables, it is the network of `condition(given).marginal(variables)`.
+
+        Args:
+            variables: With values or without, as for `marginal_network`.
+            given: A dict or a Series, from other variables to their values.
         """
         fixed = self._variables.values(given, "given must be")
         wires, values = self._query(variables, "a conditional network")
@@ -118,6 +123,10 @@ class Inspectable(ABC):
 
         If the fit's maps mix the variables, z_d is the variable in units of its sd, and M_d is from draws, with
         the other wires averaged out.
+
+        Args:
+            target: The one that was fitted.
+            variable: The index or the name of variable d.
         """
         if not isinstance(target, Target):
             raise InputError(f"loss_network takes the Target that was fitted, not {target!r}")
@@ -128,8 +137,8 @@ class Inspectable(ABC):
             operator = local_operator(View.of(target).at(self._coordinates), self._state, d)
         else:
             operator = averaged_operator(View.of(target), self._state, self._coordinates, d)
-        wires = [w for tensor in operator for index in tensor.inds if (w := variable_of(index)) is not None]
-        return self._sandwich(wires, {}, operator)
+        wires = (variable_of(index) for tensor in operator for index in tensor.inds)
+        return self._sandwich([w for w in wires if w is not None], {}, operator)
 
     def bond_spectra(self) -> dict[tuple[str, ...], np.ndarray]:
         """Return the squared Schmidt coefficients across each bond, largest first. They add up to 1.
@@ -151,7 +160,8 @@ class Inspectable(ABC):
     def draw(self, backend: str = "matplotlib") -> Any:
         """Return a figure of the circuit, with its changes of coordinates as the last gates.
 
-        With "plotly" it zooms, and shows each gate's details on hover.
+        Args:
+            backend: "matplotlib", or "plotly" for zoom and for each gate's details on hover.
         """
         from qtnvi.plotting.changes import Changes
         from qtnvi.plotting.drawing import draw_network
@@ -163,9 +173,11 @@ class Inspectable(ABC):
 
     @known_options
     def plot(self, variables: Key | Iterable[Key] | None = None, reference: Any = None) -> "Figure":
-        """Return a corner plot of the marginals, by default of the first five variables.
+        """Return a corner plot of the marginals.
 
-        `reference` is draws to show on top, with a column for every variable or for each of those plotted.
+        Args:
+            variables: Up to 20, by index or name. By default, the first five.
+            reference: Draws to show on top, with a column for every variable or for each of those plotted.
         """
         from qtnvi.plotting.corner import corner_plot
 

@@ -34,9 +34,11 @@ class Cost:
 
 @known_options
 def draw(network: TensorNetwork, backend: str = "matplotlib") -> Any:
-    """Return a figure of a quimb network, such as `q.marginal_network(...)`.
+    """Return a figure of a quimb network.
 
-    `backend` is "matplotlib", or "plotly" for zoom and for each tensor's details on hover.
+    Args:
+        network: Any with tensors in it, such as `q.network` or `q.marginal_network(...)`.
+        backend: "matplotlib", or "plotly" for zoom and for each tensor's details on hover.
     """
     from qtnvi.plotting.drawing import draw_network
 
@@ -49,8 +51,10 @@ def draw(network: TensorNetwork, backend: str = "matplotlib") -> Any:
 def cost(network: TensorNetwork, optimize: Any = "greedy") -> Cost:
     """Return the `flops`, `width` and `peak_memory` of contracting a network, without contracting it.
 
-    `optimize` is "greedy", "random-greedy", "auto" or "auto-hq", none of which starts a process; or a
-    cotengra optimizer, tree or path.
+    Args:
+        network: A quimb network, whose open indices are left open.
+        optimize: "greedy", "random-greedy", "auto" or "auto-hq", none of which starts a process; or a
+            cotengra optimizer, tree or path.
 
     >>> from quimb.tensor import rand_tensor
     >>> cost(rand_tensor((2, 3), "ij") & rand_tensor((3, 4), "jk"))
@@ -70,7 +74,9 @@ def with_names(network: TensorNetwork, names: Sequence[str]) -> TensorNetwork:
     """Tag the tensors on each system wire with its variable's name, as in "k3=sigma". This is done in place."""
     for tensor in network:
         for index in tensor.inds if OPERATOR not in tensor.tags else ():
-            if (d := variable_of(ket := index.removesuffix("*"))) is not None:
+            ket = index.removesuffix("*")
+            d = variable_of(ket)
+            if d is not None:
                 tensor.add_tag(f"{ket}={names[d]}")
     return network
 
