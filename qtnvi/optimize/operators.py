@@ -86,11 +86,7 @@ def _groups(graph: nx.Graph, d: int) -> list[tuple[int, ...]]:
 def _on_nodes(d: int, factors: dict[tuple[int, ...], np.ndarray]) -> Term:
     """Return sum_g of a product of factors. Each has the axis g, and then a ket and a bra for each of its wires."""
     tensors = (
-        Tensor(array, (f"g{d}", *(side for w in wires for side in (wire(w), bra(wire(w))))), _tags(d))
+        Tensor(array, (f"g{d}", *(side for w in wires for side in (wire(w), bra(wire(w))))), (OPERATOR, f"M{d}"))
         for wires, array in factors.items()
     )
     return Term(tuple(itertools.chain(*factors)), tuple(tensors))
-
-
-def _tags(d: int) -> tuple[str, str]:
-    return OPERATOR, f"M{d}"

@@ -42,9 +42,9 @@ class StiefelOptimizer(TNOptimizer):
         settings = {"tags": GATE, "optimizer": self._method_step, "autodiff_backend": "torch", "progbar": False}
         super().__init__(circuit.network, lambda network: loss(network.arrays), device="cpu", **settings)
 
-    def init(self, x: np.ndarray | None = None) -> OptimizerState:
-        """Return the state at a point, by default that of the circuit's own gates."""
-        x = self.vectorizer.vector.copy() if x is None else x
+    def init(self) -> OptimizerState:
+        """Return the state at the circuit's own gates."""
+        x = self.vectorizer.vector.copy()
         return _finite(sgd_init(self._evaluate, x) if self._noisy else lbfgs_init(self._evaluate, x, self._manifold))
 
     def step(self, at: OptimizerState) -> tuple[OptimizerState | None, TensorNetwork]:
@@ -57,11 +57,7 @@ class StiefelOptimizer(TNOptimizer):
 
     def get_tn_opt(self) -> TensorNetwork:
         """Return the present network. TNOptimizer's own copy would lose the `left_inds` of the fixed tensors."""
-        return self.network(self.vectorizer.vector)
-
-    def network(self, x: np.ndarray) -> TensorNetwork:
-        """Return the circuit at a point."""
-        return with_arrays(self._circuit.network, self._arrays(x.copy()))
+        return with_arrays(self._circuit.network, self._arrays(self.vectorizer.vector.copy()))
 
     def _method_step(self, *_: Any, at: OptimizerState, **__: Any) -> OptimizeResult:
         moved: OptimizerState | None

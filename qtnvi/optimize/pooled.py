@@ -36,13 +36,8 @@ def pooled_loss(state: State, pool: Pool, weights: np.ndarray, has_log_prob: boo
     path = find_path(inputs, [*(t.shape for t in circuit.tensors), *(phi.shape for phi in values)], [BATCH, *traced])
     require_memory(48 * len(pool) * path.footprint, "training on the pool", "lower the bond or the ancillas")
     features, feature_slopes = as_tensor(np.array(values)), as_tensor(np.array(slopes))
-    scores, log_p, shares = (
-        as_tensor(pool.scores.T),
-        as_tensor(pool.log_p - log_sizes),
-        as_tensor(weights / weights.sum()),
-    )
-
-    value_weight = VALUE_WEIGHT if has_log_prob else 0.0
+    scores, log_p = as_tensor(pool.scores.T), as_tensor(pool.log_p - log_sizes)
+    shares, value_weight = as_tensor(weights / weights.sum()), VALUE_WEIGHT if has_log_prob else 0.0
 
     def loss(arrays: Sequence[torch.Tensor]) -> torch.Tensor:
         phi = features.detach().requires_grad_()

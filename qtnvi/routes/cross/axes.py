@@ -13,7 +13,8 @@ import scipy.optimize
 import torch
 
 from qtnvi.coordinates import Affine, Map, Whitening
-from qtnvi.targets.view import OVERFLOW, View, is_tame
+from qtnvi.routes.hessians import dense_hessians
+from qtnvi.targets.view import OVERFLOW, View
 
 
 class Settings(NamedTuple):
@@ -71,12 +72,9 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
 
 def _hessians(view: View, points: np.ndarray) -> np.ndarray:
     """Return minus the Hessian at each point, by wide differences of the score. The wildest are scaled down."""
-    steps = SETTINGS.step * np.concatenate([np.eye(view.dim), -np.eye(view.dim)])
-    scores = view.score((points[:, None] + steps).reshape(-1, view.dim)).reshape(len(points), 2, view.dim, view.dim)
-    scores = scores[is_tame(scores).all((1, 2))]
-    if not len(scores):
+    hessians = dense_hessians(view, points, SETTINGS.step)
+    if not len(hessians):
         return np.eye(view.dim)[None]
-    hessians = (scores[:, 1] - scores[:, 0]) / (2 * SETTINGS.step)
     norms = np.linalg.norm(hessians, axis=(1, 2), keepdims=True) + 1e-300
     return (hessians + hessians.swapaxes(1, 2)) / 2 * np.minimum(1.0, 2 * np.median(norms) / norms)
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qtnvi.targets.view import View, is_tame
+from qtnvi.routes.hessians import dense_hessians
+from qtnvi.targets.view import View
 
 
 class Settings(NamedTuple):
@@ -33,15 +34,8 @@ class Span(NamedTuple):
 
 
 def hessians_at(view: View, points: np.ndarray) -> np.ndarray:
-    """Return minus the Hessians (n, D, D), from 2 D scores each. Those that are zero or not numbers are left out.
-
-    They are not made symmetric, since their asymmetry measures their error. The view must have scales of about 1.
-    """
-    dim = view.dim
-    steps = SETTINGS.step * np.concatenate([np.eye(dim), -np.eye(dim)])
-    scores = view.score((points[:, None] + steps).reshape(-1, dim)).reshape(len(points), 2, dim, dim)
-    scores = scores[is_tame(scores).all((1, 2))]
-    hessians = (scores[:, 1] - scores[:, 0]) / (2 * SETTINGS.step)
+    """Return minus the Hessians (n, D, D), but for any that are zero, which have no direction."""
+    hessians = dense_hessians(view, points, SETTINGS.step)
     return hessians[hessians.any((1, 2))]
 
 
