@@ -11,7 +11,7 @@ from qtnvi.approximation.estimate import draws_for, typical_size
 from qtnvi.approximation.findings import BasisLimit, BondLimit, Finding, Limit
 from qtnvi.basis.base import Basis
 from qtnvi.coordinates import Coordinates, Map, Whitening
-from qtnvi.explore.gaussian import bam, gaussian_fit, gsm
+from qtnvi.explore.gaussian import bam, gaussian_fit
 from qtnvi.explore.potential import with_potential
 from qtnvi.grids.frames import FIVE_SDS, Frames, Outline, outline_on_grids
 from qtnvi.grids.grid import FUNCTIONS_A_COUPLING, grids_for, hermite, larger, size_for
@@ -117,7 +117,7 @@ class Cross(Route):
 
     def _whiten(self, rng: np.random.Generator) -> Step:
         view, options = self.view, self.options
-        gaussians, methods = zip(*(gaussian_fit(view, m, [bam, gsm], rng) for m in self.survey.modes), strict=True)
+        gaussians, methods = zip(*(gaussian_fit(view, m, [bam], rng) for m in self.survey.modes), strict=True)
         allowed = max(options.tolerance, 1e-2) / KL_PER_LOST_WEIGHT
         state = CrossState(gaussians, options.bases or (), [24] * view.dim, allowed)
         if self.start is not None and self.start.error < GUIDE_KL:

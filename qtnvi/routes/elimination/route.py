@@ -82,8 +82,6 @@ class Elimination(Route):
             draft, stages = self._approximation(tables.plan, projection), (stage("project", str(projection)),)
             return Step(replace(following, plan=grown), draft, stages, progress, draft=True)
 
-        if tables.remake_doubtful(0.4 * allowed):
-            projection = self._project(tables, allowed)
         found = self._approximation(tables.plan, projection).measured(self.view, rng)
         last = Step(None, found, (stage("project", str(projection), found.estimate),), progress)
         if found.error < USUAL_GOAL * self.options.tolerance or not going_on:

@@ -6,7 +6,6 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 import scipy.ndimage
 
@@ -65,33 +64,16 @@ class Tables:
         jitter = 0.1 * np.minimum(self._scale, plan.outline.core) * rng.uniform(-1, 1, view.dim)
         self._anchor = plan.outline.median + jitter  # off the centre, where a density may be singular
         if view.factors is not None:
-            self._tables = tabulate.from_factors(view, list(self._nodes), self.grids)
+            tables = tabulate.from_factors(view, list(self._nodes), self.grids)
         else:
-            self._tables = self._recovered(plan.scopes.keys() - plan.delicate, careful=False)
-            self._tables += self._recovered(plan.delicate, careful=True)
-        self.model: GridModel = eliminate(separators, self._tables, self.grids)
-        self.remake_doubtful(SETTINGS.rough * max(view.dim / 10, 1))
-        for table in self._tables:
+            tables = self._recovered(plan.scopes.keys() - plan.delicate, careful=False)
+            tables += self._recovered(plan.delicate, careful=True)
+        self.model: GridModel = eliminate(separators, tables, self.grids)
+        for table in self._doubtful_remade(tables):
             self._refuse_holes_in_the_mass(table)
-        if view.factors is not None:
-            self._tables = []  # they are large, and exact, so none will be made again
         places = [grid.places for grid in self.grids]
         outline = outline_on_grids(plan.frames, places, self.model.marginals, plan.outline.tail)
         self.plan = replace(self.plan, outline=outline)
-
-    def remake_doubtful(self, allowed: float) -> bool:
-        """Make with more care the tables whose estimated errors misplace more than `allowed`. False if none do."""
-        risks = {table.variables: self._risk(table) for table in self._tables if table.errors is not None}
-        if sum(risks.values()) < allowed:
-            return False
-        doubtful = {scope for scope, risk in risks.items() if risk > allowed / (2 * len(risks))}
-        delicate = self.plan.delicate | {scope for scope in doubtful if risks[scope] > SETTINGS.rough}
-        self.plan = replace(self.plan, delicate=delicate)
-        self._tables = [table for table in self._tables if table.variables not in doubtful]
-        self._tables += self._recovered(doubtful, careful=True)
-        self.model = eliminate(self._separators, self._tables, self.grids)
-        self.remake_doubtful(allowed)  # the mass has moved, and may now fall on others
-        return True
 
     def exact_plan(self) -> Discretization | None:
         """Return the plan with every table made as carefully as can be. None if they are already."""
@@ -101,6 +83,20 @@ class Tables:
         if plan.careful_budget == SETTINGS.last_resort:
             return None
         return replace(plan, delicate=frozenset(plan.scopes), careful_budget=SETTINGS.last_resort)
+
+    def _doubtful_remade(self, tables: list[Table]) -> list[Table]:
+        """Make with more care the tables whose estimated errors misplace too much mass, and update the model."""
+        allowed = SETTINGS.rough * max(self._view.dim / 10, 1)
+        risks = {table.variables: self._risk(table) for table in tables if table.errors is not None}
+        if sum(risks.values()) < allowed:
+            return tables
+        doubtful = {scope for scope, risk in risks.items() if risk > allowed / (2 * len(risks))}
+        delicate = self.plan.delicate | {scope for scope in doubtful if risks[scope] > SETTINGS.rough}
+        self.plan = replace(self.plan, delicate=delicate)
+        tables[:] = [table for table in tables if table.variables not in doubtful]  # in place, to free their memory
+        tables += self._recovered(doubtful, careful=True)
+        self.model = eliminate(self._separators, tables, self.grids)
+        return self._doubtful_remade(tables)  # the mass has moved, and may now fall on others
 
     def _by_differences(self, scopes: Collection[Scope], budget: int) -> bool:
         """Return whether to take these tables from log p itself."""
@@ -114,10 +110,7 @@ class Tables:
         view, counts = self._view, {scope: count for scope, count in self.plan.scopes.items() if scope in scopes}
         if self._by_differences(scopes, self.plan.careful_budget if careful else SETTINGS.cheap):
             return tabulate.from_log_prob(view, counts, self.grids, self._anchor)
-        # Shared points move many variables at once, where a dependence that the graph lacks can spoil them all.
-        unshared = scopes and view.dim <= 64 and 64 * view.dim * sum(map(self._size, scopes)) < SETTINGS.cheap
-        graph = nx.complete_graph(view.dim) if unshared else self._graph
-        return tabulate.from_score(view, graph, counts, self.grids, self._anchor, self._scale, careful)
+        return tabulate.from_score(view, self._graph, counts, self.grids, self._anchor, self._scale, careful)
 
     def _size(self, scope: Scope) -> int:
         return math.prod(len(self.grids[d].nodes) for d in scope)

@@ -14,7 +14,7 @@ from qtnvi.approximation import Approximation, stage
 from qtnvi.approximation.findings import BasisLimit
 from qtnvi.coordinates import Whitening
 from qtnvi.errors import ImproperError
-from qtnvi.explore.gaussian import bam, gaussian_fit, gsm
+from qtnvi.explore.gaussian import bam, gaussian_fit
 from qtnvi.explore.newton import newton_ascent
 from qtnvi.explore.survey import Mode, Survey
 from qtnvi.records import Record
@@ -72,7 +72,7 @@ class SparseAxes(Route):
             return self._declined("the axes broke down")
 
     def _probed(self, rng: np.random.Generator) -> Step:
-        gaussian = gaussian_fit(self.view, self.survey.modes[0], [bam, gsm], rng)[0]
+        gaussian = gaussian_fit(self.view, self.survey.modes[0], [bam], rng)[0]
         hessians = self._hessians(gaussian, SETTINGS.first_hessians, rng)
         if len(hessians) < SETTINGS.least_hessians:
             return self._declined("too few Hessians could be measured")
