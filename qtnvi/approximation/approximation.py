@@ -1,6 +1,7 @@
 """A density on its way to the user."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import networkx as nx
@@ -63,9 +64,9 @@ class Approximation(Record):
     """The ansatz as it was laid out, if the state is that with its boundary vectors absorbed."""
 
     @classmethod
-    def vacuum(cls, view: View, topology: str) -> "Approximation":
+    def vacuum(cls, view: View, topology: str, order: Sequence[int] = ()) -> "Approximation":
         """Return the standard normal in a view's coordinates: the first Hermite function on each wire."""
-        sites = [Site(d, np.ones((1, 1))) for d in range(view.dim)]
+        sites = [Site(d, np.ones((1, 1))) for d in order or range(view.dim)]
         return cls(State.of(network_of(joined(sites)), [hermite(1)] * view.dim), view.coordinates, topology)
 
     @property

@@ -1,4 +1,4 @@
-"""Any basis as polynomials on equal cells, in which integrals and inverse CDFs have closed forms.
+"""Any basis as polynomials on cells, in which integrals and inverse CDFs have closed forms.
 
 Each cell interpolates at its Gauss-Legendre nodes. The composite rule on those nodes is exact to degree
 2 ORDER - 1, and so for the product of any two interpolants.
@@ -10,6 +10,7 @@ import weakref
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
+import numba
 import numpy as np
 import torch
 from scipy.special import roots_legendre
@@ -33,10 +34,10 @@ _MOST_CELLS = 4096
 
 @dataclass(frozen=True, eq=False)
 class Piecewise(Basis):
-    """Functions that are polynomials on each of many equal cells, and zero outside `edges`."""
+    """Functions that are polynomials on each of many cells, and zero outside `edges`."""
 
     edges: np.ndarray
-    """The two ends of the interval."""
+    """Of every cell, or only the two ends if the cells are equal."""
     at_nodes: np.ndarray
     """The functions at each cell's Gauss nodes: (cells, ORDER, K)."""
 
@@ -45,22 +46,22 @@ class Piecewise(Basis):
 
     @property
     def interval(self) -> tuple[float, float]:
-        return float(self.edges[0]), float(self.edges[1])
+        return float(self.edges[0]), float(self.edges[-1])
 
-    @property
-    def width(self) -> float:
-        """The length of a cell."""
-        return float(self.edges[1] - self.edges[0]) / len(self.at_nodes)
+    @cached_property
+    def breaks(self) -> np.ndarray:
+        """Every cell's edges: (cells + 1,)."""
+        return np.linspace(*self.edges, len(self.at_nodes) + 1) if len(self.edges) == 2 else self.edges
 
     @cached_property
     def nodes(self) -> np.ndarray:
         """Every cell's nodes: (cells, ORDER)."""
-        return _nodes(self.interval, len(self.at_nodes), NODES)
+        return nodes_of(self.breaks)
 
     @cached_property
     def weighted(self) -> np.ndarray:
         """The functions at the nodes times the root of the weights, so that products integrate by summing."""
-        return self.at_nodes * np.sqrt(WEIGHTS * self.width / 2)[:, None]
+        return self.at_nodes * np.sqrt(weights_of(self.breaks))[:, :, None]
 
     @cached_property
     def powers(self) -> np.ndarray:
@@ -68,19 +69,52 @@ class Piecewise(Basis):
         return TO_POWERS @ self.at_nodes
 
     def quadrature(self, fineness: float) -> tuple[np.ndarray, np.ndarray]:
-        cells = len(self.at_nodes)
-        return self.nodes.ravel(), np.tile(WEIGHTS * self.width / 2, cells)
+        return self.nodes.ravel(), weights_of(self.breaks).ravel()
+
+    def at(self, position: np.ndarray) -> np.ndarray:
+        """Return z for positions that are counted in cells."""
+        if len(self.edges) == 2:
+            return self.edges[0] + (self.edges[1] - self.edges[0]) / len(self.at_nodes) * position
+        return np.interp(position, np.arange(len(self.edges)), self.edges)
 
     def values(self, z: torch.Tensor) -> torch.Tensor:
-        low, high = self.interval
-        position = (z.clamp(low, high) - low) / self.width
-        cell = position.detach().long().clamp(max=len(self.at_nodes) - 1)
-        t = (2 * (position - cell) - 1)[..., None]
-        powers = torch.from_numpy(self.powers)
+        (low, high), breaks, powers = self.interval, torch.tensor(self.breaks), torch.from_numpy(self.powers)
+        cell = torch.bucketize(z.detach().contiguous(), breaks[1:-1], right=True)
+        t = (2 * (z.clamp(low, high) - breaks[cell]) / breaks.diff()[cell] - 1)[..., None]
         total = powers[cell, -1]
         for degree in reversed(range(ORDER - 1)):
             total = total * t + powers[cell, degree]
         return total * ((low <= z) & (z <= high))[..., None]
+
+    def scaled_tables(self, z: np.ndarray, derivatives: bool) -> tuple[list[np.ndarray], np.ndarray]:
+        tables = _horner(np.ascontiguousarray(z, dtype=float), np.array(self.breaks), self.powers)
+        return list(tables[: 1 + derivatives]), np.zeros(len(z))
+
+
+@numba.njit(cache=True, nogil=True)
+def _horner(z: np.ndarray, breaks: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    """Return the functions and their slopes: (2, n, K)."""
+    tables = np.zeros((2, len(z), powers.shape[2]))
+    for n in range(len(z)):
+        if breaks[0] <= z[n] <= breaks[-1]:
+            cell = np.searchsorted(breaks[1:-1], z[n], side="right")
+            rate = 2 / (breaks[cell + 1] - breaks[cell])
+            t, values, slopes = (z[n] - breaks[cell]) * rate - 1, tables[0, n], tables[1, n]
+            for degree in range(ORDER - 1, -1, -1):
+                for k in range(len(values)):
+                    slopes[k] = slopes[k] * t + values[k] * rate
+                    values[k] = values[k] * t + powers[cell, degree, k]
+    return tables
+
+
+def nodes_of(breaks: np.ndarray, within: np.ndarray = NODES) -> np.ndarray:
+    """Return the Gauss nodes of each cell, or other places from -1 to 1 across it: (cells, ORDER)."""
+    return breaks[:-1, None] + np.diff(breaks)[:, None] * (within + 1) / 2
+
+
+def weights_of(breaks: np.ndarray) -> np.ndarray:
+    """Return the weights of those nodes."""
+    return np.diff(breaks)[:, None] * WEIGHTS / 2
 
 
 _TABLES: dict[int, Piecewise] = {}
@@ -121,13 +155,13 @@ def _tabulate(basis: Basis) -> Piecewise:
     while True:
         numbers = max(cells, 2 * basis.size) * ORDER * basis.size
         require_memory(64 * numbers, f"a table of {basis.size} basis functions", "lower the basis size")
-        nodes = _nodes((low, high), cells, NODES)
+        nodes = nodes_of(np.linspace(low, high, cells + 1))
         at_nodes = basis.table(nodes)
         if at_nodes.shape != (*nodes.shape, basis.size):
             wanted = (*nodes.shape, basis.size)
             raise InputError(f"{basis!r} must give values of shape {wanted}, found {at_nodes.shape}")
         result = Piecewise(np.array([low, high], dtype=float), at_nodes)
-        between = _nodes((low, high), cells, np.array([-0.93, 0.0, 0.93]))
+        between = nodes_of(result.breaks, np.array([-0.93, 0.0, 0.93]))
         error = np.abs(result.table(between) - basis.table(between)).max()
         if error < _ACCURACY * np.abs(at_nodes).max() or cells > _MOST_CELLS:
             break
@@ -136,8 +170,3 @@ def _tabulate(basis: Basis) -> Piecewise:
     if not defect < 1e-6:
         raise InputError(f"{basis!r} is not orthonormal on its interval: the Gram matrix is off by {defect:.2g}")
     return result
-
-
-def _nodes(interval: tuple[float, float], cells: int, within: np.ndarray) -> np.ndarray:
-    low, high = interval
-    return low + (high - low) / cells * (np.arange(cells)[:, None] + (within + 1) / 2)

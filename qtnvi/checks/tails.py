@@ -7,6 +7,7 @@ from scipy.stats import multivariate_t
 
 from qtnvi.checks import verdict
 from qtnvi.checks.base import Assessment, Subject
+from qtnvi.explore.soundness import is_sound
 
 
 class Settings(NamedTuple):
@@ -16,6 +17,7 @@ class Settings(NamedTuple):
     cost: tuple[float, int] = (0.05, 100)  # a share of the fit's, and the least
     width: float = 10.0  # of the Cauchy, in sds
     missed: float = 3.0  # where log p - log q is over this, draws from q do not count the mass
+    tested: int = 64  # of the largest terms, for being only rounding noise
     flukes: int = 2  # the largest terms are left out, so that the estimate errs low
 
 
@@ -40,4 +42,7 @@ def check_tails(subject: Subject, assessment: Assessment, rng: np.random.Generat
         weights = np.exp(log_p + np.log(scale).sum() - cauchy.logpdf(steps))
         gaps = log_p - found.log_prob(view, centre + scale * steps)
         terms = np.where((gaps > SETTINGS.missed) & np.isfinite(weights), weights * np.minimum(gaps, 1e3), 0.0)
+    telling = np.argsort(-terms)[: min(SETTINGS.tested, (terms > SETTINGS.exact_kl * count).sum())]
+    if len(telling) > SETTINGS.flukes:
+        terms[telling[~is_sound(view, centre, centre + scale * steps[telling])]] = 0.0
     return assessment.at_least(estimate.kl + float(np.sort(terms)[: -SETTINGS.flukes].sum() / count))

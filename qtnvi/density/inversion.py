@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 from qtnvi.basis.base import Basis
-from qtnvi.basis.piecewise import ORDER, piecewise
+from qtnvi.basis.piecewise import ORDER, Piecewise, piecewise
 from qtnvi.resources import chunks, require_memory
 
 _TERMS = 2 * ORDER - 1
@@ -23,8 +23,7 @@ _FAST = {"reassoc", "contract", "arcp", "nsz"}
 class Inverter:
     """What is needed to draw from (a . phi(z))^2 for any real vector a."""
 
-    low: float
-    width: float
+    table: Piecewise
     powers: np.ndarray
     """Each cell's polynomial coefficients: (cells, ORDER, K)."""
     cumulative: np.ndarray
@@ -41,7 +40,7 @@ class Inverter:
             grams = (table.weighted[part].transpose(0, 2, 1) @ table.weighted[part])[:, rows, columns]
             cumulative[1:][part] = grams * np.where(rows == columns, 1.0, 2.0)
         np.cumsum(cumulative, axis=0, out=cumulative)
-        return cls(table.interval[0], table.width, table.powers, cumulative)
+        return cls(table, table.powers, cumulative)
 
 
 def quantiles(basis: Basis, density_matrix: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
@@ -57,7 +56,7 @@ def quantiles(basis: Basis, density_matrix: np.ndarray, probabilities: np.ndarra
     polynomials = [np.bincount(degree, product.ravel()) for product in products]
     shares = (wanted - below[cells]) / np.maximum(masses[cells], 1e-300)
     within = (_solve(polynomials[n], share, np.empty(_TERMS)) for n, share in zip(place, shares, strict=True))
-    return table.interval[0] + table.width * (cells + (np.fromiter(within, float) + 1) / 2)
+    return table.at(cells + (np.fromiter(within, float) + 1) / 2)
 
 
 @numba.njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")

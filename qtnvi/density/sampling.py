@@ -154,4 +154,4 @@ def _draw_wire(
             draw_leg(amplitudes, uniforms[part], inverter.powers, inverter.cumulative, *outputs)
 
     run(job)
-    return inverter.low + inverter.width * position, features, rest
+    return inverter.table.at(position), features, rest

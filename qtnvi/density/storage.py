@@ -132,7 +132,8 @@ def _decode_bases(entries: list[dict[str, Any]]) -> list[Basis]:
             case {"kind": "piecewise", "edges": edges, "at_nodes": table} if (
                 _is_real(edges, 1)
                 and _is_real(table, 3)
-                and (len(edges), table.shape[1]) == (2, ORDER)
+                and len(edges) in (2, len(table) + 1)
+                and table.shape[1] == ORDER
                 and table.shape[2] <= len(table) * ORDER
             ):
                 basis, depth = Piecewise(edges, table), 0

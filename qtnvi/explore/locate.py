@@ -11,6 +11,7 @@ from qtnvi.errors import TargetError
 from qtnvi.explore.line_search import coordinate_search, max_product_search
 from qtnvi.explore.newton import newton_ascent
 from qtnvi.explore.rprop import finite_start, improper, rprop_ascent
+from qtnvi.explore.soundness import is_sound
 from qtnvi.explore.survey import Mode, Survey
 from qtnvi.targets.agreement import require_agreement
 from qtnvi.targets.graph import dependency_graph, mend_graph
@@ -75,7 +76,8 @@ def _further(view: View, mode: Mode, graph: nx.Graph) -> np.ndarray | None:
         searches.append(max_product_search)
     for search in searches:
         point, gain = search(view, centre, scale, graph)
-        if gain > 3 + 0.3 * view.dim or (np.abs(point - centre) > SETTINGS.far * scale).any():
+        is_elsewhere = gain > 3 + 0.3 * view.dim or (np.abs(point - centre) > SETTINGS.far * scale).any()
+        if is_elsewhere and is_sound(view, centre, point[None])[0]:
             return point
     return None
 

@@ -9,13 +9,16 @@ from scipy.special import logsumexp
 
 from qtnvi.approximation import Approximation
 from qtnvi.errors import TargetError
+from qtnvi.explore import census
 from qtnvi.explore.locate import locate
 from qtnvi.explore.potential import heights_above
 from qtnvi.explore.quick import quick_survey
 from qtnvi.explore.rivals import rival_modes
 from qtnvi.explore.scout import scouted
 from qtnvi.explore.screen import screened_starts
+from qtnvi.explore.soundness import is_sound
 from qtnvi.explore.survey import Mode, Survey
+from qtnvi.targets.graph import dependency_graph
 from qtnvi.targets.view import View
 
 
@@ -26,6 +29,7 @@ class Settings(NamedTuple):
     easy_numbers: int = 2**19  # given to the target; a climb that would take more has fewer walkers
     most_numbers: int = 2**25  # and past this none
     most_climbs: int = 6  # walkers that are followed to their peak, the highest first
+    most_suspects: int = 12  # the same by BFGS, which takes far less
     few_variables: int = 30  # with more, random points say too little to be worth screening or weighing
     gap: float = 1.5  # nats by which log p is above log q where the fit lacks mass
     close: float = 0.05  # nats of KL, within which any such point is worth a climb
@@ -55,7 +59,7 @@ def is_searchable(view: View, survey: Survey) -> bool:
     return survey.hierarchy is not None or walkers(view) > 0
 
 
-def further_modes(
+def searched(
     view: View,
     found: Approximation,
     survey: Survey,
@@ -63,8 +67,8 @@ def further_modes(
     spent: int,
     wide: bool,
     rng: np.random.Generator,
-) -> list[Survey]:
-    """Return a survey of each heap of mass that `found` lacks, and that the tolerance would notice.
+) -> tuple[Survey, int]:
+    """Return the survey with each heap of mass that `found` lacks and the tolerance would notice, and their number.
 
     Args:
         found: It must have been measured.
@@ -72,7 +76,7 @@ def further_modes(
         wide: Whether to lift that limit. A second mode in the survey lifts it too.
     """
     if not is_searchable(view, survey):
-        return []
+        return survey, 0
     allowance = view.oracle.affordable() / 2
     if not (wide or len(survey.modes) > 1):
         share = SETTINGS.share_after_projection if survey.thorough else SETTINGS.share
@@ -84,12 +88,45 @@ def further_modes(
             weighed = rival_modes(view, found, survey, min(allowance, SETTINGS.wide_cost), rng)
         else:
             search = _Search(view, found, survey, allowance / view.score_cost, rng)
-            more = search.peaks(spent) or search.halo()
+            points = search.ends(spent)
+            modes, points = search.census(points, tolerance) if census.applies(view) else ([], points)
+            lacking = search.lacking(modes)
+            if lacking:
+                return _survey_of(view, survey, modes, rng), lacking
+            survey = replace(survey, counted=survey.counted or bool(modes))
+            more = search.peaks(points) or search.halo()
             weighed = [replace(each, modes=(search.weighed(each.modes[0]),)) for each in more]
-    return [each for each in weighed if each.modes[0].share > SETTINGS.least_share * tolerance]
+    more = [each for each in weighed if each.modes[0].share > SETTINGS.least_share * tolerance]
+    return _with_modes(view, survey.with_home(found.typical(view)), more, rng) if more else survey, len(more)
 
 
-def with_modes(view: View, survey: Survey, more: list[Survey], rng: np.random.Generator) -> Survey:
+def counted(view: View, survey: Survey, tolerance: float, rng: np.random.Generator) -> Survey:
+    """If the first climbs reached several peaks, find them all before any is fitted."""
+    if len(survey.peaks) < 2 or survey.counted or survey.hierarchy is not None or not census.applies(view):
+        return survey
+    peaks = census.Peaks(view, survey.modes[0].conditional_sd)
+    peaks.climb(np.array(survey.peaks[:1]))
+    peaks.climb(np.array(survey.peaks[1:]))
+    modes = census.census(view, peaks, survey, tolerance, rng) if len(peaks.found) > 1 else []
+    if len(modes) > 1 or (modes and not _near(modes[0].centre, survey.modes[0], 3.0)):
+        return _survey_of(view, survey, modes, rng)
+    return replace(survey, counted=len(peaks.found) > 1, peaks=survey.peaks[:1] if modes else survey.peaks)
+
+
+def _survey_of(view: View, old: Survey, modes: list[Mode], rng: np.random.Generator) -> Survey:
+    """Return the survey of the modes that a census found."""
+    if len(modes) == 1:
+        alone = None if old.thorough and not old.is_dense else quick_survey(view, rng, modes[0])
+        return replace(alone or locate(view, rng, modes[0]), counted=True)
+    each = []
+    for mode in modes:
+        probes = mode.centre + mode.conditional_sd * rng.standard_normal((2, view.dim))
+        graph = dependency_graph(view, probes, mode.conditional_sd, rng)
+        each.append(Survey((replace(mode, edges=graph.number_of_edges()),), graph, counted=True))
+    return each[0].joined(each[1:], view, rng)
+
+
+def _with_modes(view: View, survey: Survey, more: list[Survey], rng: np.random.Generator) -> Survey:
     """Return the survey of all the modes. If a quick one was of a minor peak, that is another quick one."""
     if survey.thorough:
         return survey.joined(more, view, rng)
@@ -119,18 +156,49 @@ class _Search:
         self._allowance = allowance
         self._effort = min(self._allowance / SETTINGS.full_effort, 1.0)
 
-    def peaks(self, spent: int) -> list[Survey]:
-        """Return a survey of each new peak that the walkers lead to."""
+    def ends(self, spent: int) -> np.ndarray:
+        """Return where walkers come to rest away from home, and the peaks that were seen before."""
         view, home = self._view, self._home
-        points = [home.centre, *self._survey.peaks]
+        points = [np.reshape(self._survey.peaks, (-1, view.dim))]
+        images = census.mirror_images(view, home) if census.applies(view) else points[0][:0]
         if home.gaussian is not None:
-            points.append(scouted(view, home.gaussian, min(self._allowance, SETTINGS.full_effort), self._rng))
+            points.append(scouted(view, home.gaussian, images, min(self._allowance, SETTINGS.full_effort), self._rng))
         if home.gaussian is None or self._effort == 1:
             starts = _starts(home, 8 * max(round(self._effort * walkers(view) / 8), 1), self._rng)
             if self._few:
                 screened = screened_starts(view, self._known, self._overlooked, spent, self._allowance / 2, self._rng)
-                starts = np.vstack([starts, screened])
+                starts = np.vstack([starts, screened, images])
             points.append(_climb(view, starts, home.conditional_sd, self._at_home))
+        return np.vstack(points)
+
+    def census(self, points: np.ndarray, tolerance: float) -> tuple[list[Mode], np.ndarray]:
+        """Take a census if some points lead to a peak that the fit lacks. Return its modes, and the points left.
+
+        In a dense target, any such peak shows that there may be heavier ones.
+        """
+        view, survey = self._view, self._survey.with_home(self._found.typical(self._view))
+        any_peak = survey.is_dense and not survey.counted
+        suspects = self._promising(points, np.inf if any_peak else None)[: SETTINGS.most_suspects]
+        if not suspects:
+            return [], points
+        peaks = census.Peaks(view, np.min([mode.conditional_sd for mode in self._known], axis=0))
+        peaks.climb(np.array([mode.centre for mode in self._known]))
+        known, lost = len(peaks.found), peaks.climb(np.array(suspects))
+        rows = range(len(peaks.found)) if any_peak or not known else peaks.heavy()
+        new = [peaks.found[row].point for row in rows if row >= known]
+        if not (known and new and self._missed(np.array(new)).any()):
+            return [], points
+        modes = census.census(view, peaks, survey, tolerance, self._rng)
+        return modes, np.reshape([end.point for end in lost], (-1, view.dim)) if modes else points
+
+    def lacking(self, modes: list[Mode]) -> int:
+        """Return how many of some modes the fit misses."""
+        return int(self._missed(np.array([mode.centre for mode in modes])).sum()) if modes else 0
+
+    def peaks(self, ends: np.ndarray) -> list[Survey]:
+        """Return a survey of each new heap that some points lead to, whether or not it has a smooth peak."""
+        view, home = self._view, self._home
+        points = [home.centre, ends]
         if self._found.log_prob(view, np.zeros((1, view.dim)))[0] > self._remote:
             points.append(np.zeros(view.dim))  # a spike in the midst of the mass is most often at zero
         waiting, peaks = self._promising(np.vstack(points)), list[Survey]()
@@ -138,13 +206,18 @@ class _Search:
             waiting = [point for point in waiting if not any(_near(point, peak.modes[0], 3.0) for peak in peaks)]
             if not waiting:
                 break
+            start = waiting.pop(0)
+            if not is_sound(view, self._peak, start[None])[0]:
+                continue
             try:
-                peak = locate(view, self._rng, Mode(waiting.pop(0), home.sd, 0.01 * home.conditional_sd))
+                peak = locate(view, self._rng, Mode(start, home.sd, 0.01 * home.conditional_sd))
             except TargetError:  # a walker in a region of overflow, which is no mode
                 continue
             if not self._missed(peak.modes[0].centre[None])[0]:
                 break  # it was only slow to come home, as the lower ones will be
-            if not any(_is_same(peak.modes[0], other) for other in [*self._known, *(each.modes[0] for each in peaks)]):
+            others = [*self._known, *(each.modes[0] for each in peaks)]
+            is_new = not any(_is_same(peak.modes[0], other) for other in others)
+            if is_new and is_sound(view, self._peak, peak.modes[0].centre[None])[0]:
                 peaks.append(peak)
         return peaks
 
@@ -158,8 +231,12 @@ class _Search:
             points = home.centre + width * home.sd * noise
             log_p = self._view.log_prob(points)
             log_weights = log_p - self._evidence + _log_volume(noise, width * home.sd)
-            masses.append(np.exp(log_weights[self._missed(points, log_p) & np.isfinite(log_weights)]).sum())
-        if not max(masses) > SETTINGS.least_halo * len(noise):
+            rows = np.flatnonzero(self._missed(points, log_p) & np.isfinite(log_weights))
+            mass, top = np.exp(log_weights[rows]).sum(), rows[np.argsort(-log_weights[rows])[:1]]
+            if mass > SETTINGS.least_halo * len(noise) and not is_sound(self._view, self._peak, points[top])[0]:
+                break
+            masses.append(mass)
+        if not max(masses, default=0.0) > SETTINGS.least_halo * len(noise):
             return []
         width = SETTINGS.halos[int(np.argmax(masses))]
         slab = Mode(home.centre, width * home.sd, width * home.conditional_sd, home.edges)
@@ -197,12 +274,13 @@ class _Search:
             return np.any([_near(points, mode, 1.0) for mode in self._known], axis=0)
         return ~self._missed(points)
 
-    def _promising(self, points: np.ndarray) -> list[np.ndarray]:
+    def _promising(self, points: np.ndarray, depth: float | None = None) -> list[np.ndarray]:
         """Return the distinct points that the fit misses and that are not far too low, the highest first."""
+        depth = 10 + 3 * min(self._view.dim, 8) if depth is None else depth
         points = points[np.unique(np.round(points / self._home.conditional_sd), axis=0, return_index=True)[1]]
-        points = points[self._missed(points)]
+        points = points[self._missed(points)] if len(points) else points
         heights = heights_above(self._view, self._home.centre, points)
-        return [points[row] for row in np.argsort(-heights) if heights[row] > -10 - 3 * min(self._view.dim, 8)]
+        return [points[row] for row in np.argsort(-heights) if heights[row] > -depth]
 
 
 def _log_volume(noise: np.ndarray, sd: np.ndarray) -> np.ndarray:

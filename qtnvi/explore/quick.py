@@ -16,6 +16,7 @@ from qtnvi.explore.hubs import Local, hierarchy_of
 from qtnvi.explore.online_newton import online_newton
 from qtnvi.explore.pool import Pool, Pooling
 from qtnvi.explore.potential import heights_above
+from qtnvi.explore.soundness import is_sound
 from qtnvi.explore.sparse import Pattern
 from qtnvi.explore.survey import Mode, Survey
 from qtnvi.explore.walk import warm_up
@@ -68,11 +69,10 @@ def quick_survey(plain: View, rng: np.random.Generator, start: Mode | None = Non
         return None
     try:
         gaussian, fisher = _gaussian(view, peaks[0], rng)
-        conditional_sd = 1 / np.linalg.norm(np.linalg.inv(gaussian.factor), axis=0)
+        mode = Mode.of(gaussian)
     except np.linalg.LinAlgError:
         return None
-    mode = Mode(gaussian.mean, np.linalg.norm(gaussian.factor, axis=1), conditional_sd, gaussian=gaussian)
-    require_agreement(view, mode.centre, conditional_sd, rng)
+    require_agreement(view, mode.centre, mode.conditional_sd, rng)
     tops = tuple(peak.point for peak in peaks if peak.converged)
     survey = Survey((mode,), _graph(view, mode, rng), thorough=False, fisher=fisher, peaks=tops, pool=view.pool)
     if may_have_hubs and fisher > SETTINGS.curved and view.dim > SETTINGS.small and survey.separators(None) is None:
@@ -88,6 +88,8 @@ def higher_survey(view: View, survey: Survey, start: np.ndarray, rng: np.random.
     with np.errstate(all="ignore"):
         found = _peaks(view, replace(survey.modes[0], centre=start), False, rng)
         if not found or found[0].log_p < view.log_prob(survey.peaks[0][None])[0] + SETTINGS.rival:
+            return None
+        if not is_sound(view, survey.peaks[0], found[0].point[None])[0]:
             return None
         return quick_survey(view, rng, replace(survey.modes[0], centre=found[0].point))
 
@@ -158,16 +160,21 @@ def _peaks(view: View, around: Mode, scattered: bool, rng: np.random.Generator) 
                 break
         if not peaks or (len(peaks) == 1 and sum(map(is_known, ends)) > count / 2):
             break
-    return _by_mass(view, peaks) if peaks else sorted(ends, key=lambda end: -end.log_p)[:1]
+    found = _by_mass(view, peaks) if peaks else sorted(ends, key=lambda end: -end.log_p)
+    while len(found) > 1 and not is_sound(view, found[0].point, found[0].point[None])[0]:
+        found.pop(0)
+    return found if peaks else found[:1]
 
 
 def _by_mass(view: View, peaks: list[Peak]) -> list[Peak]:
-    """Return the peaks that matter by Laplace's estimate, the heaviest first."""
+    """Return the peaks by Laplace's estimate, the heaviest first. With a score alone, only those that matter."""
     heights = np.array([peak.log_p for peak in peaks])
     if not view.has_log_prob:
         heights[1:] = heights_above(view, peaks[0].point, np.array([peak.point for peak in peaks[1:]]))
     masses = np.nan_to_num(heights + [np.linalg.slogdet(peak.covariance)[1] / 2 for peak in peaks], nan=-np.inf)
-    return [peaks[row] for row in np.argsort(-masses) if masses[row] >= masses.max() - SETTINGS.rival]
+    return [
+        peaks[row] for row in np.argsort(-masses) if view.has_log_prob or masses[row] >= masses.max() - SETTINGS.rival
+    ]
 
 
 def _is_on(place: Place, peak: Peak) -> bool:

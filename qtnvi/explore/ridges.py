@@ -31,7 +31,11 @@ SETTINGS = Settings()
 def straightened(view: View, chart: Chart, survey: Survey, rng: np.random.Generator) -> Chart | None:
     """Return a chart that keeps the ridges straight, if the view's own bends them."""
     small = 1 < view.dim <= SETTINGS.most_variables and view.factors is None
-    if not (small and view.bounded.any() and survey.fisher > SETTINGS.curved) or len(chart.tight):
+    if (
+        not (small and view.bounded.any() and survey.fisher > SETTINGS.curved)
+        or len(chart.tight)
+        or len(survey.modes) > 1
+    ):
         return None
     gaussian = _gaussian_for_user(view, survey.modes[0])
     if gaussian is None:

@@ -25,8 +25,10 @@ class Settings(NamedTuple):
 SETTINGS = Settings()
 
 
-def scouted(view: View, gaussian: Whitening, allowance: float, rng: np.random.Generator) -> np.ndarray:
-    """Return the points (n, D) at which climbs end away from the Gaussian, with mass enough to matter."""
+def scouted(
+    view: View, gaussian: Whitening, extra: np.ndarray, allowance: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Return the points (n, D) at which climbs, from `extra` too, reach another peak or end with mass that matters."""
     whitened, dim = view.through(gaussian), view.dim
     radii = np.array(SETTINGS.radii) + np.sqrt(dim) / 2
     climbs = int(np.clip((1 - SETTINGS.screened) * allowance / (SETTINGS.a_climb * len(radii)), 1, 4))
@@ -37,6 +39,7 @@ def scouted(view: View, gaussian: Whitening, allowance: float, rng: np.random.Ge
     scores = whitened.score(points.reshape(-1, dim)).reshape(points.shape)
     homeward = np.nan_to_num(-(scores * directions).sum(-1) / np.linalg.norm(scores, axis=-1), nan=1.0)
     starts = np.take_along_axis(points, np.argsort(homeward)[:, :climbs, None], axis=1).reshape(-1, dim)
+    starts = np.vstack([starts, gaussian.to_wires(extra)])
 
     def is_home(place: Place) -> bool:
         radius, unexplained = np.linalg.norm(place.point), np.linalg.norm(place.score + place.point)
@@ -46,6 +49,10 @@ def scouted(view: View, gaussian: Whitening, allowance: float, rng: np.random.Ge
     peaks = [peak for ended in together(whitened, walks) for peak in ended if not is_home(peak)]
     if peaks and view.has_log_prob:
         least = whitened.log_prob(np.zeros((1, dim)))[0] - SETTINGS.negligible
-        peaks = [peak for peak in peaks if peak.log_p + min(np.linalg.slogdet(peak.covariance)[1] / 2, dim) > least]
+        peaks = [
+            peak
+            for peak in peaks
+            if peak.converged or peak.log_p + min(np.linalg.slogdet(peak.covariance)[1] / 2, dim) > least
+        ]
     ends = [peak.point for peak in peaks if peak.converged or view.has_log_prob]
     return gaussian.mean + np.reshape(ends, (-1, dim)) @ gaussian.factor.T

@@ -22,6 +22,7 @@ from qtnvi.targets.view import View
 
 class Settings(NamedTuple):
     hub_degree: float = 0.8  # the share of the other variables that a hub touches
+    dense: float = 0.8  # the share of all pairs
     reach: float = 5.0  # sds of each mode that one range for them all must hold
     most_nested: int = 30  # variables that are joined because two modes differ in their scale; more make no tree
 
@@ -43,6 +44,11 @@ class Mode(Record):
     gaussian: Whitening | None = None
     """With its correlations, if those are known."""
 
+    @classmethod
+    def of(cls, gaussian: Whitening) -> "Mode":
+        conditional_sd = 1 / np.linalg.norm(np.linalg.inv(gaussian.factor), axis=0)
+        return cls(gaussian.mean, np.linalg.norm(gaussian.factor, axis=1), conditional_sd, gaussian=gaussian)
+
 
 class Survey(Record):
     """It is never changed: learning more makes a new one."""
@@ -57,13 +63,19 @@ class Survey(Record):
     fisher: float = math.inf
     """The Fisher divergence from the first mode's Gaussian, in its whitened coordinates."""
     peaks: tuple[np.ndarray, ...] = ()
-    """Those that climbs have reached and that may matter, whether or not they have been surveyed as modes."""
+    """Those that climbs have reached, the heaviest first, whether or not they have been surveyed as modes."""
     pool: Pool | None = None
     hierarchy: Hierarchy | None = None
     """If the target is nearly Gaussian once a few of its variables are given."""
+    counted: bool = False
+    """Whether a census of the peaks has been taken."""
 
     def __post_init__(self) -> None:
         nx.freeze(self.graph)
+
+    def __str__(self) -> str:
+        edges = f"{self.graph.number_of_edges()} edges"
+        return edges if len(self.modes) < 2 else f"{edges}, {len(self.modes)} modes"
 
     @classmethod
     def blank(cls, dim: int) -> "Survey":
@@ -74,6 +86,11 @@ class Survey(Record):
     def hubs(self) -> list[int]:
         """The variables on which nearly all the others depend."""
         return [d for d, degree in self.graph.degree if degree >= SETTINGS.hub_degree * (len(self.graph) - 1)]
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether so many pairs interact that no tree of grids gains from the rest."""
+        return self.graph.number_of_edges() > SETTINGS.dense * len(self.graph) * (len(self.graph) - 1) / 2
 
     def separators(self, bases: Sequence[Basis] | None) -> dict[Node, tuple[int, ...]] | None:
         """Return what each bond of a tree over the graph would carry. None if that is too much for tables."""

@@ -12,6 +12,7 @@ from quimb.tensor import TensorNetwork
 from qtnvi.basis.base import Basis
 from qtnvi.basis.hermite import Hermite
 from qtnvi.basis.narrowed import Narrowed
+from qtnvi.basis.piecewise import Piecewise
 from qtnvi.coordinates import MAPS, Coordinates, Map
 from qtnvi.density.report import Stage
 from qtnvi.density.state import State
@@ -21,7 +22,9 @@ from qtnvi.network.circuit import Circuit
 from qtnvi.network.isometry import inputs_of, isometry
 from qtnvi.records import Record
 
-_OTHERS: dict[str, Any] = {kind.__name__: kind for kind in (Coordinates, Narrowed, State, Stage, ImproperError)}
+_OTHERS: dict[str, Any] = {
+    kind.__name__: kind for kind in (Coordinates, Narrowed, Piecewise, State, Stage, ImproperError)
+}
 _COLLECTIONS: dict[str, Any] = {kind.__name__: kind for kind in (list, tuple, frozenset, dict)}
 
 

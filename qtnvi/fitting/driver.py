@@ -26,7 +26,7 @@ from qtnvi.density.storage import Parts
 from qtnvi.errors import ImproperError, TargetError
 from qtnvi.explore.chart import Chart, first_chart, with_walls
 from qtnvi.explore.locate import explore
-from qtnvi.explore.modes import further_modes, is_searchable, with_modes
+from qtnvi.explore.modes import counted, is_searchable, searched
 from qtnvi.explore.pool import Pooling
 from qtnvi.explore.quick import around_highest, quick_survey
 from qtnvi.explore.ridges import straightened
@@ -197,12 +197,13 @@ class Driver:
         if fit.earlier is not None and first:
             return fit.with_stages(stage("start", "an earlier fit", fit.earlier.estimate))
         best = fit.best if fit.earlier is not None else self._best()
-        return replace(fit, best=best).with_stages(stage("locate", f"{survey.graph.number_of_edges()} edges"))
+        return replace(fit, best=best).with_stages(stage("locate", str(survey)))
 
     def _quick_survey(self, start: Mode | None) -> Survey | None:
         view = Pooling(self.view.oracle, self.view.coordinates)
         try:
-            return quick_survey(view, self.rng, start)
+            survey = quick_survey(view, self.rng, start)
+            return survey and counted(self.view, survey, self.options.tolerance, self.rng)
         except OUT_OF_BUDGET:
             self._guess = around_highest(view.pool) or self._guess
             raise
@@ -258,13 +259,10 @@ class Driver:
     def _searched(self, fit: FitState, best: Approximation) -> FitState:
         self.bar.begin("search")
         view, options, survey = self.view, self.options, fit.survey
-        more = further_modes(view, best, survey, options.tolerance, fit.evaluations, options.wide_search, self.rng)
-        note = f"{len(more) or 'no'} further modes" if is_searchable(view, survey) else "skipped: too many variables"
-        fit = replace(fit, best=best, survey=replace(fit.survey, searched=True)).with_stages(stage("search", note))
-        if not more:
-            return fit
-        survey = with_modes(view, survey.with_home(best.typical(view)), more, self.rng)
-        return fit.with_more_modes(replace(survey, searched=True), best)
+        found, more = searched(view, best, survey, options.tolerance, fit.evaluations, options.wide_search, self.rng)
+        note = f"{more or 'no'} further modes" if is_searchable(view, survey) else "skipped: too many variables"
+        fit = replace(fit, best=best, survey=replace(found, searched=True)).with_stages(stage("search", note))
+        return fit.with_more_modes(fit.survey, best) if more else fit
 
     def _judged(self, best: Approximation) -> tuple[Approximation, Report]:
         """Hold the result to the fit that it began from, search around it if that is still owed, and check it."""

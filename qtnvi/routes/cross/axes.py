@@ -43,8 +43,8 @@ def choose_axes(
         rotation = _sparsifying_rotation(hessians, rng) if view.dim <= SETTINGS.most_rotated else np.eye(view.dim)
         mixed = _couplings(rotation.T @ hessians @ rotation)
         if standardize == "full" or SETTINGS.worth_mixing * mixed.sum() < unmixed.sum():
-            return (Whitening(mean, whitening.factor @ rotation),), _order(mixed)
-    return () if standardize == "none" else (Affine(mean, sd),), _order(unmixed)
+            return (Whitening(mean, whitening.factor @ rotation),), chain_order(mixed)
+    return () if standardize == "none" else (Affine(mean, sd),), chain_order(unmixed)
 
 
 def _balanced_covariance(view: View, points: np.ndarray) -> np.ndarray:
@@ -114,7 +114,7 @@ def _sparsifying_rotation(hessians: np.ndarray, rng: np.random.Generator) -> np.
     return min(found, key=lambda pair: pair[0])[1]
 
 
-def _order(couplings: np.ndarray) -> list[int]:
+def chain_order(couplings: np.ndarray) -> list[int]:
     """Order the wires so that little crosses each cut: by the Fiedler vector, and then by moving one at a time."""
     dim, weights = len(couplings), couplings**2 + 1e-12
     order = np.argsort(np.linalg.eigh(np.diag(weights.sum(0)) - weights)[1][:, min(1, dim - 1)]).tolist()

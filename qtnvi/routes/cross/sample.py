@@ -47,7 +47,7 @@ class WeightedSample:
         """Draw from an approximation mixed with something wider."""
         z, log_proposal = wide_draws(guide.state, SETTINGS.size, rng)
         points, log_det = guide.coordinates.after(view.coordinates).inverse(as_tensor(z))
-        return cls._weighted(view, points.numpy(), log_proposal - log_det.numpy())
+        return cls.weighted(view, points.numpy(), log_proposal - log_det.numpy())
 
     @classmethod
     def _from_students(cls, view: View, gaussians: Sequence[Whitening], rng: np.random.Generator) -> "WeightedSample":
@@ -55,10 +55,10 @@ class WeightedSample:
         points = np.concatenate([g.mean + student_draws(*shape, rng) @ g.factor.T for g in gaussians])
         mapped = (gaussian.forward(as_tensor(points)) for gaussian in gaussians)
         each = [student_log_density(z.numpy()) + log_det.numpy() for z, log_det in mapped]
-        return cls._weighted(view, points, logsumexp(each, axis=0) - math.log(len(gaussians)))
+        return cls.weighted(view, points, logsumexp(each, axis=0) - math.log(len(gaussians)))
 
     @classmethod
-    def _weighted(cls, view: View, points: np.ndarray, log_proposal: np.ndarray) -> "WeightedSample":
+    def weighted(cls, view: View, points: np.ndarray, log_proposal: np.ndarray) -> "WeightedSample":
         log_p = view.log_prob(points)
         usable = np.isfinite(log_p) & np.isfinite(log_proposal)
         if np.isnan(log_p[log_proposal > np.median(log_proposal)]).mean() > SETTINGS.most_nans or not usable.any():

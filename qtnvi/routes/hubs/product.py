@@ -25,7 +25,7 @@ class Product:
             total = len(amplitudes)
             outputs = positions[wires].reshape(-1), np.empty((total, size)), np.empty((total, 1))
             draw_leg(amplitudes, rng.random((total, 2)), inverter.powers, inverter.cumulative, *outputs)
-        return inverter.low + inverter.width * positions.T
+        return inverter.table.at(positions.T)
 
     def log_density_and_score(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return log q (n,) and its gradient (n, N)."""

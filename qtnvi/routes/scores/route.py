@@ -104,8 +104,7 @@ class Scores(Route):
 
     @cached_property
     def _suits_grids(self) -> bool:
-        edges, dim = self.survey.graph.number_of_edges(), self.view.dim
-        return edges <= dim * (dim - 1) / 2.5 and self.survey.separators(None) is not None
+        return not self.survey.is_dense and self.survey.separators(None) is not None
 
     @property
     def _gaussian(self) -> Whitening:

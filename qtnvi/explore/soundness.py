@@ -1,0 +1,33 @@
+"""Telling mass from rounding noise. Far out, lgamma(y + a) - lgamma(a) is off by thousands of nats, either way.
+
+A second difference over a step of a few digits' rounding is zero where the arithmetic holds, and as large as the
+noise where it does not. Beyond such a place the terms may cancel smoothly, so the whole way there is tested.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qtnvi.targets.view import View
+
+
+class Settings(NamedTuple):
+    step: float = 1e-10  # as a share of each variable
+    noise: float = 0.05  # nats
+    rounding: float = 1e-9  # the share of a fall in log p that may be noise too, since so low a point misleads nobody
+    way: tuple[float, ...] = (1.0, 0.87, 0.75, 0.62, 0.5, 0.37, 0.25, 0.12)
+
+
+SETTINGS = Settings()
+
+
+def is_sound(view: View, home: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return which points (n, D) are reached from `home` through no rounding noise."""
+    if not (view.has_log_prob and len(points)):
+        return np.ones(len(points), bool)
+    way = home + np.multiply.outer(SETTINGS.way, points - home)
+    near = way * (1 + np.reshape([-SETTINGS.step, 0.0, SETTINGS.step], (3, 1, 1, 1)))
+    with np.errstate(all="ignore"):
+        below, here, above = view.log_prob(near.reshape(-1, view.dim)).reshape(near.shape[:-1])
+        fall = np.maximum(view.log_prob(home[None]) - here, 0.0)
+        return ~(np.abs(above - 2 * here + below) > SETTINGS.noise + SETTINGS.rounding * fall).any(0)
