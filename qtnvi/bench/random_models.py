@@ -9,8 +9,10 @@ import scipy.stats
 import torch
 
 import qtnvi
+from qtnvi.bench.disguise import disguised
 from qtnvi.bench.graph_models import Known
 from qtnvi.bench.hierarchies.random_groups import discrete_groups, gaussian_groups
+from qtnvi.bench.random_awkward import bent_ridges, equal_modes, jumps, rounding_noise, walls
 
 _DRAWS = 20_000
 Elementwise = Callable[[torch.Tensor], torch.Tensor]
@@ -40,20 +42,20 @@ _LIGHT = (
 
 def chains(dim: int, rng: np.random.Generator) -> Known:
     """Each variable follows the one before."""
-    return _disguised(_directed(np.eye(dim, k=-1), _LIGHT[rng.integers(3)], rng), rng)
+    return disguised(_directed(np.eye(dim, k=-1), _LIGHT[rng.integers(3)], rng), rng)
 
 
 def trees(dim: int, rng: np.random.Generator) -> Known:
     """Each variable follows a random earlier one."""
     weights = np.zeros((dim, dim))
     weights[range(1, dim), rng.integers(np.arange(1, dim))] = 1.0
-    return _disguised(_directed(weights, _LIGHT[rng.integers(3)], rng), rng)
+    return disguised(_directed(weights, _LIGHT[rng.integers(3)], rng), rng)
 
 
 def dense(dim: int, rng: np.random.Generator) -> Known:
     """Each variable follows a mix of all before it. Half are also rotated."""
     weights = np.tril(rng.standard_normal((dim, dim)), -1) / np.sqrt(np.arange(1, dim + 1))[:, None]
-    return _disguised(_directed(weights, _LIGHT[rng.integers(3)], rng), rng, rotated=rng.random() < 0.5)
+    return disguised(_directed(weights, _LIGHT[rng.integers(3)], rng), rng, rotated=rng.random() < 0.5)
 
 
 def heavy_tails(dim: int, rng: np.random.Generator) -> Known:
@@ -61,10 +63,10 @@ def heavy_tails(dim: int, rng: np.random.Generator) -> Known:
     freedom = 10 ** rng.random()
     if rng.random() < 0.5:
         noise = _Noise(lambda e: _student(e**2, freedom, 1), scipy.stats.t(freedom))
-        return _disguised(_directed(np.eye(dim, k=-1), noise, rng), rng)
+        return disguised(_directed(np.eye(dim, k=-1), noise, rng), rng)
     draws = rng.standard_normal((_DRAWS, dim)) / np.sqrt(rng.chisquare(freedom, (_DRAWS, 1)) / freedom)
     target = qtnvi.Target(lambda x: _student((x**2).sum(-1), freedom, dim), dim=dim)
-    return _disguised(Known(target, draws), rng, rotated=True)
+    return disguised(Known(target, draws), rng, rotated=True)
 
 
 def funnels(dim: int, rng: np.random.Generator) -> Known:
@@ -77,7 +79,7 @@ def funnels(dim: int, rng: np.random.Generator) -> Known:
         log_sd = depth * x[:, :1]
         return _NORMAL.log_prob(x[:, 0]) + (_NORMAL.log_prob(x[:, 1:] * torch.exp(-log_sd)) - log_sd).sum(-1)
 
-    return _disguised(Known(qtnvi.Target(log_prob, dim=dim), draws), rng, rotated=rng.random() < 1 / 3)
+    return disguised(Known(qtnvi.Target(log_prob, dim=dim), draws), rng, rotated=rng.random() < 1 / 3)
 
 
 def modes(dim: int, rng: np.random.Generator) -> Known:
@@ -91,22 +93,22 @@ def modes(dim: int, rng: np.random.Generator) -> Known:
         return (log_weights + (_NORMAL.log_prob((x[:, None] - centres) / widths) - widths.log()).sum(-1)).logsumexp(-1)
 
     chosen = rng.choice(count, _DRAWS, p=weights)
-    return _disguised(Known(qtnvi.Target(log_prob, dim=dim), rng.normal(means[chosen], sds[chosen])), rng)
+    return disguised(Known(qtnvi.Target(log_prob, dim=dim), rng.normal(means[chosen], sds[chosen])), rng)
 
 
 def two_level_gaussians(dim: int, rng: np.random.Generator) -> Known:
     """The posterior of a varying intercept with Gaussian noise, centred or not."""
-    return _disguised(gaussian_groups(dim, _DRAWS, rng), rng)
+    return disguised(gaussian_groups(dim, _DRAWS, rng), rng)
 
 
 def two_level_binomials(dim: int, rng: np.random.Generator) -> Known:
     """The same for binary trials."""
-    return _disguised(discrete_groups(dim, _DRAWS, rng, binary=True), rng)
+    return disguised(discrete_groups(dim, _DRAWS, rng, binary=True), rng)
 
 
 def two_level_counts(dim: int, rng: np.random.Generator) -> Known:
     """The same for Poisson counts."""
-    return _disguised(discrete_groups(dim, _DRAWS, rng, binary=False), rng)
+    return disguised(discrete_groups(dim, _DRAWS, rng, binary=False), rng)
 
 
 FAMILIES = {
@@ -119,8 +121,15 @@ FAMILIES = {
     two_level_gaussians: 60,
     two_level_binomials: 60,
     two_level_counts: 60,
+    walls: 6,
+    jumps: 6,
+    equal_modes: 6,
+    bent_ridges: 6,
+    rounding_noise: 6,
 }
 """Each family, and its largest D. A family's place here is part of its cases' seeds."""
+DISCONTINUOUS = (walls, jumps)
+"""A score says nothing of a wall or a jump, so it does not define these."""
 
 
 def _directed(weights: np.ndarray, noise: _Noise, rng: np.random.Generator) -> Known:
@@ -145,14 +154,3 @@ def _directed(weights: np.ndarray, noise: _Noise, rng: np.random.Generator) -> K
 def _student(squares: torch.Tensor, freedom: float, dim: int) -> torch.Tensor:
     constant = math.lgamma((freedom + dim) / 2) - math.lgamma(freedom / 2) - dim * math.log(freedom * math.pi) / 2
     return constant - (freedom + dim) * torch.log1p(squares / freedom) / 2
-
-
-def _disguised(known: Known, rng: np.random.Generator, rotated: bool = False) -> Known:
-    """Shuffle or rotate the variables, scale them by 0.1 to 10, and move them a few scales from zero."""
-    dim = known.target.dim
-    turn = np.linalg.qr(rng.standard_normal((dim, dim)))[0] if rotated else np.eye(dim)[rng.permutation(dim)]
-    scales = 10 ** rng.uniform(-1, 1, dim)
-    centre = 3 * scales * rng.standard_normal(dim)
-    back, shift, log_det = torch.from_numpy(turn / scales[:, None]), torch.from_numpy(centre), np.log(scales).sum()
-    target = qtnvi.Target(lambda x: known.target.log_prob((x - shift) @ back) - log_det, dim=dim)
-    return Known(target, centre + scales * (known.draws @ turn.T))

@@ -19,6 +19,7 @@ BENCHMARKS = (
     "nutpie",
     "scores",
     "hierarchical",
+    "awkward",
     "parts",
     "ablations",
     "speed",

@@ -1,0 +1,27 @@
+"""The default fit on small, ordinary posteriors with rounding noise, walls, jumps, modes or bent ridges."""
+
+from functools import partial
+
+import qtnvi
+from qtnvi.bench.awkward.models import MODELS
+from qtnvi.bench.measures import measured, moment_errors
+from qtnvi.bench.methods import default
+from qtnvi.bench.runner import Cases, Row, Run
+
+
+def cases(quick: bool) -> Cases:
+    """Ten seeds of each model, or two. A case's seed is that of the fit, and never of the data."""
+    seeds = range(2 if quick else 10)
+    runs = [Run("qtnvi", name, model().target.dim, seed) for seed in seeds for name, model in MODELS.items()]
+    return {run: partial(_case, run) for run in runs}
+
+
+def _case(run: Run) -> Row:
+    solved = MODELS[run.target]()
+    try:
+        q, cost = measured(default, solved.target, run.seed)
+    except qtnvi.QtnviError as error:
+        return {"status": "refused", "kind": solved.kind, "note": str(error)}
+    assert isinstance(q, qtnvi.Density)
+    errors = moment_errors(q.mean(), q.sd(), solved.mean, solved.sd)
+    return {"kind": solved.kind, **errors, **cost, "reported_kl": q.report.kl}

@@ -1,0 +1,47 @@
+"""The awkward models' table, made from the rows of results.csv alone."""
+
+import math
+from collections.abc import Sequence
+
+from qtnvi.bench.awkward.models import MODELS
+from qtnvi.bench.results import Row
+from qtnvi.bench.tables import Tables, _cell, _markdown, _median, _over, grouped
+
+_RIGHT, _WRONG = 0.05, 0.2
+KEY = (
+    "A fit's error is the worst of its means' and sds', in true sds. It is right if it is marked reliable with an "
+    f"error within {_RIGHT}, and wrong with one over {_WRONG}. A crash is an error that is not a QtnviError. Costs are "
+    "of the seeds that gave a fit."
+)
+
+
+def awkward_tables(rows: Sequence[Row]) -> Tables:
+    """Return a table with a line for each model, and one of totals."""
+    by_name = grouped(rows, lambda row: row["target"])
+    lines = []
+    for name in dict.fromkeys([*MODELS, *by_name]):
+        if name in by_name:
+            runs = by_name[name]
+            kind = max(run.get("kind", "") for run in runs)  # a crash's row has none
+            lines.append([name, kind, runs[0]["dim"], *_counts(runs), *_costs(runs)])
+    heads = ["model", "kind", "D", "right", "wrong and reliable", "refused", "median evaluations", "most evaluations"]
+    heads += ["most to fewest", "CPU s"]
+    return {"Seeds right, and their cost": _markdown(heads, [*lines, ["all", "", "", *_counts(rows), "", "", "", ""]])}
+
+
+def _counts(runs: Sequence[Row]) -> list[str]:
+    errors = [_error(run) for run in runs if run.get("reliable") == "True"]
+    right, wrong = sum(error <= _RIGHT for error in errors), sum(error > _WRONG for error in errors)
+    refused, crashed = (sum(run["status"] == status for run in runs) for status in ("refused", "failed"))
+    return [f"{right} of {len(runs)}", str(wrong), f"{refused}, and {crashed} crashed" if crashed else str(refused)]
+
+
+def _costs(runs: Sequence[Row]) -> list[str]:
+    counts = _over(runs, "evaluations"), _over(runs, "evaluations", max)
+    ratio = _over(runs, "evaluations", lambda each: max(each) / min(each))
+    return [*(_cell(count, 3) for count in counts), _cell(ratio, 2), _median(runs, "cpu_seconds")]
+
+
+def _error(run: Row) -> float:
+    errors = float(run["mean_error"]), float(run["sd_error"])
+    return math.inf if any(map(math.isnan, errors)) else max(errors)
