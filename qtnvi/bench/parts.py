@@ -39,7 +39,7 @@ def _case(run: Run) -> Row:
         _changed(route, True, most_rounds=_ROUNDS, near_miss=math.inf, hopeless=math.inf),
         mock.patch.object(
             driver, "searched", lambda view, found, survey, *_: (survey, 0)
-        ),  # one would lead to another route
+        ),  # a mode would change the route
         _changed(growth, "map" not in run.setting, highest_degree=1),
         _changed(objective, "start" not in run.setting, ridge=1e6),
     ):

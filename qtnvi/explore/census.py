@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import expit, logsumexp, softmax
 
 from qtnvi.approximation.proposal import student_draws, student_log_density
 from qtnvi.coordinates import Whitening
@@ -25,10 +25,12 @@ from qtnvi.variables import as_tensor
 class Settings(NamedTuple):
     most_variables: int = 30
     first_climbs: int = 12  # each round has half as many again as all before it
-    screened: int = 8  # points, of which the highest is a start
+    screened: int = 10  # points, of which the highest is a start; far from the known peaks, so many for each of them
+    most_screened: int = 400
     steps: tuple[int, int] = (30, 6)  # of a climb: so many, and so many more for each variable
     unseen: float = 0.03  # the share of the starts whose peaks may be unknown
-    fewest_visits: int = 3  # to the peaks with mass, on average, or others like them are still unknown
+    fewest_visits: int = 3  # to a peak, or others like it are still unknown;
+    rare: float = 0.03  # the share of the mass that may be at such peaks
     most_evaluations: int = 400_000
     most_if_sparse: int = 30_000  # a sparse graph may have exponentially many modes, which grids hold at no cost
     harmless: float = 0.2  # the share of the tolerance that a mode may cost if it is left out
@@ -50,6 +52,8 @@ class Peaks:
         self._view, self._scale = view, scale
         self.found: list[Peak] = []
         self.visits: list[int] = []
+        self.log_masses = np.empty(0)
+        """By Laplace's approximation."""
         self._points, self._variances, self._heights = np.empty((0, view.dim)), np.empty((0, view.dim)), np.empty(0)
 
     def climb(self, starts: np.ndarray) -> list[Peak]:
@@ -67,19 +71,20 @@ class Peaks:
                 self._points = np.vstack([self._points, end.point])
                 self._variances = np.vstack([self._variances, end.covariance.diagonal()])
                 self._heights = np.append(self._heights, end.log_p)
+                log_mass = end.log_p + np.linalg.slogdet(end.covariance)[1] / 2
+                self.log_masses = np.append(self.log_masses, np.fmax(log_mass, -np.inf))
             else:
                 lost.append(end)
         return lost
 
     def heavy(self) -> list[int]:
         """Return the peaks that may matter, the heaviest first. One in rounding noise is given no mass."""
-        volumes = np.array([np.linalg.slogdet(peak.covariance)[1] / 2 for peak in self.found])
         while True:
-            masses = np.nan_to_num(self._heights + volumes, nan=-np.inf)
-            top = int(masses.argmax())
+            top = int(self.log_masses.argmax())
             if top == 0 or is_sound(self._view, self._points[0], self._points[[top]])[0]:
-                return [int(row) for row in np.argsort(-masses) if masses[row] > masses[top] - SETTINGS.negligible]
-            self._heights[top] = -np.inf
+                rows = np.argsort(-self.log_masses)
+                return rows[self.log_masses[rows] >= self.log_masses[top] - SETTINGS.negligible].tolist()
+            self.log_masses[top] = -np.inf
 
     def _under(self, place: Place) -> int | None:
         """Return the peak that is within half an sd of a place in every variable, and about as high."""
@@ -116,11 +121,19 @@ def census(view: View, peaks: Peaks, survey: Survey, tolerance: float, rng: np.r
     while view.oracle.evaluations + each * SETTINGS.first_climbs < end:
         heavy, count, spent = peaks.heavy(), len(peaks.found), view.oracle.evaluations
         is_covered = count * (count + 1) < SETTINGS.unseen * climbs * (climbs - 1)
-        visits = np.mean([peaks.visits[row] for row in heavy])
-        if is_covered and (visits >= SETTINGS.fewest_visits or sum(peaks.visits) - before < climbs / 4):
+        is_rare = np.array(peaks.visits)[heavy] < SETTINGS.fewest_visits
+        are_lost = sum(peaks.visits) - before < climbs / 4  # so that waiting for visits would have no end
+        if is_covered and (softmax(peaks.log_masses[heavy]) @ is_rare < SETTINGS.rare or are_lost):
             break
         more = int(min(max(climbs // 2, SETTINGS.first_climbs), (end - spent) / max(each, 1.0)))
-        peaks.climb(_starts(view, [peaks.found[row] for row in heavy], home, more, rng))
+        known = np.array([peaks.found[row].point for row in heavy])
+        screened = min(SETTINGS.screened * count, SETTINGS.most_screened)
+        starts = [
+            _highest(view, _anywhere(view, known, home, (more // 2, screened), rng)),
+            _highest(view, _around(known, home, (more // 4, SETTINGS.screened), rng)),
+            _highest(view, _shuffled(view, known, home, (more // 4, SETTINGS.screened), rng)),
+        ]
+        peaks.climb(np.concatenate(starts))
         climbs, each = climbs + more, (view.oracle.evaluations - spent) / more
     tops = _separated(view, [peaks.found[row] for row in peaks.heavy()])
     if len(tops) > SETTINGS.most_modes:
@@ -135,27 +148,40 @@ def census(view: View, peaks: Peaks, survey: Survey, tolerance: float, rng: np.r
     return [top, *filter(matters, others)]
 
 
-def _starts(view: View, heavy: Sequence[Peak], home: Mode, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw in equal numbers: anywhere within the bounds, around the heavy peaks, and by shuffling one's variables."""
-    known, shape = np.array([peak.point for peak in heavy]), (count * SETTINGS.screened, view.dim)
-    kinds, chosen = np.arange(count).repeat(SETTINGS.screened) % 3, known[rng.integers(len(known), size=shape[0])]
-    spread = np.maximum(np.ptp(known, axis=0) / 2, 5 * home.sd)
-    around = (
-        chosen + spread * rng.standard_normal(shape) * rng.choice([1.0, 3.0], count).repeat(SETTINGS.screened)[:, None]
-    )
-    anywhere = np.maximum(np.abs(known).max(0), spread) * rng.standard_normal(shape)
+def _anywhere(
+    view: View, known: np.ndarray, home: Mode, shape: tuple[int, int], rng: np.random.Generator
+) -> np.ndarray:
+    """Draw on the scale of the known peaks. Between two bounds, half are even, and half crowd towards the ends."""
+    size = np.maximum(np.abs(known).max(0), 5 * home.sd)
+    x = view.coordinates.to_user(size * rng.standard_normal((shape[0] * shape[1], view.dim)))
     low, high = view.coordinates.bounds(view.dim).T
-    x = np.where(np.isfinite(high - low), low + (high - low) * rng.random(shape), view.coordinates.to_user(anywhere))
+    shares = expit(rng.logistic(size=x.shape) * rng.choice([1.0, 2.0], x.shape))
+    return _in_view(view, np.where(np.isfinite(high - low), low + (high - low) * shares, x)).reshape(*shape, -1)
 
-    shuffled, rows = view.coordinates.to_user(chosen), np.arange(shape[0])
-    a, b = rng.integers(view.dim, size=(2, shape[0]))
-    shuffled[rows, a], shuffled[rows, b] = shuffled[rows, b], np.where(a == b, -1, 1) * shuffled[rows, a]
-    points = np.choose(kinds[:, None], [_in_view(view, x, True), around, _in_view(view, shuffled, True)])
-    usable = np.isfinite(points).all(1) & ~(np.abs(points - chosen) < 3 * home.sd).all(1)
-    heights = np.full(shape[0], -np.inf)
-    heights[usable] = np.fmax(view.log_prob(points[usable]), -np.inf)
-    best = heights.reshape(count, -1).argmax(1) + SETTINGS.screened * np.arange(count)
-    return points[best[np.isfinite(heights[best])]]
+
+def _around(known: np.ndarray, home: Mode, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+    spread = np.maximum(np.ptp(known, axis=0) / 2, 5 * home.sd) * rng.choice([1.0, 3.0], (shape[0], 1, 1))
+    return known[rng.integers(len(known), size=shape)] + spread * rng.standard_normal((*shape, known.shape[1]))
+
+
+def _shuffled(
+    view: View, known: np.ndarray, home: Mode, shape: tuple[int, int], rng: np.random.Generator
+) -> np.ndarray:
+    """Swap two variables of a known peak, or flip one. A point that this hardly moves is NaN."""
+    chosen = known[rng.integers(len(known), size=shape[0] * shape[1])]
+    x, rows = view.coordinates.to_user(chosen.copy()), np.arange(len(chosen))
+    a, b = rng.integers(view.dim, size=(2, len(x)))
+    x[rows, a], x[rows, b] = x[rows, b], np.where(a == b, -1, 1) * x[rows, a]
+    points = _in_view(view, x)
+    points[(np.abs(points - chosen) < 3 * home.sd).all(1)] = np.nan
+    return points.reshape(*shape, -1)
+
+
+def _highest(view: View, groups: np.ndarray) -> np.ndarray:
+    """Return the highest point of each group (n, m, D) that has any density."""
+    usable, heights = np.isfinite(groups).all(-1), np.full(groups.shape[:2], -np.inf)
+    heights[usable] = np.fmax(view.log_prob(groups[usable]), -np.inf)
+    return groups[np.arange(len(groups)), heights.argmax(1)][np.isfinite(heights.max(1))]
 
 
 def _for_user(view: View, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
@@ -163,11 +189,10 @@ def _for_user(view: View, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
     return x, np.abs(ahead - x) + 1e-300
 
 
-def _in_view(view: View, x: np.ndarray, keep: bool = False) -> np.ndarray:
-    """Return the user's points in the view's coordinates. Those beyond a bound are dropped, or kept as NaN."""
+def _in_view(view: View, x: np.ndarray) -> np.ndarray:
+    """Return the user's points in the view's coordinates. One beyond a bound or a wall is NaN."""
     z, log_det = (part.numpy() for part in view.coordinates.forward(as_tensor(x)))
-    inside = np.isfinite(log_det) & np.isfinite(z).all(1)
-    return np.where(inside[:, None], z, np.nan) if keep else z[inside]
+    return np.where(np.isfinite(log_det + z.sum(1))[:, None], z, np.nan)
 
 
 def _separated(view: View, peaks: Sequence[Peak]) -> list[Peak]:

@@ -11,13 +11,12 @@ import numpy as np
 
 from qtnvi.coordinates import Affine, Coordinates, Whitening
 from qtnvi.explore.chart import Chart
-from qtnvi.explore.survey import Mode, Survey
+from qtnvi.explore.survey import Mode
 from qtnvi.targets.view import View, is_tame
 
 
 class Settings(NamedTuple):
     most_variables: int = 30
-    curved: float = 1.0  # the Fisher divergence from a Gaussian, under which nothing is bent
     step: float = 0.1  # of the differences for a Hessian, in conditional sds
     room: float = 1.0  # the sd, once opened, of a bounded variable on which log p is flat
     tight: float = 7.0  # times narrower than its variables' sds that a ridge is
@@ -28,16 +27,12 @@ class Settings(NamedTuple):
 SETTINGS = Settings()
 
 
-def straightened(view: View, chart: Chart, survey: Survey, rng: np.random.Generator) -> Chart | None:
+def straightened(view: View, chart: Chart, mode: Mode, rng: np.random.Generator) -> Chart | None:
     """Return a chart that keeps the ridges straight, if the view's own bends them."""
     small = 1 < view.dim <= SETTINGS.most_variables and view.factors is None
-    if (
-        not (small and view.bounded.any() and survey.fisher > SETTINGS.curved)
-        or len(chart.tight)
-        or len(survey.modes) > 1
-    ):
+    if not (small and view.bounded.any()) or len(chart.tight):
         return None
-    gaussian = _gaussian_for_user(view, survey.modes[0])
+    gaussian = _gaussian_for_user(view, mode)
     if gaussian is None:
         return None
     sd = np.linalg.norm(gaussian.factor, axis=1)

@@ -10,6 +10,7 @@ import numpy as np
 from quimb.tensor import TensorNetwork
 
 from qtnvi.basis.base import Basis
+from qtnvi.basis.cells import Cells
 from qtnvi.basis.hermite import Hermite
 from qtnvi.basis.narrowed import Narrowed
 from qtnvi.basis.piecewise import Piecewise
@@ -23,7 +24,7 @@ from qtnvi.network.isometry import inputs_of, isometry
 from qtnvi.records import Record
 
 _OTHERS: dict[str, Any] = {
-    kind.__name__: kind for kind in (Coordinates, Narrowed, Piecewise, State, Stage, ImproperError)
+    kind.__name__: kind for kind in (Coordinates, Cells, Narrowed, Piecewise, State, Stage, ImproperError)
 }
 _COLLECTIONS: dict[str, Any] = {kind.__name__: kind for kind in (list, tuple, frozenset, dict)}
 

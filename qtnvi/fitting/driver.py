@@ -190,9 +190,10 @@ class Driver:
             self._guess = survey.modes[0]
             if fit.chart is not None and fit.may_change_chart and self.options.maps_free and not fit.explored:
                 with contextlib.suppress(np.linalg.LinAlgError):
-                    chart = straightened(view, fit.chart, survey, self.rng)
+                    chart = straightened(view, fit.chart, survey.modes[0], self.rng)
                     if chart is not None:
                         return fit.with_chart(chart)
+            survey = counted(view, survey, self.options.tolerance, self.rng)
         first, fit = not fit.explored, replace(fit, survey=survey.with_peaks(fit.survey), explored=True)
         if fit.earlier is not None and first:
             return fit.with_stages(stage("start", "an earlier fit", fit.earlier.estimate))
@@ -202,8 +203,7 @@ class Driver:
     def _quick_survey(self, start: Mode | None) -> Survey | None:
         view = Pooling(self.view.oracle, self.view.coordinates)
         try:
-            survey = quick_survey(view, self.rng, start)
-            return survey and counted(self.view, survey, self.options.tolerance, self.rng)
+            return quick_survey(view, self.rng, start)
         except OUT_OF_BUDGET:
             self._guess = around_highest(view.pool) or self._guess
             raise

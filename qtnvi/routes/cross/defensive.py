@@ -4,7 +4,7 @@ import numpy as np
 
 from qtnvi.basis.base import Basis
 from qtnvi.basis.narrowed import Narrowed
-from qtnvi.basis.piecewise import piecewise
+from qtnvi.basis.piecewise import piecewise, weights_of
 from qtnvi.density.moments import wire_densities, wire_masses
 from qtnvi.density.state import State
 from qtnvi.network.isometry import orthonormalize
@@ -39,8 +39,7 @@ def _widened(basis: Basis, density_matrix: np.ndarray, widening: float) -> tuple
     table, masses = piecewise(base), wire_masses(basis, density_matrix)
     centred = table.nodes.ravel() - masses @ table.nodes.ravel()
     amplitude = np.exp(-(centred**2) / (4 * widening**2 * (masses @ centred**2)))
-    nodes, weights = table.quadrature(1.0)
-    gaussian = (weights * amplitude) @ table.at_nodes.reshape(len(nodes), -1)
+    gaussian = (weights_of(table.breaks).ravel() * amplitude) @ table.at_nodes.reshape(len(amplitude), -1)
     gaussian /= np.linalg.norm(gaussian)
     if not isinstance(basis, Narrowed):
         return basis, np.eye(basis.size), gaussian

@@ -13,6 +13,7 @@ from qtnvi.basis.base import Basis
 from qtnvi.coordinates import Coordinates, Map, Whitening
 from qtnvi.explore.gaussian import bam, gaussian_fit
 from qtnvi.explore.potential import with_potential
+from qtnvi.grids.breaks import breaks_along, with_edges
 from qtnvi.grids.frames import FIVE_SDS, Frames, Outline, outline_on_grids
 from qtnvi.grids.grid import FUNCTIONS_A_COUPLING, grids_for, hermite, larger, size_for
 from qtnvi.grids.project import KL_PER_LOST_WEIGHT, Projection, Truncation
@@ -33,7 +34,7 @@ class Settings(NamedTuple):
     turning_rounds: int = 3  # in which the axes are chosen afresh, so that errors are not yet comparable
     tempering: float = 0.1  # columns are drawn by this power of their weights, so they stay nearly as wide as they came
     largest_bond: int = 96
-    cheap_round: int = 300_000  # evaluations; cheap rounds go on past the tolerance, since the tails need more
+    cheap: int = 100_000  # evaluations; up to these, rounds go on past the tolerance, since the tails need more
     far_past: float = 3e-5  # the share of the tolerance at which even those stop
     largest_round: int = 5_000_000  # evaluations
     spilled: float = 3e-3  # mass on the last node of a grid, past which more is likely to lie beyond
@@ -72,6 +73,10 @@ class CrossState(Record):
     axes: Axes | None = None
     guide: Approximation | None = None
     """The best chain so far."""
+    jumps: tuple[tuple[int, np.ndarray], ...] = ()
+    """The variables along which log p jumps, and where. They stay on wires of their own."""
+    spent: int = 0
+    """About the evaluations of the rounds so far."""
 
 
 class Cross(Route):
@@ -94,13 +99,16 @@ class Cross(Route):
         else:
             sample = WeightedSample.around(view, state.guide, rng)
         turning = state.round <= SETTINGS.turning_rounds
+        if state.round == 1:
+            state = replace(state, jumps=self._jumps(sample))
         if turning:
             state = self._turned(view, state, sample, rng)
         found, projection, axes = self._crossed(view, state, sample, rng)
         guide = state.guide if state.guide is not None and state.guide.error <= found.error else found
         following, cost = self._grown(replace(state, axes=axes, guide=guide), projection, found.error)
         limit = TooExpensive(SETTINGS.largest_round) if state.at_the_limit else self._limit(projection)
-        patience, goal = (2, 0.5) if cost > SETTINGS.cheap_round else (3, SETTINGS.far_past)
+        following = replace(following, spent=state.spent + cost)
+        patience, goal = (2, 0.5) if following.spent > SETTINGS.cheap else (3, SETTINGS.far_past)
         last = state.at_the_limit or state.round == SETTINGS.most_rounds
         step = Step(None if last else following, found, (stage("project", str(projection), found.estimate),))
         progress = Progress("project", state.round, found.error)
@@ -130,10 +138,19 @@ class Cross(Route):
                 return Step(None, measured, stages)
         return Step(state, draft, stages, draft=True)
 
+    def _jumps(self, sample: WeightedSample) -> tuple[tuple[int, np.ndarray], ...]:
+        view, options = self.view, self.options
+        if not (view.has_log_prob and options.bases is None and options.steps is None and view.dim <= SETTINGS.large):
+            return ()
+        points = sample.points[np.argsort(-sample.log_weights)[len(sample.points) // 20 :][:2]]
+        ends = Outline.of_sample(sample.points, sample.weights(), FIVE_SDS).quantiles[[0, 4]].T
+        found = [breaks_along(view, d, ends[d], points) for d in range(view.dim)]
+        return tuple((d, each.places) for d, each in enumerate(found) if each.jumps)
+
     def _turned(self, view: View, state: CrossState, sample: WeightedSample, rng: np.random.Generator) -> CrossState:
         """Choose the axes afresh. Sizes that were learnt on the old axes are evened out."""
         typical = sample.typical(max(1000 if view.has_cheap_score else 300, 8 * view.dim), rng)
-        maps, order = choose_axes(view, typical, self.options.standardize, rng)
+        maps, order = choose_axes(view, typical, self.options.standardize, rng, [d for d, _ in state.jumps])
         outline = Outline.of_sample(Coordinates(maps).to_wires(sample.points), sample.weights(), self._tail(state))
         bases = self.options.bases or _first_bases(view.through(*maps), Coordinates(maps).to_wires(typical[:200]))
         columns = [int(np.quantile(state.columns, 0.75))] * view.dim
@@ -147,18 +164,21 @@ class Cross(Route):
         options, axes, turned = self.options, state.axes, view.through(*state.axes.maps)
         moves = options.standardize != "none"
         frames = Frames.around(axes.outline) if moves else Frames.unmoved(state.bases)
-        grids = grids_for(frames, state.bases, 1.0)
+        bases = with_edges(state.bases, frames, {d: _on_axis(axes, view.dim, d, at) for d, at in state.jumps})
+        grids = grids_for(frames, bases, 1.0)
         points, weights = sample.resample(max(state.columns), SETTINGS.tempering, rng)
         counts = [min(count, len(points)) for count in state.columns]
         columns = Columns(Coordinates(axes.maps).to_wires(points), weights, counts)
         each, bond = state.allowed / (2 * view.dim), options.bond if self._as_asked else None
         per_wire = each if options.bases is None else None
         truncation = Truncation(each, per_wire, state.largest_bond) if bond is None else Truncation(0.0, per_wire, bond)
-        projection, marginals = cross(turned, axes.order, grids, state.bases, columns, truncation)
+        projection, marginals = cross(turned, axes.order, grids, bases, columns, truncation)
         coordinates = turned.coordinates.then(*frames.maps(state.bases)) if moves else turned.coordinates
         least_kl = KL_PER_LOST_WEIGHT * float(projection.unresolved.sum() + projection.truncated / 2)
         found = Approximation(projection.state, coordinates, self._topology(coordinates), least_kl=least_kl)
-        found = replace(found, as_asked=self._as_asked).measured(view, rng, draws_for(view.dim, thorough=True))
+        found = replace(found, as_asked=self._as_asked, trained=bool(state.jumps)).measured(
+            view, rng, draws_for(view.dim, thorough=True)
+        )
         if max(max(mass[0], mass[-1]) for mass in marginals) > SETTINGS.spilled:
             found = found.with_finding(MassSpills())
         outline = outline_on_grids(frames, [grid.places for grid in grids], marginals, self._tail(state))
@@ -206,6 +226,11 @@ class Cross(Route):
         dim, edges = self.view.dim, self.survey.graph.number_of_edges()
         dense = dim > 2 and (edges > dim * (dim - 1) / 2.5 or self.survey.separators(self.options.bases) is None)
         return f"Chain: {wires}, since {'the graph is dense' if dense else 'they are too tightly coupled for grids'}"
+
+
+def _on_axis(axes: Axes, dim: int, d: int, values: np.ndarray) -> np.ndarray:
+    """Return values of a variable that has an axis of its own, as they are on that."""
+    return Coordinates(axes.maps).to_wires(np.outer(values, np.arange(dim) == d))[:, d]
 
 
 def _first_bases(view: View, typical: np.ndarray) -> tuple[Basis, ...]:

@@ -14,6 +14,7 @@ from qtnvi.approximation import GUIDE_KL, Approximation, stage
 from qtnvi.approximation.findings import BasisLimit, BondLimit, Limit
 from qtnvi.basis.base import Basis
 from qtnvi.grids import tabulate
+from qtnvi.grids.breaks import breaks_along
 from qtnvi.grids.frames import FIVE_SDS, Frames, Outline
 from qtnvi.grids.grid import FUNCTIONS_A_COUPLING, SIZES, affordable, hermite, larger, practical_separators, size_for
 from qtnvi.grids.project import KL_PER_LOST_WEIGHT, Projection, Truncation, project
@@ -27,6 +28,7 @@ class Settings(NamedTuple):
     tight: float = 12.0  # conditional sds in an sd, past which a basis is so large that whitening is tried first
     most_rounds: int = 16
     hopeless: float = 0.05  # a projection that drops this much, and not much less after growing, is not grown again
+    worth_looking: float = 1e-4  # the unresolved share, from which a variable may have jumps or kinks
     small_problem: int = 100  # variables; a tree with fewer aims lower in proportion, since that is nearly free
     largest_bond: int = 192
     largest_site: int = 2**26  # numbers in the work at one site, about a gigabyte
@@ -77,7 +79,11 @@ class Elimination(Route):
         coarse = projection.unresolved.sum() > max(0.7 * allowed, 0.1 * projection.capped)
         going_on = state.round < SETTINGS.most_rounds and projection.lost <= max(0.6 * state.lost, SETTINGS.hopeless)
         following = replace(state, round=state.round + 1, lost=projection.lost)
-        grown = self._grown(tables.plan, projection.unresolved, 0.7 * allowed) if coarse and going_on else None
+        grown = None
+        if coarse and going_on:
+            plan = self._with_breaks(tables.plan, projection.unresolved, rng)
+            is_new = len(plan.broken) > len(tables.plan.broken)
+            grown = plan if is_new else self._grown(plan, projection.unresolved, 0.7 * allowed)
         if grown is not None:
             draft, stages = self._approximation(tables.plan, projection), (stage("project", str(projection)),)
             return Step(replace(following, plan=grown), draft, stages, progress, draft=True)
@@ -134,6 +140,22 @@ class Elimination(Route):
                 break
         return bases
 
+    def _with_breaks(self, plan: Discretization, unresolved: np.ndarray, rng: np.random.Generator) -> Discretization:
+        """Look along the worst resolved variables for jumps and kinks, until one has none."""
+        if not (self.view.has_log_prob and self.options.bases is None and self.options.steps is None):
+            return plan
+        points = plan.outline.median + 0.3 * self.survey.extent.conditional_sd * rng.uniform(-1, 1, (2, self.view.dim))
+        for d in np.argsort(-unresolved).tolist():
+            if d in dict(plan.breaks):
+                continue
+            if unresolved[d] < SETTINGS.worth_looking:
+                break
+            places = breaks_along(self.view, d, plan.frames.at(np.array([-0.05, 1.05]), d)[0], points).places
+            plan = replace(plan, breaks=(*plan.breaks, (d, places)))
+            if not len(places):
+                break
+        return plan
+
     def _grown(self, plan: Discretization, unresolved: np.ndarray, allowed: float) -> Discretization | None:
         """Enlarge the bases that leave too much unresolved. None if none can grow."""
         if self.options.bases is not None:
@@ -149,7 +171,7 @@ class Elimination(Route):
 
     def _project(self, tables: Tables, allowed: float) -> Projection:
         """A bond that the user chose is used in full, and a basis that they chose is not narrowed."""
-        bases, bond = tables.plan.bases, self.options.bond if self._users else None
+        bases, bond = tables.bases, self.options.bond if self._users else None
         largest = min(SETTINGS.largest_bond, math.isqrt(SETTINGS.most_parameters // sum(b.size for b in bases)))
         for node, separator in self._tree.items():
             rows = math.prod(len(tables.grids[d].nodes) for d in separator)
@@ -163,6 +185,7 @@ class Elimination(Route):
     def _approximation(self, plan: Discretization, projection: Projection) -> Approximation:
         maps = () if self.options.standardize == "none" else plan.frames.maps(plan.bases)
         found = Approximation(projection.state, self.view.coordinates.then(*maps), self._topology(), self.survey.graph)
+        found = replace(found, trained=bool(plan.broken))  # the Fisher divergence is blind to a jump
         return replace(found, least_kl=KL_PER_LOST_WEIGHT * projection.lost, as_asked=self._users is not None)
 
     def _limit(self, plan: Discretization, projection: Projection) -> Limit:

@@ -14,6 +14,7 @@ from qtnvi.basis.base import Basis
 from qtnvi.explore.rprop import improper
 from qtnvi.explore.survey import Survey
 from qtnvi.grids import tabulate
+from qtnvi.grids.breaks import with_edges
 from qtnvi.grids.eliminate import GridModel, eliminate, summed_to
 from qtnvi.grids.frames import Frames, Outline, outline_on_grids
 from qtnvi.grids.grid import grids_for
@@ -49,6 +50,12 @@ class Discretization(Record):
     """The tables for which the two-point rule is not enough."""
     careful_budget: int = SETTINGS.bearable
     fineness: float = 1.0
+    breaks: tuple[tuple[int, np.ndarray], ...] = ()
+    """For each variable that has been looked at, where log p jumps or kinks along it. `bases` is then only its size."""
+
+    @property
+    def broken(self) -> dict[int, np.ndarray]:
+        return {d: places for d, places in self.breaks if len(places)}
 
 
 class Tables:
@@ -60,7 +67,8 @@ class Tables:
         self._view, self._graph, self._separators, self.plan = view, survey.graph, separators, plan
         self._nodes = {node.variable: node for node in separators if node.variable is not None}
         self._scale = survey.extent.conditional_sd
-        self.grids = grids_for(plan.frames, plan.bases, plan.fineness)
+        self.bases = with_edges(plan.bases, plan.frames, plan.broken)
+        self.grids = grids_for(plan.frames, self.bases, plan.fineness)
         jitter = 0.1 * np.minimum(self._scale, plan.outline.core) * rng.uniform(-1, 1, view.dim)
         self._anchor = plan.outline.median + jitter  # off the centre, where a density may be singular
         if view.factors is not None:
@@ -104,7 +112,8 @@ class Tables:
         # Tables that move one variable cannot share their points, and a score at two points a node costs about six.
         passes = max(Counter(d for scope in scopes for d in scope).values(), default=0)
         cheaper = sum(sizes) < max(budget / view.dim, 6 * passes * max(sizes, default=0))
-        return view.has_log_prob and (cheaper or not view.has_cheap_score)
+        misled = any(scope[0] in self.plan.broken for scope in scopes)  # a score knows nothing of a jump
+        return view.has_log_prob and (cheaper or misled or not view.has_cheap_score)
 
     def _recovered(self, scopes: Collection[Scope], careful: bool) -> list[Table]:
         view, counts = self._view, {scope: count for scope, count in self.plan.scopes.items() if scope in scopes}

@@ -35,7 +35,7 @@ class Settings(NamedTuple):
     hopeless: float = 0.8  # this, which is halved in each further round
     large_trial_rounds: int = 2  # with many variables, where a round takes minutes; the bound doubles backwards
     most_points: int = 25_000  # in the pool, past which there is no further round
-    goals: tuple[float, float] = (0.25, 0.8)  # shares of the tolerance; on few points an estimate errs low
+    goals: tuple[float, float] = (0.05, 0.8)  # shares of the tolerance; on few points an estimate errs low
     large_pool: int = 16_000  # points; the goal rises as the root of the pool's share of this
     near_miss: float = 3.0  # times the tolerance, within which the hundredfold cost of a projection is not paid
     most_projected: int = 30  # variables, past which a cross takes many minutes and seldom does better
