@@ -19,12 +19,14 @@ Edges = Sequence[float] | np.ndarray | Batched
 class Settings:
     """Of `importance`."""
 
-    rounds: int = 12
+    rounds: int = 8
     """Of adaptation. Each can shrink the proposal a few times, so a rough first guess is enough."""
-    round_points: int = 2**11
-    least_effective: float = 200.0
+    round_points: int = 2**12
+    least_effective: float = 50.0
     """A round's weights are tempered up to this effective size, so that its covariance cannot collapse."""
     points: int = 2**17
+    least_final_effective: float = 10_000.0
+    """Below this the proposal has not found the posterior's shape, and the answer is no truth."""
     width: float = 0.8
     """The logistic proposal's scale, in posterior sds. Its own sd is then 1.45 of those, which covers skewed tails."""
     seed: int = 0
@@ -110,10 +112,14 @@ def importance(log_prob: Batched, centre: Sequence[float], scale: Sequence[float
         found = weighted(mean, factor, SETTINGS.round_points)
         for power in 0.5 ** np.arange(40):
             weights = softmax(power * found.log_mass)
-            if 1 / (weights**2).sum() >= SETTINGS.least_effective:
+            if _effective_size(weights) >= SETTINGS.least_effective:
                 break
         mean, factor = weights @ found.points, np.linalg.cholesky(np.cov(found.points.T, aweights=weights))
-    return weighted(mean, factor, SETTINGS.points)
+    found = weighted(mean, factor, SETTINGS.points)
+    effective = _effective_size(softmax(found.log_mass))
+    if not effective >= SETTINGS.least_final_effective:
+        raise ArithmeticError(f"importance sampling has only {effective:.0f} effective points; use quadrature")
+    return found
 
 
 def linear_given(points: np.ndarray, log_weights: np.ndarray, design: np.ndarray, y: np.ndarray, sd: float) -> Masses:
@@ -128,3 +134,7 @@ def linear_given(points: np.ndarray, log_weights: np.ndarray, design: np.ndarray
     log_mass = ((mean * pull).sum(-1) - y @ y + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
     variances = np.column_stack([np.einsum("nii->ni", covariance), np.zeros_like(points)])
     return Masses(np.column_stack([mean, points]), log_weights + log_mass, variances)
+
+
+def _effective_size(weights: np.ndarray) -> float:
+    return float(1 / (weights**2).sum())
