@@ -16,7 +16,7 @@ KIND = "modes"
 def three_means_apart() -> Solved:
     """A mixture's three means, which switch labels: six equal modes, far apart."""
     target = _mixture_means(np.random.default_rng(501).normal(np.repeat([-5.0, 0.5, 6.0], 15)), prior_sd=10.0)
-    rising = _within(target, lambda x: (np.diff(x) > 0).all(-1))
+    rising = _within(target, lambda x: np.diff(x).min(-1) > 0)
     return _relabelled(importance(rising, [-5, 0.5, 6], 0.3)).solved(KIND, target)
 
 

@@ -36,7 +36,7 @@ def _counts(runs: Sequence[Row]) -> list[str]:
     return [f"{right} of {len(runs)}", str(wrong), f"{refused}, and {crashed} crashed" if crashed else str(refused)]
 
 
-def _costs(runs: Sequence[Row]) -> list[str]:
+def _costs(runs: list[Row]) -> list[str]:
     counts = _over(runs, "evaluations"), _over(runs, "evaluations", max)
     ratio = _over(runs, "evaluations", lambda each: max(each) / min(each))
     return [*(_cell(count, 3) for count in counts), _cell(ratio, 2), _median(runs, "cpu_seconds")]
