@@ -51,7 +51,7 @@ class Piecewise(Basis):
     @cached_property
     def breaks(self) -> np.ndarray:
         """Every cell's edges: (cells + 1,)."""
-        return np.linspace(*self.edges, len(self.at_nodes) + 1) if len(self.edges) == 2 else self.edges
+        return np.linspace(*self.interval, len(self.at_nodes) + 1) if len(self.edges) == 2 else self.edges
 
     @cached_property
     def nodes(self) -> np.ndarray:

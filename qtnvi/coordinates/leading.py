@@ -1,7 +1,7 @@
 """Mixing maps of the first few variables alone, such as the hubs. The others pass by."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import ClassVar
 
@@ -22,7 +22,7 @@ class Leading(Map):
 
     @cached_property
     def inner(self) -> Map:
-        return self.applies(*(getattr(self, field.name) for field in fields(self)))
+        return self.applies(*(getattr(self, each.name) for each in fields(self)))
 
     @property
     def count(self) -> int:
@@ -70,9 +70,10 @@ class LeadingTriangular(Leading):
     shifts: np.ndarray
     scale_terms: np.ndarray
     log_scales: np.ndarray
+    ceilings: np.ndarray = field(default_factory=lambda: np.empty(0))
 
 
 def leading(step: Map) -> Map:
     """Return a mixing map as one that takes any number of further variables."""
     kind = next(kind for kind in (LeadingWhitening, LeadingTriangular) if isinstance(step, kind.applies))
-    return kind(*(getattr(step, field.name) for field in fields(step)))
+    return kind(*(getattr(step, each.name) for each in fields(step)))

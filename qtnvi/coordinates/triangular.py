@@ -1,7 +1,7 @@
 """The map whose shifts and scales depend on earlier variables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeVar
 
@@ -33,7 +33,8 @@ class Triangular(Map):
     that is linear in each last variable. Since t is bounded, so are m and s, however far y is from any fitted point.
 
     A row of `shift_terms` (F, degree) is a monomial: the numbers of its variables in descending order, filled up
-    with -1. The rows ascend by their first entry, and `shifts` (F, D) has their coefficients. Likewise for s.
+    with -1. The rows ascend by their first entry, and `shifts` (F, D) has their coefficients. Likewise for s,
+    which is cut off at `ceilings` (D,), if there are any. Else a polynomial's far corner could throw a draw far out.
     """
 
     kind = "triangular"
@@ -43,6 +44,7 @@ class Triangular(Map):
     shifts: np.ndarray
     scale_terms: np.ndarray
     log_scales: np.ndarray
+    ceilings: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def forward(self, x: torch.Tensor) -> Mapped:
         pieces = [self._forward(x[rows]) for rows in self._pieces(x, len(self.shifts))]
@@ -55,7 +57,7 @@ class Triangular(Map):
     def fits(self, dim: int) -> bool:
         pairs = (self.shift_terms, self.shifts), (self.scale_terms, self.log_scales)
         shaped = (terms.ndim == 2 and terms.size > 0 and table.shape == (len(terms), dim) for terms, table in pairs)
-        return self.reach.shape == (dim,) and all(shaped)
+        return self.reach.shape == (dim,) and self.ceilings.shape in ((0,), (dim,)) and all(shaped)
 
     def is_invertible(self) -> bool:
         dim = len(self.reach)
@@ -65,7 +67,7 @@ class Triangular(Map):
                 return False
             if table[terms[:, :1] >= np.arange(dim)].any():
                 return False
-        return bool(np.isfinite(self.reach).all() and (self.reach > 0).all())
+        return bool(np.isfinite([self.reach, self._ceilings]).all() and (self.reach > 0).all())
 
     def restricted(self, columns: Sequence[int]) -> tuple[Map, list[int]] | None:
         """The first few variables depend on no others."""
@@ -73,7 +75,7 @@ class Triangular(Map):
         if list(columns) != list(range(count)):
             return None
         if count == 1:
-            log_scale = self.log_scales[:, :1].sum(0).clip(-_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)
+            log_scale = self.log_scales[:, :1].sum(0).clip(-_LARGEST_LOG_SCALE, self._ceilings[0])
             return Affine(self.shifts[:, :1].sum(0), np.exp(log_scale)), [0]
         arrays = []
         for terms, table in (self.shift_terms, self.shifts), (self.scale_terms, self.log_scales):
@@ -81,7 +83,12 @@ class Triangular(Map):
             if not rows.any():
                 return None
             arrays += [terms[rows], table[rows, :count]]
-        return Triangular(self.reach[:count], *arrays), list(columns)
+        return Triangular(self.reach[:count], *arrays, self.ceilings[:count]), list(columns)
+
+    @cached_property
+    def _ceilings(self) -> np.ndarray:
+        highest = self.ceilings if len(self.ceilings) else np.full(len(self.reach), _LARGEST_LOG_SCALE)
+        return highest.clip(-_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)
 
     @cached_property
     def _polynomials(self) -> list[tuple[np.ndarray, torch.Tensor]]:
@@ -95,7 +102,7 @@ class Triangular(Map):
     def _forward(self, y: torch.Tensor) -> Mapped:
         t = torch.cat([y.new_ones(1, len(y)), saturated(y, as_tensor(self.reach)).T])
         shift, log_scale = (_monomials(t, terms).T @ table for terms, table in self._polynomials)
-        log_scale = log_scale.clamp(-_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)
+        log_scale = log_scale.clamp(min=-_LARGEST_LOG_SCALE).minimum(as_tensor(self._ceilings))
         return (y - shift) * (-log_scale).exp(), -log_scale.sum(-1)
 
     def _inverse(self, z: torch.Tensor) -> Mapped:
@@ -106,7 +113,7 @@ class Triangular(Map):
             for number, (terms, table) in enumerate(self._polynomials):
                 rows = slice(*np.searchsorted(terms[:, 0], [d, d + 1]))
                 sums[number] = torch.addmm(sums[number], table[rows, d:].T, _monomials(t, terms[rows]))
-            log_scale = sums[1][0].clamp(-_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)
+            log_scale = sums[1][0].clamp(-_LARGEST_LOG_SCALE, float(self._ceilings[d]))
             y.append(sums[0][0] + log_scale.exp() * column)
             t, log_det = torch.cat([t, saturated(y[-1], float(self.reach[d]))[None]]), log_det + log_scale
             sums = [total[1:] for total in sums]

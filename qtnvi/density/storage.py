@@ -1,6 +1,6 @@
 """The parts of a density as plain values and arrays, and back. See docs/file-format.md."""
 
-from dataclasses import asdict, fields
+from dataclasses import MISSING, asdict, fields
 from typing import Any
 
 import numpy as np
@@ -153,7 +153,7 @@ def _decode_maps(entries: list[dict[str, Any]], dim: int) -> Coordinates:
     maps: list[Map] = []
     for entry in entries:
         kind = check_choice("kind of map", entry["kind"], MAPS)
-        arrays = {field.name: entry[field.name] for field in fields(MAPS[kind])}
+        arrays = {f.name: entry[f.name] for f in fields(MAPS[kind]) if f.name in entry or f.default_factory is MISSING}
         step = MAPS[kind](**arrays)
         if not (all(map(_is_float, arrays.values())) and step.fits(dim)):
             raise ValueError(f"its {kind} map does not fit {dim} variables")

@@ -1,7 +1,9 @@
 """The unbounded coordinates in which a fit works. They open the declared bounds, and whatever walls it has found."""
 
+import itertools
 from dataclasses import replace
 
+import networkx as nx
 import numpy as np
 
 from qtnvi.coordinates import Affine, Bounds, Coordinates, Polytope
@@ -21,6 +23,8 @@ class Chart(Record):
     """The other walls. A row (a, b) says a . x + b > 0."""
     tight: np.ndarray
     """The normals of straight ridges, which are among the coordinates."""
+    curved: frozenset[int] = frozenset()
+    """The variables of walls that could not be opened. Those join them, though no score shows it."""
 
     @classmethod
     def of(cls, coordinates: Coordinates, dim: int) -> "Chart":
@@ -33,7 +37,14 @@ class Chart(Record):
     def __str__(self) -> str:
         counts = {"bounds": np.isfinite([self.box.lower, self.box.upper]).sum(), "slanted walls": len(self.slanted)}
         counts["straight ridges"] = len(self.tight)
+        counts["variables at curved walls"] = len(self.curved)
         return ", ".join(f"{count} {name}" for name, count in counts.items() if count) or "moved to a finite point"
+
+    def joining(self, graph: nx.Graph) -> nx.Graph:
+        """Return a graph with the edges that curved walls make, or itself if it has them."""
+        members = self.curved if self.coordinates.separable or not self.curved else graph
+        lacking = [pair for pair in itertools.combinations(sorted(members), 2) if not graph.has_edge(*pair)]
+        return nx.compose(graph, nx.Graph(lacking)) if lacking else graph
 
     def opened(self, centre: np.ndarray, scale: np.ndarray) -> "Chart | None":
         """Return it with coordinates for its walls, whose origin is a point inside."""
@@ -44,33 +55,35 @@ class Chart(Record):
         return replace(self, coordinates=coordinates.then(shift)) if shift.is_invertible() else None
 
 
-def first_chart(view: View, chart: Chart, may_mix: bool, rng: np.random.Generator) -> Chart | None:
+def first_chart(view: View, chart: Chart, may_mix: bool, rng: np.random.Generator) -> Chart:
     """Return a better chart if log p is -inf at the origin or within 1 of it, where the surveys begin."""
     corner = np.sin(np.arange(1.0, view.dim + 1) ** 2)
     log_p = view.log_prob(np.outer([1e-6, 1.0, -1.0], corner / np.abs(corner) ** 0.9))
     if not (log_p == -np.inf).any():
-        return None
+        return chart
     if not np.isfinite(log_p).any():
         finite_start(view, rng)
     seen = view.oracle.sightings
-    return with_walls(view, chart, seen, may_mix, rng, deep=True) if seen.straddle else None
+    return with_walls(view, chart, seen, may_mix, rng, deep=True) if seen.straddle else chart
 
 
 def with_walls(
     view: View, chart: Chart, seen: Sightings, may_mix: bool, rng: np.random.Generator, deep: bool = False
-) -> Chart | None:
+) -> Chart:
     """Return the chart with any new walls between the sighted points. Slanted ones need `may_mix`."""
     found = walls_between(view, seen, np.vstack([chart.slanted, rows_of(chart.box)]), deep, rng)
     if found is None:
-        return None
+        return chart
     along_axes = np.count_nonzero(found.rows[:, :-1], axis=1) == 1
     lower, upper = chart.box.lower.copy(), chart.box.upper.copy()
     for *normal, offset in found.rows[along_axes]:
         d = np.flatnonzero(normal)[0]
         (lower if normal[d] > 0 else upper)[d] = 0.0 - offset * normal[d]
+    if not found.curved <= chart.curved:
+        chart = replace(chart, curved=chart.curved | found.curved)
     boxed, better = replace(chart, box=Bounds(lower, upper)), None
     if may_mix and not along_axes.all():
         slanted = np.vstack([chart.slanted, found.rows[~along_axes]])
         better = replace(boxed, slanted=slanted).opened(found.centre, found.scale)
     is_lost = deep and not np.isfinite(view.log_prob(np.full((1, view.dim), 1e-6))[0])
-    return better or (boxed.opened(found.centre, found.scale) if along_axes.any() or is_lost else None)
+    return better or (boxed.opened(found.centre, found.scale) if along_axes.any() or is_lost else None) or chart

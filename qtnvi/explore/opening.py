@@ -62,7 +62,7 @@ def _axes(rows: np.ndarray, tight: np.ndarray) -> np.ndarray:
 
     A wall that is no axis then bounds the last of those that it reads, so the ones that it reads least go first.
     """
-    chosen, others = list(tight / np.linalg.norm(tight, axis=1, keepdims=True)), []
+    chosen, others = list(tight / np.linalg.norm(tight, axis=1, keepdims=True)), list[np.ndarray]()
     for normal in rows[np.argsort(rows[:, -1], kind="stable"), :-1]:
         new = np.linalg.norm(np.linalg.qr(np.array([*chosen, normal]).T)[1][len(chosen) :, -1]) > SETTINGS.independent
         (chosen if new else others).append(normal)

@@ -25,8 +25,8 @@ class Settings(NamedTuple):
     gap: float = 1e-6  # between the wall and the point just inside, as a share of the way to the centre
     reach: float = 1e-2  # scales; the wall does not involve a variable that can move this far from that point
     widths: tuple[float, ...] = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # scales along the plane, at which it is tested
-    margin: float = 1e-4  # scales from the plane at which that begins
-    fewest_inside: int = 3  # of the points beside a slanted plane; a curved wall leaves none
+    margin: float = 1e-5  # scales from the plane at which that begins
+    fewest_inside: int = 4  # of the points beside a slanted plane that are 0.3 scales along it or more
 
 
 SETTINGS = Settings()
@@ -40,10 +40,12 @@ class Walls(NamedTuple):
     """A point well inside."""
     scale: np.ndarray
     """About how far each variable can move from there."""
+    curved: frozenset[int]
+    """The variables of walls that are no planes."""
 
 
 def walls_between(view: View, seen: Sightings, known: np.ndarray, deep: bool, rng: np.random.Generator) -> Walls | None:
-    """Return the walls between sighted points, and any along the axes. None if no new one is near the mass.
+    """Return the walls between sighted points, and any along the axes. None if none is near the mass.
 
     Args:
         known: The rows of the walls that the view's coordinates have opened.
@@ -56,21 +58,22 @@ def walls_between(view: View, seen: Sightings, known: np.ndarray, deep: bool, rn
         return None
     user = view.at(Coordinates())
     centre, scale = _centred(user, inside[heights > heights[0] - SETTINGS.fall - view.dim])
-    rows, failures = known, 0
+    rows, failures, curved = known, 0, frozenset[int]()
     along = _ends_of_axes(user, centre, scale, heights[0] - SETTINGS.overflow)
     for number, point in enumerate([*beyond, *along]):
         if not len(_within(rows, point[None])) or (failures >= SETTINGS.most_failures and number < len(beyond)):
             continue
-        row = _plane(user, centre, scale, point, rng)
-        if row is not None and len(_within(row[None], inside, SETTINGS.margin * np.abs(row[:-1]) @ scale)) == len(
-            inside
-        ):
+        row, near = _tangent(user, centre, scale, point)
+        margin = SETTINGS.margin * np.abs(row[:-1]) @ scale
+        if len(_within(row[None], inside, margin)) == len(inside) and _holds(user, row, near, scale, rng):
             rows = np.vstack([rows, row])
-        else:
-            failures += 1
+            continue
+        failures += 1
+        if number < len(beyond) and np.isfinite(row).all():
+            curved |= frozenset(np.flatnonzero(row[:-1]).tolist())
         if failures >= 2 * SETTINGS.most_failures:
             break
-    return Walls(rows[len(known) :], centre, scale) if len(rows) > len(known) or deep else None
+    return Walls(rows[len(known) :], centre, scale, curved)
 
 
 def _within(rows: np.ndarray, points: np.ndarray, margin: float = 0.0) -> np.ndarray:
@@ -129,10 +132,8 @@ def _bisected(user: View, near: np.ndarray, far: np.ndarray) -> tuple[np.ndarray
     return near, far
 
 
-def _plane(
-    user: View, centre: np.ndarray, scale: np.ndarray, outside: np.ndarray, rng: np.random.Generator
-) -> np.ndarray | None:
-    """Return the row of the wall between two points, if that is a plane with nothing behind it."""
+def _tangent(user: View, centre: np.ndarray, scale: np.ndarray, outside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the row of the plane that touches the wall between two points, and where. It is NaN at a corner."""
     (near,), (far,) = _bisected(user, centre[None], outside[None])
     point = near + SETTINGS.gap * (centre - near)
     moved = point + SETTINGS.reach * np.vstack([np.diag(scale), -np.diag(scale)])
@@ -140,7 +141,7 @@ def _plane(
     crossing = np.flatnonzero(log_p[:-1] == -np.inf)
     involved = crossing % user.dim
     if log_p[-1] != -np.inf or not 0 < len(crossing) == len(set(involved)):
-        return None
+        return np.full(user.dim + 1, np.nan), near
     row = np.zeros(user.dim + 1)
     if len(crossing) == 1:
         d, sign = involved[0], np.sign(point - moved[crossing[0]])[involved[0]]
@@ -150,7 +151,7 @@ def _plane(
         row[involved] = -1 / (hits - point)[np.arange(len(hits)), involved]
         row[:-1] /= np.linalg.norm(row[:-1] * scale)
         row[-1] = -row[:-1] @ near
-    return row if np.isfinite(row).all() and _holds(user, row, near, scale, rng) else None
+    return row, near
 
 
 def _holds(user: View, row: np.ndarray, point: np.ndarray, scale: np.ndarray, rng: np.random.Generator) -> bool:
@@ -166,7 +167,7 @@ def _holds(user: View, row: np.ndarray, point: np.ndarray, scale: np.ndarray, rn
         return False
     if np.count_nonzero(normal) == 1:
         return True
-    far = widths[:, 0] >= SETTINGS.widths[2]
+    far = widths[:, 0] >= SETTINGS.widths[3]
     return bool(np.isfinite(user.log_prob(point + scale * (along + beside)[far])).sum() >= SETTINGS.fewest_inside)
 
 

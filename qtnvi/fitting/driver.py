@@ -135,7 +135,9 @@ class Driver:
         self.view.oracle.sightings = Sightings()
         with np.errstate(all="ignore"), contextlib.suppress(*OUT_OF_BUDGET):
             chart = with_walls(self.view, fit.chart, seen, self.options.maps_free, self.rng)
-            return None if chart is None else fit.with_chart(chart)
+            is_alike = chart.coordinates is fit.chart.coordinates
+            if not (is_alike and chart.joining(fit.survey.graph) is fit.survey.graph):
+                return fit.with_chart(chart)
         return None
 
     def _charted(self, fit: FitState) -> FitState:
@@ -145,7 +147,7 @@ class Driver:
         declared = Chart.of(self.view.coordinates, self.view.dim)
         with np.errstate(all="ignore"):
             chart = first_chart(self.view, declared, self.options.maps_free, self.rng)
-        return replace(fit, chart=declared) if chart is None else fit.with_chart(chart)
+        return replace(fit, chart=chart) if chart.coordinates is declared.coordinates else fit.with_chart(chart)
 
     def _enter(self, chart: Chart | None) -> None:
         dim = self.view.dim
@@ -193,6 +195,8 @@ class Driver:
                     chart = straightened(view, fit.chart, survey.modes[0], self.rng)
                     if chart is not None:
                         return fit.with_chart(chart)
+            if fit.chart is not None:
+                survey = replace(survey, graph=fit.chart.joining(survey.graph))
             survey = counted(view, survey, self.options.tolerance, self.rng)
         first, fit = not fit.explored, replace(fit, survey=survey.with_peaks(fit.survey), explored=True)
         if fit.earlier is not None and first:

@@ -28,6 +28,8 @@ class Settings(NamedTuple):
     recent: int = 5  # steps over which the loss must still fall, by `relative_gain`
     relative_gain: float = 0.015
     most_steps: int = 150
+    weighty: float = 0.05  # of the largest weight; a lighter point does not hold the polynomials
+    headroom: float = 0.5  # of a log scale, above its highest at those
     ridge: float = 0.02  # on each wire's shape, as a number of points
 
 
@@ -53,8 +55,9 @@ def fitted(
     result = scipy.optimize.minimize(
         objective, np.zeros(objective.size), method="L-BFGS-B", jac=True, callback=stop_when_level, options=options
     )
-    shifts, log_scales, skews = objective.coefficients(result.x[:-1])
-    return replace(start, shifts=shifts, log_scales=log_scales, skews=skews), float(result.fun)
+    shifts, log_scales, skews = tables = objective.coefficients(result.x[:-1])
+    ceilings = objective.highest_log_scales(tables) + SETTINGS.headroom
+    return replace(start, shifts=shifts, log_scales=log_scales, skews=skews, ceilings=ceilings), float(result.fun)
 
 
 @dataclass(frozen=True)
@@ -102,6 +105,13 @@ class Objective:
         parts = np.split(x, np.cumsum([basis.size for basis in self.bases[:2]]))
         shifts, log_scales, skews = (basis.table(part) for basis, part in zip(self.bases, parts, strict=True))
         return [first + step for first, step in zip(self._first, (shifts, log_scales, skews.T), strict=True)]
+
+    def highest_log_scales(self, tables: list[np.ndarray]) -> np.ndarray:
+        """Return each wire's, at the points that weigh much."""
+        terms, table = self.start.monomials[1], self._cast(tables)[1]
+        t = self.t[:, self.weights >= SETTINGS.weighty * self.weights.max()]
+        pieces = (np.ascontiguousarray(t[:, rows]) for rows in chunks(t.shape[1], len(table), 2**18))
+        return np.max([terms.polynomials(table, terms.values(piece)).max(1) for piece in pieces], axis=0).astype(float)
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         tables, ridge = self._cast(self.coefficients(x[:-1])), SETTINGS.ridge / len(self.weights)

@@ -25,6 +25,7 @@ from qtnvi.targets.view import View
 
 class Settings(NamedTuple):
     most_rounds: int = 6
+    hopeless: float = 1.5  # nats, which show that the modes are no smooth heaps
     goal: float = 0.5  # the share of the tolerance
     worth_whitening: float = 2.0  # how many times less coupled it must leave the modes, since it makes marginals dearer
     floor: float = 1e-3  # the length of a wide Gaussian amplitude that is added, so that q is nowhere zero in a gap
@@ -65,7 +66,8 @@ class Superposition(Route):
             for m in wanting:
                 parts[m] = parts[m].crossed(self._partitions[m], self._order, allowed[m], rng)
         found = self._summed(parts).measured(self.view, rng)
-        following = None if state.round == SETTINGS.most_rounds else SuperpositionState(tuple(parts), state.round + 1)
+        is_last = state.round == SETTINGS.most_rounds or found.error > SETTINGS.hopeless
+        following = None if is_last else SuperpositionState(tuple(parts), state.round + 1)
         bond = max(len(site.array) for site in found.state.sites)
         stages = (stage("project", f"{len(wanting)} of {len(parts)} modes apart; bonds up to {bond}", found.estimate),)
         return Step(following, found, stages, Progress("project", state.round, found.error))
