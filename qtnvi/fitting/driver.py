@@ -1,8 +1,9 @@
 """The one loop behind every fit.
 
     explore ──> a route ──> search for modes ──> refinements ──> checks
-                  ^  │ falls short      │ finds one
-                  └──┴──────────────────┘
+       ^          ^  │ falls short      │ finds one
+       │          └──┴──────────────────┘
+       └── any move that meets a wall
 
 Each move makes a new `FitState` from the last. Whatever cuts the loop short, the best so far goes to the checks.
 """
@@ -24,16 +25,13 @@ from qtnvi.coordinates import Affine
 from qtnvi.density.report import Report
 from qtnvi.density.storage import Parts
 from qtnvi.errors import ImproperError, TargetError
-from qtnvi.explore.chart import Chart, first_chart, with_walls
-from qtnvi.explore.locate import explore
-from qtnvi.explore.modes import counted, is_searchable, searched
-from qtnvi.explore.pool import Pooling
-from qtnvi.explore.quick import around_highest, quick_survey
-from qtnvi.explore.ridges import straightened
-from qtnvi.explore.survey import Mode, Survey
+from qtnvi.explore.chart import Chart
+from qtnvi.explore.modes import is_searchable, searched
+from qtnvi.explore.survey import Survey
 from qtnvi.fitting.budget import Budget
 from qtnvi.fitting.checkpoint import Checkpoint
 from qtnvi.fitting.earlier import adopted, better_of, unmeasured
+from qtnvi.fitting.exploring import Explorer
 from qtnvi.fitting.interrupts import CtrlC
 from qtnvi.fitting.progress import ProgressBar
 from qtnvi.fitting.reporting import ByCallback, Interrupted, report_of
@@ -123,40 +121,21 @@ class Driver:
         try:
             moved = self._moved(fit)
         except TargetError:
-            charted = self._walled(fit, seen)
+            charted = self._explorer.walled(fit, seen)
             if charted is None:
                 raise
             return charted
-        return moved if moved is None or moved.chart is not fit.chart else self._walled(moved, seen) or moved
-
-    def _walled(self, fit: FitState, seen: Sightings) -> FitState | None:
-        if not (seen.straddle and fit.may_change_chart and fit.chart is not None):
-            return None
-        self.view.oracle.sightings = Sightings()
-        with np.errstate(all="ignore"), contextlib.suppress(*OUT_OF_BUDGET):
-            chart = with_walls(self.view, fit.chart, seen, self.options.maps_free, self.rng)
-            is_alike = chart.coordinates is fit.chart.coordinates
-            if not (is_alike and chart.joining(fit.survey.graph) is fit.survey.graph):
-                return fit.with_chart(chart)
-        return None
-
-    def _charted(self, fit: FitState) -> FitState:
-        """Take the chart of an earlier fit, or else see whether the declared one will do."""
-        if self.start is not None:
-            return replace(fit, chart=Chart.of(self.start[1], self.view.dim))
-        declared = Chart.of(self.view.coordinates, self.view.dim)
-        with np.errstate(all="ignore"):
-            chart = first_chart(self.view, declared, self.options.maps_free, self.rng)
-        return replace(fit, chart=chart) if chart.coordinates is declared.coordinates else fit.with_chart(chart)
+        return moved if moved is None or moved.chart is not fit.chart else self._explorer.walled(moved, seen) or moved
 
     def _enter(self, chart: Chart | None) -> None:
-        dim = self.view.dim
         self.view = self._declared if chart is None else self._declared.at(chart.coordinates)
-        self._guess = Mode(np.zeros(dim), np.ones(dim), np.ones(dim))
+        self._explorer = Explorer(self.view, self.options, self.rng)
 
     def _moved(self, fit: FitState) -> FitState | None:
         if fit.chart is None and not fit.explored and self.view.has_log_prob and self.options.bounds_free:
-            return self._charted(fit)
+            if self.start is None:
+                return self._explorer.charted(fit)
+            return replace(fit, chart=Chart.of(self.start[1], self.view.dim))
         if self.start is not None and fit.earlier is None:
             return replace(fit, earlier=adopted(self.view, self.start, self.rng))
         if not fit.explored:
@@ -178,46 +157,15 @@ class Driver:
         return self._begun(replace(fit, refining=True), routes[0]) if routes else None
 
     def _explored(self, fit: FitState) -> FitState:
-        """Make the quick survey if that can be done, and else or afterwards the thorough one, from any fair guide."""
-        view, guide, start = self.view, fit.best or fit.earlier, None
-        if guide is not None and guide.error < GUIDE_KL:
-            draws = guide.typical(view)
-            start = Mode(draws[guide.log_prob(view, draws).argmax()], draws.std(0), 0.1 * draws.std(0))
-        elif fit.survey.fisher < view.dim:
-            start = fit.survey.modes[0]
         self.bar.begin("locate")
-        with np.errstate(all="ignore"):
-            survey = self._quick_survey(start) if self.options.maps_free and not fit.explored else None
-            survey = survey or self._thorough_survey(start)
-            self._guess = survey.modes[0]
-            if fit.chart is not None and fit.may_change_chart and self.options.maps_free and not fit.explored:
-                with contextlib.suppress(np.linalg.LinAlgError):
-                    chart = straightened(view, fit.chart, survey.modes[0], self.rng)
-                    if chart is not None:
-                        return fit.with_chart(chart)
-            if fit.chart is not None:
-                survey = replace(survey, graph=fit.chart.joining(survey.graph))
-            survey = counted(view, survey, self.options.tolerance, self.rng)
-        first, fit = not fit.explored, replace(fit, survey=survey.with_peaks(fit.survey), explored=True)
+        found = self._explorer.surveyed(fit)
+        if isinstance(found, Chart):
+            return fit.with_chart(found)
+        first, fit = not fit.explored, replace(fit, survey=found, explored=True)
         if fit.earlier is not None and first:
             return fit.with_stages(stage("start", "an earlier fit", fit.earlier.estimate))
         best = fit.best if fit.earlier is not None else self._best()
-        return replace(fit, best=best).with_stages(stage("locate", str(survey)))
-
-    def _quick_survey(self, start: Mode | None) -> Survey | None:
-        view = Pooling(self.view.oracle, self.view.coordinates)
-        try:
-            return quick_survey(view, self.rng, start)
-        except OUT_OF_BUDGET:
-            self._guess = around_highest(view.pool) or self._guess
-            raise
-
-    def _thorough_survey(self, start: Mode | None) -> Survey:
-        for found in explore(self.view, self.rng, start):
-            if isinstance(found, Survey):
-                return found
-            self._guess = found
-        raise AssertionError("exploring ends with a survey")
+        return replace(fit, best=best).with_stages(stage("locate", str(found)))
 
     def _made(self, makers: Sequence[Callable[..., Route]], fit: FitState) -> list[Route]:
         return [make(self.view, self.options, fit.survey, fit.best, fit.earlier) for make in makers]
@@ -309,7 +257,7 @@ class Driver:
             return fit.so_far
         if self.start is not None:
             return unmeasured(self.start)
-        rough = self.view.through(Affine(self._guess.centre, self._guess.sd))
+        rough = self.view.through(Affine(self._explorer.guess.centre, self._explorer.guess.sd))
         return Approximation.vacuum(rough, "independent Gaussians, where the mass was first found")
 
     def _timed(self, fit: FitState) -> FitState:

@@ -1,0 +1,92 @@
+"""The driver's moves that learn about the target before any route: its chart, and its survey in that chart."""
+
+import contextlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qtnvi.approximation import GUIDE_KL
+from qtnvi.explore.chart import Chart, first_chart, with_walls
+from qtnvi.explore.locate import explore
+from qtnvi.explore.modes import counted
+from qtnvi.explore.pool import Pooling
+from qtnvi.explore.quick import around_highest, quick_survey
+from qtnvi.explore.ridges import straightened
+from qtnvi.explore.survey import Mode, Survey
+from qtnvi.fitting.state import FitState
+from qtnvi.routes.base import Options
+from qtnvi.targets.oracle import OUT_OF_BUDGET
+from qtnvi.targets.sightings import Sightings
+from qtnvi.targets.view import View
+
+
+@dataclass
+class Explorer:
+    """For one chart. `guess` is where the mass seems to be, should a budget end the survey."""
+
+    view: View
+    options: Options
+    rng: np.random.Generator
+
+    def __post_init__(self) -> None:
+        self.guess = Mode(np.zeros(self.view.dim), np.ones(self.view.dim), np.ones(self.view.dim))
+
+    def charted(self, fit: FitState) -> FitState:
+        """See whether the declared bounds will do to begin with."""
+        declared = Chart.of(self.view.coordinates, self.view.dim)
+        with np.errstate(all="ignore"):
+            chart = first_chart(self.view, declared, self.options.maps_free, self.rng)
+        return replace(fit, chart=chart) if chart.coordinates is declared.coordinates else fit.with_chart(chart)
+
+    def walled(self, fit: FitState, seen: Sightings) -> FitState | None:
+        """Return the fit begun again, if sighted points show a wall near the mass that it has not allowed for."""
+        if not (seen.straddle and fit.may_change_chart and fit.chart is not None):
+            return None
+        self.view.oracle.sightings = Sightings()
+        with np.errstate(all="ignore"), contextlib.suppress(*OUT_OF_BUDGET):
+            chart = with_walls(self.view, fit.chart, seen, self.options.maps_free, self.rng)
+            is_alike = chart.coordinates is fit.chart.coordinates
+            if not (is_alike and chart.joining(fit.survey.graph) is fit.survey.graph):
+                return fit.with_chart(chart)
+        return None
+
+    def surveyed(self, fit: FitState) -> Survey | Chart:
+        """Make the quick survey if that can be done, and else or afterwards the thorough one.
+
+        If it shows a ridge that this chart bends, return a better chart instead.
+        """
+        view, start, is_first = self.view, self._start(fit), self.options.maps_free and not fit.explored
+        with np.errstate(all="ignore"):
+            survey = (self._quick_survey(start) if is_first else None) or self._thorough_survey(start)
+            self.guess = survey.modes[0]
+            if fit.chart is not None:
+                if is_first and fit.may_change_chart:
+                    with contextlib.suppress(np.linalg.LinAlgError):
+                        chart = straightened(view, fit.chart, survey.modes[0], self.rng)
+                        if chart is not None:
+                            return chart
+                survey = replace(survey, graph=fit.chart.joining(survey.graph))
+            return counted(view, survey, self.options.tolerance, self.rng).with_peaks(fit.survey)
+
+    def _start(self, fit: FitState) -> Mode | None:
+        """Return where any fair guide has its mass."""
+        guide = fit.best or fit.earlier
+        if guide is not None and guide.error < GUIDE_KL:
+            draws = guide.typical(self.view)
+            return Mode(draws[guide.log_prob(self.view, draws).argmax()], draws.std(0), 0.1 * draws.std(0))
+        return fit.survey.modes[0] if fit.survey.fisher < self.view.dim else None
+
+    def _quick_survey(self, start: Mode | None) -> Survey | None:
+        view = Pooling(self.view.oracle, self.view.coordinates)
+        try:
+            return quick_survey(view, self.rng, start)
+        except OUT_OF_BUDGET:
+            self.guess = around_highest(view.pool) or self.guess
+            raise
+
+    def _thorough_survey(self, start: Mode | None) -> Survey:
+        for found in explore(self.view, self.rng, start):
+            if isinstance(found, Survey):
+                return found
+            self.guess = found
+        raise AssertionError("exploring ends with a survey")
