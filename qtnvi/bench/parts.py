@@ -37,9 +37,7 @@ def _case(run: Run) -> Row:
     fit = partial(default, tolerance=1e-9, steps=None if "training" in run.setting else 0)
     with (
         _changed(route, True, most_rounds=_ROUNDS, near_miss=math.inf, hopeless=math.inf),
-        mock.patch.object(
-            driver, "searched", lambda view, found, survey, *_: (survey, 0)
-        ),  # a mode would change the route
+        mock.patch.object(driver, "searched", lambda view, found, survey, *_: (survey, 0)),  # keeps to the route
         _changed(growth, "map" not in run.setting, highest_degree=1),
         _changed(objective, "start" not in run.setting, ridge=1e6),
     ):

@@ -1,6 +1,5 @@
-"""Looking for mass that a fit never saw, by multi-start Rprop ascent (Riedmiller and Braun, 1993)."""
+"""Looking for mass that a fit never saw."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,17 +16,14 @@ from qtnvi.explore.rivals import rival_modes
 from qtnvi.explore.scout import scouted
 from qtnvi.explore.screen import screened_starts
 from qtnvi.explore.soundness import is_sound
+from qtnvi.explore.starts import mirror_images
 from qtnvi.explore.survey import Mode, Survey
+from qtnvi.explore.walkers import resting_places, scattered, walkers
 from qtnvi.targets.graph import dependency_graph
 from qtnvi.targets.view import View
 
 
 class Settings(NamedTuple):
-    walkers: int = 64
-    most_steps: int = 80
-    spreads: tuple[float, ...] = (3.0, 6.0, 15.0, 50.0)  # sds from the known mass at which they start
-    easy_numbers: int = 2**19  # given to the target; a climb that would take more has fewer walkers
-    most_numbers: int = 2**25  # and past this none
     most_climbs: int = 6  # walkers that are followed to their peak, the highest first
     most_suspects: int = 12  # the same by BFGS, which takes far less
     few_variables: int = 30  # with more, random points say too little to be worth screening or weighing
@@ -45,13 +41,6 @@ class Settings(NamedTuple):
 
 
 SETTINGS = Settings()
-
-
-def walkers(view: View) -> int:
-    """Return how many scattered walkers the size of the problem allows. With none, there is no search."""
-    cost = SETTINGS.most_steps * view.dim * max(view.score_cost, 4)
-    count = 8 * min(max(SETTINGS.easy_numbers // (8 * cost), 1), SETTINGS.walkers // 8)
-    return 0 if count * cost > SETTINGS.most_numbers else count
 
 
 def is_searchable(view: View, survey: Survey) -> bool:
@@ -160,15 +149,15 @@ class _Search:
         """Return where walkers come to rest away from home, and the peaks that were seen before."""
         view, home = self._view, self._home
         points = [np.reshape(self._survey.peaks, (-1, view.dim))]
-        images = census.mirror_images(view, home) if census.applies(view) else points[0][:0]
+        images = mirror_images(view, home) if census.applies(view) else points[0][:0]
         if home.gaussian is not None:
             points.append(scouted(view, home.gaussian, images, min(self._allowance, SETTINGS.full_effort), self._rng))
         if home.gaussian is None or self._effort == 1:
-            starts = _starts(home, 8 * max(round(self._effort * walkers(view) / 8), 1), self._rng)
+            starts = scattered(home, 8 * max(round(self._effort * walkers(view) / 8), 1), self._rng)
             if self._few:
                 screened = screened_starts(view, self._known, self._overlooked, spent, self._allowance / 2, self._rng)
                 starts = np.vstack([starts, screened, images])
-            points.append(_climb(view, starts, home.conditional_sd, self._at_home))
+            points.append(resting_places(view, starts, home.conditional_sd, self._at_home))
         return np.vstack(points)
 
     def census(self, points: np.ndarray, tolerance: float) -> tuple[list[Mode], np.ndarray]:
@@ -297,39 +286,3 @@ def _is_same(mode: Mode, other: Mode) -> bool:
     distance = np.linalg.norm((mode.centre - other.centre) / other.sd)
     as_wide = np.log(other.conditional_sd / mode.conditional_sd).mean() < np.log(3)
     return bool(distance < 2 + 0.3 * np.sqrt(len(mode.sd)) and as_wide)
-
-
-def _starts(home: Mode, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Scatter opposite pairs around the known mass at several distances, and some around the origin.
-
-    A quarter move all variables alike, since symmetric models have their twins along such lines.
-    """
-    noise = rng.standard_normal((count // 2, len(home.centre)))
-    noise[::4] = np.sign(home.centre) * rng.uniform(0.5, 1.5, (len(noise[::4]), 1)) + 0.2 * noise[::4]
-    offsets = home.sd * noise * rng.choice(SETTINGS.spreads, (len(noise), 1))
-    points = home.centre + np.concatenate([offsets, -offsets])
-    around_origin = np.maximum(np.abs(home.centre), home.sd) * rng.standard_normal((count // 4, len(home.centre)))
-    points[rng.choice(count, count // 4, replace=False)] = np.vstack([-home.centre, around_origin[1:]])
-    return points
-
-
-def _climb(
-    view: View, points: np.ndarray, scale: np.ndarray, at_home: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
-    """Walk uphill by the signs of the score, and return the walkers that come to rest away from home."""
-    strides, headings = np.broadcast_to(scale, points.shape), np.zeros_like(points)
-    resting = [points[:0]]
-    for step in range(1, SETTINGS.most_steps + 1):
-        pull = view.score(points, scale) * scale
-        turns = np.nan_to_num(np.sign(pull)) * headings
-        strides = strides * np.where(turns < 0, 0.5, np.where(turns > 0, 1.4, 1.0))
-        headings = np.nan_to_num(np.sign(pull)) * (turns >= 0)
-        points = points + headings * strides
-        if step % 10 == 0:
-            still = (strides < 0.3 * scale).all(1) | ((step == SETTINGS.most_steps) & ((pull**2).mean(1) < 1))
-            away = ~at_home(points) & np.isfinite(pull).all(1)
-            resting.append(points[away & still])
-            points, strides, headings = (array[away & ~still] for array in (points, strides, headings))
-            if not len(points):
-                break
-    return np.concatenate(resting)

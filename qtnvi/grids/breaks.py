@@ -20,6 +20,7 @@ class Settings(NamedTuple):
     first_intervals: int = 16
     halvings: int = 15  # which leave a few millionths of the range
     smooth: float = 1e-6  # nats of the fourth difference, and as much again for each nat below the line's top
+    resolved: int = 7  # halvings, after which that bound falls with the width, so as not to lose a kink
     deepest: float = 300.0  # nats below that top, past which the line is not looked at
     most_intervals: int = 1024  # with more still rough, that is noise
     jump: float = 0.01  # nats
@@ -28,6 +29,7 @@ class Settings(NamedTuple):
 
 
 SETTINGS = Settings()
+_ROUNDING = 3e-14
 _FOURTH, _PLACES = np.array([1.0, -4.0, 6.0, -4.0, 1.0]), np.arange(5) / 4
 
 
@@ -50,18 +52,18 @@ def breaks_along(view: View, d: int, ends: np.ndarray, points: np.ndarray) -> Br
     with np.errstate(all="ignore"):
         values = heights(points[0], starts[:, None] + width * _PLACES)
         top = np.fmax.reduce(values, axis=None)
-        for _ in range(SETTINGS.halvings):
-            rough = _is_rough(values, top)
+        for level in range(SETTINGS.halvings):
+            rough = _is_rough(values, top, level)
             if not 0 < rough.sum() <= SETTINGS.most_intervals:
                 return Breaks(np.empty(0), False)
             starts, width, finer = starts[rough], width / 2, np.empty((rough.sum(), 9))
             finer[:, ::2] = values[rough]
             finer[:, 1::2] = heights(points[0], starts[:, None] + width * np.arange(1, 8, 2) / 4)
             starts, values = np.append(starts, starts + width), np.vstack([finer[:, :5], finer[:, 4:]])
-        rough = _is_rough(values, top)
+        rough = _is_rough(values, top, SETTINGS.halvings)
         starts, values = starts[rough], values[rough]
         others = heights(points[1], starts[:, None] + width * _PLACES)
-        rows = np.flatnonzero(np.abs(others @ _FOURTH) > 1e-3 * SETTINGS.smooth + 1e-14 * np.abs(others[:, 0]))
+        rows = np.flatnonzero(np.abs(others @ _FOURTH) > 1e-3 * SETTINGS.smooth + _ROUNDING * np.abs(others[:, 0]))
     rows = rows[np.argsort(np.abs(starts[rows] - points[0, d]))[: SETTINGS.most_breaks]]
     return Breaks(np.sort(starts[rows] + width / 2), bool((np.abs(values[rows] @ _FOURTH) > SETTINGS.jump).any()))
 
@@ -80,10 +82,7 @@ def with_edges(bases: Sequence[Basis], frames: Frames, breaks: Mapping[int, np.n
     return tuple(result)
 
 
-def _is_rough(values: np.ndarray, top: float) -> np.ndarray:
+def _is_rough(values: np.ndarray, top: float, level: int) -> np.ndarray:
     fall = np.maximum(top - values.max(1), 0.0)
-    return (
-        (np.abs(values @ _FOURTH) > SETTINGS.smooth * (1 + fall))
-        & (fall < SETTINGS.deepest)
-        & np.isfinite(values).all(1)
-    )
+    allowed = SETTINGS.smooth * (1 + fall) / 2 ** max(level - SETTINGS.resolved, 0) + _ROUNDING * np.abs(values[:, 0])
+    return (np.abs(values @ _FOURTH) > allowed) & (fall < SETTINGS.deepest) & np.isfinite(values).all(1)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from qtnvi.coordinates import Coordinates, Whitening
+from qtnvi.coordinates import Coordinates, Triangular, Whitening
 from tests.curved import random_triangular
 
 MAP = random_triangular(4)
@@ -72,3 +72,12 @@ def test_arrays_that_make_no_map():
         {"reach": 0 * MAP.reach},
     ):
         assert not replace(MAP, **change).is_invertible()
+
+
+def test_a_ceiling_caps_a_log_scale_in_both_directions():
+    terms, table = np.array([[-1.0], [0.0]]), np.array([[0.0, 0.0], [0.0, 2.0]])
+    step = Triangular(np.full(2, 1e9), terms, 0 * table, terms, table, np.array([1.0, 1.0]))
+    z = torch.tensor([[0.25, 1.0], [3.0, 1.0]], dtype=torch.float64)
+    x, log_det = step.inverse(z)
+    np.testing.assert_allclose([x[:, 1].log(), log_det], [[0.5, 1.0]] * 2)
+    np.testing.assert_allclose(step.forward(x)[0], z)
