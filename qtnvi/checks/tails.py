@@ -1,5 +1,6 @@
 """A check for polynomial tails. Their mass can lie thousands of sds out, beyond any draw or walk from one."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ def check_tails(subject: Subject, assessment: Assessment, rng: np.random.Generat
         return assessment
     if not SETTINGS.exact_kl <= estimate.error < verdict.SETTINGS.poor_kl:
         return assessment
-    typical = found.typical(view)
+    typical = replace(found, estimate=estimate).typical(view)
     centre, scale = np.median(typical, axis=0), typical.std(0)
     shape = np.atleast_2d(np.corrcoef(typical.T)) + 1e-6 * np.eye(view.dim)
     cauchy = multivariate_t(shape=SETTINGS.width**2 * shape, df=1)

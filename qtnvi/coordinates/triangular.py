@@ -83,7 +83,8 @@ class Triangular(Map):
             if not rows.any():
                 return None
             arrays += [terms[rows], table[rows, :count]]
-        return Triangular(self.reach[:count], *arrays, self.ceilings[:count]), list(columns)
+        arrays.append(self.ceilings[:count])
+        return Triangular(self.reach[:count], *arrays), list(columns)
 
     @cached_property
     def _ceilings(self) -> np.ndarray:

@@ -14,7 +14,9 @@ from qtnvi.targets.view import View
 
 
 class Settings(NamedTuple):
-    depth: float = 20.0  # nats below the highest point, and one for each variable, past which no draw meets a wall
+    depth: float = (
+        13.0  # nats below the highest point, and a half for each variable: a millionth of the draws get there
+    )
     overflow: float = 1e15  # nats below it, where -inf is only the end of the numbers
     seeds: int = 16  # of the sighted points outside
     first_halvings: int = 12  # which show whether a wall is that deep
@@ -52,18 +54,22 @@ def walls_between(view: View, seen: Sightings, known: np.ndarray, deep: bool, rn
         deep: Whether to go on however low the density is at a wall, as one must before the mass is found.
     """
     (inside, heights), outside = seen.inside, _within(known, seen.outside)
-    floor = heights[0] - (SETTINGS.overflow if deep else SETTINGS.depth + view.dim)
+    if heights[0] < -SETTINGS.overflow:
+        return None
+    floor = heights[0] - (SETTINGS.overflow if deep else SETTINGS.depth + view.dim / 2)
     beyond = _near_the_mass(view, inside[0], outside[rng.permutation(len(outside))[: SETTINGS.seeds]], floor)
     if not (len(beyond) or deep):
         return None
     user = view.at(Coordinates())
-    centre, scale = _centred(user, inside[heights > heights[0] - SETTINGS.fall - view.dim])
+    centre, scale = _centred(user, inside[heights >= heights[0] - SETTINGS.fall - view.dim])
     rows, failures, curved = known, 0, frozenset[int]()
     along = _ends_of_axes(user, centre, scale, heights[0] - SETTINGS.overflow)
     for number, point in enumerate([*beyond, *along]):
         if not len(_within(rows, point[None])) or (failures >= SETTINGS.most_failures and number < len(beyond)):
             continue
         row, near = _tangent(user, centre, scale, point)
+        if not user.log_prob(near[None])[0] > heights[0] - SETTINGS.overflow:
+            row[:] = np.nan
         margin = SETTINGS.margin * np.abs(row[:-1]) @ scale
         if len(_within(row[None], inside, margin)) == len(inside) and _holds(user, row, near, scale, rng):
             rows = np.vstack([rows, row])

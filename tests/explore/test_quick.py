@@ -74,9 +74,9 @@ def test_the_walk_finds_a_funnels_mass_and_not_its_peak(score_alone):
     assert abs(heights.mean()) < 0.7 and 0.5 < heights.std() < 1.5  # the peak is at -4.5
 
 
-@pytest.mark.parametrize(("log_weight", "found"), [(0.0, True), (-30.0, False)])
-def test_the_scout_finds_a_twin_unless_it_has_no_mass(log_weight, found):
+@pytest.mark.parametrize("log_weight", [0.0, -30.0])
+def test_the_scout_finds_a_twin_whatever_its_mass(log_weight):
     view = view_of(lambda x: torch.logaddexp(-(x**2).sum(-1) / 2, log_weight - ((x - 6) ** 2).sum(-1) / 2), 6)
     ends = scouted(view, Whitening(np.zeros(6), np.eye(6)), np.empty((0, 6)), 700, np.random.default_rng(0))
-    assert (len(ends) > 0) == found and view.oracle.evaluations < 700
+    assert len(ends) > 0 and view.oracle.evaluations < 700
     np.testing.assert_allclose(ends, np.full(ends.shape, 6.0), atol=1e-3)

@@ -127,14 +127,8 @@ def test_a_narrow_mode_in_ten_variables_is_found():
 
 def test_a_narrow_mode_is_found_beside_two_that_the_fit_already_holds():
     known = random_models.modes(7, np.random.default_rng([3, 5, 6]))
-    begun = []
-
-    def stop_at_the_second_route(progress):
-        begun.append(progress.step == 1)
-        return sum(begun) == 2
-
-    with pytest.warns(qtnvi.FitWarning):
-        q = qtnvi.fit(known.target, callback=stop_at_the_second_route, seed=0)
+    q = qtnvi.fit(known.target, seed=0)
+    assert np.mean(known.target.log_prob(known.draws) - q.log_prob(known.draws)) < 0.01
     assert "1 further modes" in [stage.note for stage in q.report.stages]
 
 

@@ -59,7 +59,7 @@ def test_a_default_fit_is_reliable_only_once_it_has_searched_for_modes():
     half = Watched("modes").fit(callback=interrupt)
     assert (half.report.stop_reason, half.report.reliable) == ("interrupted", False)
     np.testing.assert_allclose(np.abs(half.mean()), 8, atol=0.01)
-    assert not Watched("modes").fit(callback=lambda progress: True).report.reliable
+    assert not Watched("modes").fit(callback=lambda progress: True, standardize="diagonal").report.reliable
     whole = (counted := Watched("modes")).fit()
     late = Watched("modes", counted.points - 10, ctrl_c).fit()
     assert (late.report.stop_reason, late.report.reliable) == ("interrupted", True)

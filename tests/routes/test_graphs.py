@@ -6,7 +6,7 @@ import quimb.tensor as qtn
 import torch
 
 import qtnvi
-from qtnvi.explore import modes
+from qtnvi.explore import walkers
 from tests import dense
 from tests.ansatz.documented import Pyramid
 from tests.models import chain, directed, kl, normal
@@ -134,6 +134,6 @@ def test_a_spike_and_its_slab_are_both_found(dim, sd):
 
 
 def test_a_search_that_is_too_dear_says_that_it_was_skipped(monkeypatch):
-    monkeypatch.setattr(modes, "SETTINGS", modes.Settings(most_numbers=0))
+    monkeypatch.setattr(walkers, "SETTINGS", walkers.Settings(most_numbers=0))
     q = qtnvi.fit(qtnvi.Target(lambda x: -(x**2).sum(-1), dim=2), seed=0)
     assert [stage.note for stage in q.report.stages if stage.name == "search"] == ["skipped: too many variables"]

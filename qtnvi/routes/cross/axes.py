@@ -35,7 +35,7 @@ def choose_axes(
     mean = points.mean(0)
     covariance = np.atleast_2d(np.cov(points.T)) if kept else _balanced_covariance(view, points)  # a jump has no score
     sd = np.sqrt(covariance.diagonal())
-    root = _root(covariance / np.outer(sd, sd), list(kept))
+    root = _root(covariance / np.outer(sd, sd), np.array(kept, int))
     points = points[: max(min(256, 4000 // view.dim, 2**24 // view.dim**2), 2)]
     whitening = Whitening(mean, sd[:, None] * root)
     hessians = _hessians(view.through(whitening), whitening.forward(torch.from_numpy(points))[0].numpy())
@@ -69,7 +69,7 @@ def _balanced_covariance(view: View, points: np.ndarray) -> np.ndarray:
     return root @ _power(root @ stiffness @ root, -0.5) @ root * np.outer(sd, sd)
 
 
-def _root(correlation: np.ndarray, kept: list[int]) -> np.ndarray:
+def _root(correlation: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """Return ZCA's whitening, which moves the axes least, for the other variables given those that are kept."""
     root, rest = np.eye(len(correlation)), np.setdiff1d(np.arange(len(correlation)), kept)
     slopes = np.linalg.lstsq(correlation[np.ix_(kept, kept)], correlation[np.ix_(kept, rest)])[0].T

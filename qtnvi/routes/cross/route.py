@@ -35,6 +35,7 @@ class Settings(NamedTuple):
     tempering: float = 0.1  # columns are drawn by this power of their weights, so they stay nearly as wide as they came
     largest_bond: int = 96
     cheap: int = 100_000  # evaluations; up to these, rounds go on past the tolerance, since the tails need more
+    cheap_if_chosen: int = 1_000_000  # the same, if the user's options ruled out the routes that take far fewer
     far_past: float = 3e-5  # the share of the tolerance at which even those stop
     largest_round: int = 5_000_000  # evaluations
     spilled: float = 3e-3  # mass on the last node of a grid, past which more is likely to lie beyond
@@ -108,7 +109,8 @@ class Cross(Route):
         following, cost = self._grown(replace(state, axes=axes, guide=guide), projection, found.error)
         limit = TooExpensive(SETTINGS.largest_round) if state.at_the_limit else self._limit(projection)
         following = replace(following, spent=state.spent + cost)
-        patience, goal = (2, 0.5) if following.spent > SETTINGS.cheap else (3, SETTINGS.far_past)
+        cheap = SETTINGS.cheap if self.options.maps_free else SETTINGS.cheap_if_chosen
+        patience, goal = (2, 0.5) if following.spent > cheap else (3, SETTINGS.far_past)
         last = state.at_the_limit or state.round == SETTINGS.most_rounds
         step = Step(None if last else following, found, (stage("project", str(projection), found.estimate),))
         progress = Progress("project", state.round, found.error)
