@@ -57,6 +57,8 @@ class Chart(Record):
 
 def first_chart(view: View, chart: Chart, may_mix: bool, rng: np.random.Generator) -> Chart:
     """Return a better chart if log p is -inf at the origin or within 1 of it, where the surveys begin."""
+    if not view.has_log_prob:
+        return chart
     corner = np.sin(np.arange(1.0, view.dim + 1) ** 2)
     log_p = view.log_prob(np.outer([1e-6, 1.0, -1.0], corner / np.abs(corner) ** 0.9))
     if not (log_p == -np.inf).any():

@@ -16,7 +16,7 @@ from qtnvi.explore.rivals import rival_modes
 from qtnvi.explore.scout import scouted
 from qtnvi.explore.screen import screened_starts
 from qtnvi.explore.soundness import is_sound
-from qtnvi.explore.starts import mirror_images
+from qtnvi.explore.starts import further_starts, mirror_images
 from qtnvi.explore.survey import Mode, Survey
 from qtnvi.explore.walkers import resting_places, scattered, walkers
 from qtnvi.targets.graph import dependency_graph
@@ -90,16 +90,21 @@ def searched(
 
 
 def counted(view: View, survey: Survey, tolerance: float, rng: np.random.Generator) -> Survey:
-    """If the first climbs reached several peaks, find them all before any is fitted."""
-    if len(survey.peaks) < 2 or survey.counted or survey.hierarchy is not None or not census.applies(view):
-        return survey
-    peaks = census.Peaks(view, survey.modes[0].conditional_sd)
-    peaks.climb(np.array(survey.peaks[:1]))
-    peaks.climb(np.array(survey.peaks[1:]))
+    """Take a census, and return the survey of the modes that it finds, or else this one."""
+    peaks, home = census.Peaks(view, survey.modes[0].conditional_sd), survey.modes[0]
+    peaks.climb(np.array(survey.peaks[:1] or [home.centre]))
+    peaks.climb(np.reshape(survey.peaks[1:], (-1, view.dim)))
+    if len(peaks.found) == 1:
+        peaks.climb(further_starts(view, peaks.found[0].point[None], home, census.SETTINGS.first_climbs, 1, rng))
     modes = census.census(view, peaks, survey, tolerance, rng) if len(peaks.found) > 1 else []
-    if len(modes) > 1 or (modes and not _near(modes[0].centre, survey.modes[0], 3.0)):
+    if len(modes) > 1 or (modes and not _near(modes[0].centre, home, 3.0)):
         return _survey_of(view, survey, modes, rng)
-    return replace(survey, counted=len(peaks.found) > 1, peaks=survey.peaks[:1] if modes else survey.peaks)
+    return replace(survey, counted=True, peaks=survey.peaks[:1] if modes else survey.peaks)
+
+
+def may_count(view: View, survey: Survey) -> bool:
+    """Return whether a census could still be taken before a route."""
+    return census.applies(view) and not survey.counted and survey.hierarchy is None and len(survey.modes) == 1
 
 
 def _survey_of(view: View, old: Survey, modes: list[Mode], rng: np.random.Generator) -> Survey:
@@ -214,20 +219,11 @@ class _Search:
         """Weigh what the fit lacks under wider Gaussians. A slab around a spike has no peak for a walker to find."""
         if self._evidence is None or not self._few:
             return []
-        home, masses = self._home, []
-        noise = self._rng.standard_normal((max(int(128 * self._effort), 16), self._view.dim))
-        for width in SETTINGS.halos:
-            points = home.centre + width * home.sd * noise
-            log_p = self._view.log_prob(points)
-            log_weights = log_p - self._evidence + _log_volume(noise, width * home.sd)
-            rows = np.flatnonzero(self._missed(points, log_p) & np.isfinite(log_weights))
-            mass, top = np.exp(log_weights[rows]).sum(), rows[np.argsort(-log_weights[rows])[:1]]
-            if mass > SETTINGS.least_halo * len(noise) and not is_sound(self._view, self._peak, points[top])[0]:
-                break
-            masses.append(mass)
-        if not max(masses, default=0.0) > SETTINGS.least_halo * len(noise):
-            return []
+        home, count = self._home, max(int(128 * self._effort), 16)
+        masses = [self._lacked_within(width, count) for width in SETTINGS.halos]
         width = SETTINGS.halos[int(np.argmax(masses))]
+        if not (max(masses) > SETTINGS.least_halo and self._lacked_within(width, 8 * count) > SETTINGS.least_halo / 2):
+            return []
         slab = Mode(home.centre, width * home.sd, width * home.conditional_sd, home.edges)
         return [Survey((slab,), self._survey.graph)]
 
@@ -242,6 +238,16 @@ class _Search:
             heights = np.nan_to_num(view.log_prob(mode.centre + mode.conditional_sd * noise), nan=-np.inf)
             log_share = logsumexp(heights + _log_volume(noise, mode.sd), b=1 / len(noise)) - self._evidence
         return replace(mode, share=float(np.exp(min(log_share, 100.0))))
+
+    def _lacked_within(self, width: float, count: int) -> float:
+        """Return the mass that the fit lacks, by importance sampling from a Gaussian so many sds wide."""
+        view, home, noise = self._view, self._home, self._rng.standard_normal((count, self._view.dim))
+        points = home.centre + width * home.sd * noise
+        log_p = view.log_prob(points)
+        log_weights = log_p - self._evidence + _log_volume(noise, width * home.sd)
+        rows = np.flatnonzero(self._missed(points, log_p) & np.isfinite(log_weights))
+        mass, top = np.exp(log_weights[rows]).sum() / count, rows[np.argsort(-log_weights[rows])[:1]]
+        return 0.0 if mass > SETTINGS.least_halo / 2 and not is_sound(view, self._peak, points[top])[0] else mass
 
     def _missed(self, points: np.ndarray, log_p: np.ndarray | None = None) -> np.ndarray:
         """Return where q is next to nothing, or far below p, as under a narrow spike."""

@@ -20,8 +20,8 @@ class Settings(NamedTuple):
     step: float = 0.1  # of the differences for a Hessian, in conditional sds
     room: float = 1.0  # the sd, once opened, of a bounded variable on which log p is flat
     tight: float = 7.0  # times narrower than its variables' sds that a ridge is
-    draws: int = 64
-    gain: float = 1.0  # nats by which a Gaussian must be nearer the target in the new coordinates
+    draws: int = 48
+    gain: float = 0.7  # in the log of a Gaussian's squared score error, which the new coordinates must make
 
 
 SETTINGS = Settings()
@@ -44,10 +44,15 @@ def straightened(view: View, chart: Chart, mode: Mode, rng: np.random.Generator)
         return None
     noise = rng.standard_normal((SETTINGS.draws, view.dim))
     old, new = (view.at(each.coordinates).through(_carried(gaussian, each.coordinates)) for each in (chart, other))
-    if not np.fmax(new.log_prob(noise) - old.log_prob(noise), -1e3).clip(max=1e3).mean() > SETTINGS.gain:
+    if not _misfit(new, noise) < _misfit(old, noise) - SETTINGS.gain:
         return None
     scale = np.linalg.norm(_carried(gaussian, other.coordinates).factor, axis=1)
     return replace(other, coordinates=other.coordinates.then(Affine(np.zeros(view.dim), scale)))
+
+
+def _misfit(whitened: View, noise: np.ndarray) -> float:
+    """Return the mean log of a standard normal's squared score error."""
+    return float(np.fmin(np.log1p(((whitened.score(noise, 0.01) + noise) ** 2).sum(1)), 100.0).mean())
 
 
 def _gaussian_for_user(view: View, mode: Mode) -> Whitening | None:

@@ -132,7 +132,7 @@ class Driver:
         self._explorer = Explorer(self.view, self.options, self.rng)
 
     def _moved(self, fit: FitState) -> FitState | None:
-        if fit.chart is None and not fit.explored and self.view.has_log_prob and self.options.bounds_free:
+        if fit.chart is None and not fit.explored and self.options.bounds_free:
             if self.start is None:
                 return self._explorer.charted(fit)
             return replace(fit, chart=Chart.of(self.start[1], self.view.dim))
@@ -145,7 +145,8 @@ class Driver:
         if fit.survey.modes and not fit.refining:
             routes = [] if fit.settled else self._suitable(self.routes, fit)
             if routes:
-                return self._begun(fit, max(routes, key=lambda route: route.suitability()))
+                route = max(routes, key=lambda route: route.suitability())
+                return (None if fit.earlier else self._explorer.counted(fit)) or self._begun(fit, route)
             if not (fit.settled or fit.survey.thorough):
                 return self._explored(fit)
             best = self._best()

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qtnvi.approximation import GUIDE_KL
+from qtnvi.approximation import GUIDE_KL, stage
 from qtnvi.explore.chart import Chart, first_chart, with_walls
 from qtnvi.explore.locate import explore
-from qtnvi.explore.modes import counted
+from qtnvi.explore.modes import counted, may_count
 from qtnvi.explore.pool import Pooling
 from qtnvi.explore.quick import around_highest, quick_survey
 from qtnvi.explore.ridges import straightened
@@ -66,7 +66,23 @@ class Explorer:
                         if chart is not None:
                             return chart
                 survey = replace(survey, graph=fit.chart.joining(survey.graph))
-            return counted(view, survey, self.options.tolerance, self.rng).with_peaks(fit.survey)
+        survey = survey.with_peaks(fit.survey)
+        return replace(survey, counted=fit.survey.counted)
+
+    def counted(self, fit: FitState) -> FitState | None:
+        """Take a census if several peaks were seen, or if the next route is a projection of a dense target.
+
+        That takes far more than the census, and would be wasted on one mode of many.
+        """
+        survey, is_costly = fit.survey, fit.survey.thorough or bool(fit.tried)
+        if not (may_count(self.view, survey) and (len(survey.peaks) > 1 or (survey.is_dense and is_costly))):
+            return None
+        with np.errstate(all="ignore"):
+            found = counted(self.view, survey, self.options.tolerance, self.rng)
+        fit = replace(fit, survey=found).with_stages(stage("census", f"modes with mass: {len(found.modes)}"))
+        if found.modes is survey.modes:
+            return fit
+        return replace(fit, best=fit.best and replace(fit.best, estimate=None), tried=())
 
     def _start(self, fit: FitState) -> Mode | None:
         """Return where any fair guide has its mass."""

@@ -160,8 +160,9 @@ class Target:
             outside.append(x.new_full((), np.nan).expand_as(x))
         if not len(x):
             return outside
-        if self._bounds is not None:
-            inside = self._bounds.contains(x).all(-1)
+        has_overflowed = rows is not None and not x.sum().isfinite()  # in a fit's maps, far from any mass
+        if self._bounds is not None or has_overflowed:
+            inside = (x.isfinite() if self._bounds is None else self._bounds.contains(x)).all(-1)
             if not inside.all():
                 found = self._evaluate(x[inside], log_prob, score, rows)
                 return [filler.index_put((inside,), part) for filler, part in zip(outside, found, strict=True)]
