@@ -9,6 +9,7 @@ import numpy as np
 from qtnvi.coordinates import Affine, Bounds, Coordinates, Polytope
 from qtnvi.explore.opening import opening, rows_of
 from qtnvi.explore.rprop import finite_start
+from qtnvi.explore.soundness import horizon
 from qtnvi.explore.walls import walls_between
 from qtnvi.records import Record
 from qtnvi.targets.sightings import Sightings
@@ -89,3 +90,14 @@ def with_walls(
         better = replace(boxed, slanted=slanted).opened(found.centre, found.scale)
     is_lost = deep and not np.isfinite(view.log_prob(np.full((1, view.dim), 1e-6))[0])
     return better or (boxed.opened(found.centre, found.scale) if along_axes.any() or is_lost else None) or chart
+
+
+def short_of_noise(view: View, chart: Chart, home: np.ndarray, point: np.ndarray) -> Chart | None:
+    """Return the chart with a bound before any rounding noise between two of the user's points."""
+    found = horizon(view, *view.coordinates.to_wires(np.array([home, point]))) if view.coordinates.separable else None
+    if found is None:
+        return None
+    d, end = found[0], view.coordinates.to_user(found[1][None])[0]
+    lower, upper = chart.box.lower.copy(), chart.box.upper.copy()
+    (upper if end[d] > home[d] else lower)[d] = end[d]
+    return replace(chart, box=Bounds(lower, upper)).opened(home, np.ones(view.dim))

@@ -15,6 +15,8 @@ class Settings(NamedTuple):
     step: float = 1e-10  # as a share of each variable
     noise: float = 0.05  # nats
     rounding: float = 1e-9  # the share of a fall in log p that may be noise too, since so low a point misleads nobody
+    most_suspects: int = 4  # variables, those that have moved furthest
+    halvings: int = 6
     way: tuple[float, ...] = (1.0, 0.87, 0.75, 0.62, 0.5, 0.37, 0.25, 0.12)
 
 
@@ -31,3 +33,19 @@ def is_sound(view: View, home: np.ndarray, points: np.ndarray) -> np.ndarray:
         below, here, above = view.log_prob(near.reshape(-1, view.dim)).reshape(near.shape[:-1])
         fall = np.maximum(view.log_prob(home[None]) - here, 0.0)
         return ~(np.abs(above - 2 * here + below) > SETTINGS.noise + SETTINGS.rounding * fall).any(0)
+
+
+def horizon(view: View, home: np.ndarray, point: np.ndarray) -> tuple[int, np.ndarray] | None:
+    """Return the variable that leads into noise on the way to a point, and the last place along it that is sound."""
+    if is_sound(view, home, point[None])[0]:
+        return None
+    suspects = np.argsort(-np.abs(point - home))[: SETTINGS.most_suspects]
+    moves = (point - home) * (suspects[:, None] == np.arange(view.dim))
+    noisy = np.flatnonzero(~is_sound(view, home, home + moves))
+    if not len(noisy):
+        return None
+    low, high = 0.0, 1.0
+    for _ in range(SETTINGS.halvings):
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_sound(view, home, home + middle * moves[noisy[:1]])[0] else (low, middle)
+    return (int(suspects[noisy[0]]), home + low * moves[noisy[0]]) if low else None

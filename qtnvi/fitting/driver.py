@@ -116,7 +116,7 @@ class Driver:
         return self._best()
 
     def _moved_within_walls(self, fit: FitState) -> FitState | None:
-        """If a move meets a wall near the mass, what it found, or took for a fault of the target, is void."""
+        """If a move meets a wall or rounding noise, what it found, or took for a fault of the target, is void."""
         seen = self.view.oracle.sightings = Sightings()
         try:
             moved = self._moved(fit)
@@ -125,7 +125,11 @@ class Driver:
             if charted is None:
                 raise
             return charted
-        return moved if moved is None or moved.chart is not fit.chart else self._explorer.walled(moved, seen) or moved
+        if moved is not None and moved.chart is fit.chart:
+            moved = self._explorer.walled(moved, seen) or moved
+        if moved is not None and moved.chart is fit.chart and fit.attempt is not None:
+            moved = self._explorer.sounded(moved, seen)
+        return moved
 
     def _enter(self, chart: Chart | None) -> None:
         self.view = self._declared if chart is None else self._declared.at(chart.coordinates)
@@ -162,7 +166,7 @@ class Driver:
         found = self._explorer.surveyed(fit)
         if isinstance(found, Chart):
             return fit.with_chart(found)
-        first, fit = not fit.explored, replace(fit, survey=found, explored=True)
+        first, fit = not fit.explored, replace(fit, survey=found, explored=True, top=self._explorer.top(found))
         if fit.earlier is not None and first:
             return fit.with_stages(stage("start", "an earlier fit", fit.earlier.estimate))
         best = fit.best if fit.earlier is not None else self._best()

@@ -17,6 +17,7 @@ from qtnvi.density.evaluate import log_density_and_score
 from qtnvi.density.sampling import draw
 from qtnvi.density.storage import Parts
 from qtnvi.errors import InputError
+from qtnvi.explore.soundness import is_sound
 from qtnvi.targets.agreement import require_agreement
 from qtnvi.targets.oracle import OUT_OF_BUDGET
 from qtnvi.targets.view import OVERFLOW, View, is_tame
@@ -64,15 +65,19 @@ def require_match(view: View, earlier: Parts) -> None:
 
 
 def _unexplained(view: View, earlier: Parts) -> np.ndarray:
-    """Return which of a fit's bounds (D, 2) are neither the target's own, nor walls of it that the fit had found."""
+    """Return which of a fit's bounds (D, 2) are neither the target's own, nor its walls, nor before its noise."""
     state, coordinates = earlier[:2]
     has, wanted = coordinates.bounds(view.dim), view.coordinates.bounds(view.dim)
     unexplained, tighter = has != wanted, np.nonzero((has != wanted) & ((has > wanted) == [True, False]))
     if view.has_log_prob and len(tighter[0]):
         points = coordinates.to_user(draw(state, len(tighter[0]), np.random.default_rng(0)))
         own = np.arange(len(points)), tighter[0]
-        points[own] = has[tighter] + 1e-2 * (has[tighter] - points[own])
-        unexplained[tighter] = view.at(Coordinates()).log_prob(points) != -np.inf
+        beyond = points.copy()
+        beyond[own] = has[tighter] + 1e-2 * (has[tighter] - points[own])
+        is_wall = view.at(Coordinates()).log_prob(beyond) == -np.inf
+        inner, outer = view.coordinates.to_wires(points), view.coordinates.to_wires(beyond)
+        is_noisy = [not is_sound(view, a, a + 1.5 * (b - a)[None])[0] for a, b in zip(inner, outer, strict=True)]
+        unexplained[tighter] = ~(is_wall | is_noisy)
     return unexplained
 
 

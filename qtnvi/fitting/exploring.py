@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qtnvi.approximation import GUIDE_KL, stage
-from qtnvi.explore.chart import Chart, first_chart, with_walls
+from qtnvi.coordinates import Coordinates
+from qtnvi.explore.chart import Chart, first_chart, short_of_noise, with_walls
 from qtnvi.explore.locate import explore
 from qtnvi.explore.modes import counted, may_count
 from qtnvi.explore.pool import Pooling
@@ -18,6 +19,9 @@ from qtnvi.routes.base import Options
 from qtnvi.targets.oracle import OUT_OF_BUDGET
 from qtnvi.targets.sightings import Sightings
 from qtnvi.targets.view import View
+
+_LEAP = 5.0
+"""Nats, and a half for each variable, by which a draw does not pass the survey's centre."""
 
 
 @dataclass
@@ -50,6 +54,18 @@ class Explorer:
                 return fit.with_chart(chart)
         return None
 
+    def sounded(self, fit: FitState, seen: Sightings) -> FitState:
+        """After a route's step: a point far above all before may be rounding noise, which then gets a bound."""
+        new, old = seen.highest, fit.top
+        if new is None or old is None or new[1] < old[1] + _LEAP + self.view.dim / 2:
+            return fit
+        if fit.may_change_chart and fit.chart is not None:
+            with np.errstate(all="ignore"), contextlib.suppress(*OUT_OF_BUDGET):
+                chart = short_of_noise(self.view, fit.chart, old[0], new[0])
+                if chart is not None:
+                    return fit.with_chart(chart)
+        return replace(fit, top=new)
+
     def surveyed(self, fit: FitState) -> Survey | Chart:
         """Make the quick survey if that can be done, and else or afterwards the thorough one.
 
@@ -68,6 +84,12 @@ class Explorer:
                 survey = replace(survey, graph=fit.chart.joining(survey.graph))
         survey = survey.with_peaks(fit.survey)
         return replace(survey, counted=fit.survey.counted)
+
+    def top(self, survey: Survey) -> tuple[np.ndarray, float] | None:
+        if not self.view.has_log_prob:
+            return None
+        x = self.view.coordinates.to_user(survey.modes[0].centre[None])
+        return x[0], float(self.view.at(Coordinates()).log_prob(x)[0])
 
     def counted(self, fit: FitState) -> FitState | None:
         """Take a census if several peaks were seen, or if the next route is a projection of a dense target.

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from qtnvi.approximation import Approximation, Limit, MissedMass, Stalled, stage
 from qtnvi.density.report import Stage
 from qtnvi.errors import ImproperError
@@ -74,6 +76,8 @@ class FitState(Record):
     stages: tuple[Stage, ...] = ()
     ongoing: bool = False
     """Whether the last stage has yet to end."""
+    top: tuple[np.ndarray, float] | None = None
+    """The survey's centre, or a far higher point that a route has met, in the user's coordinates, and log p there."""
     evaluations: int = 0
     """Of the moves that were completed, and so the same however often the fit was resumed."""
     random: Any = None

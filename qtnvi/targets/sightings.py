@@ -33,6 +33,10 @@ class Sightings:
         return bool(self._outside and self._inside)
 
     @property
+    def highest(self) -> tuple[np.ndarray, float] | None:
+        return self._highest
+
+    @property
     def outside(self) -> np.ndarray:
         """Points at which log p is -inf."""
         return np.concatenate(self._outside)

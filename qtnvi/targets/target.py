@@ -16,6 +16,7 @@ from qtnvi.targets.calls import central_differences, checked, pointwise, value_a
 from qtnvi.targets.factors import Factor, parse_factors, summed
 from qtnvi.variables import Key, Variables, as_tensor, labelled
 
+_FARTHEST = 1e150
 Limits = Mapping[Key, tuple[float | None, float | None]]
 
 
@@ -160,9 +161,11 @@ class Target:
             outside.append(x.new_full((), np.nan).expand_as(x))
         if not len(x):
             return outside
-        has_overflowed = rows is not None and not x.sum().isfinite()  # in a fit's maps, far from any mass
+        has_overflowed = (
+            rows is not None and self._bounds is None and not x.abs().amax() < _FARTHEST
+        )  # in a fit's maps, far from any mass
         if self._bounds is not None or has_overflowed:
-            inside = (x.isfinite() if self._bounds is None else self._bounds.contains(x)).all(-1)
+            inside = (x.abs() < _FARTHEST if self._bounds is None else self._bounds.contains(x)).all(-1)
             if not inside.all():
                 found = self._evaluate(x[inside], log_prob, score, rows)
                 return [filler.index_put((inside,), part) for filler, part in zip(outside, found, strict=True)]

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import qtnvi
+from qtnvi.explore.chart import Chart, short_of_noise
 from qtnvi.explore.soundness import is_sound
 from qtnvi.targets.view import View
 
@@ -40,3 +41,14 @@ def test_rounding_noise_on_the_way_makes_a_point_unsound(log_size, sound):
     counts = torch.arange(1.0, 30.0, dtype=torch.float64)
     target = qtnvi.Target(lambda u: ((counts + u.exp()).lgamma() - u.exp().lgamma() - counts * u).sum(-1), dim=1)
     assert is_sound(View.of(target), np.ones(1), np.array([[log_size]])).tolist() == [sound]
+
+
+def test_a_bound_is_put_before_the_noise_on_the_variable_that_leads_there():
+    counts = torch.arange(1.0, 30.0, dtype=torch.float64)
+
+    def log_prob(u):
+        return ((counts + u[:, 1:].exp()).lgamma() - u[:, 1:].exp().lgamma() - counts * u[:, 1:]).sum(-1) - u[:, 0]
+
+    view = View.of(qtnvi.Target(log_prob, dim=2))
+    chart = short_of_noise(view, Chart.of(view.coordinates, 2), np.ones(2), np.array([70.0, 45.0]))
+    assert chart.box.upper[0] == np.inf and 24 < chart.box.upper[1] < 31  # where a log a is 1e16 times 0.001 to 0.1
