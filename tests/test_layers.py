@@ -14,6 +14,7 @@ LAYERS += [
     "ansatz",
     "targets",
     "density",
+    "correction",
     "grids",
     "approximation",
     "explore",

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 from qtnvi.bench.awkward.tables import KEY as _AWKWARD_KEY
 from qtnvi.bench.awkward.tables import awkward_tables
+from qtnvi.bench.corrected_tables import KEY as _CORRECTED_KEY
+from qtnvi.bench.corrected_tables import corrected_tables
 from qtnvi.bench.figures import figures
 from qtnvi.bench.hierarchical_tables import KEY as _HIERARCHICAL_KEY
 from qtnvi.bench.hierarchical_tables import hierarchical_tables
@@ -28,6 +30,7 @@ _KEYS = {
     "nutpie": _NUTPIE_KEY,
     "hierarchical": _HIERARCHICAL_KEY,
     "awkward": _AWKWARD_KEY,
+    "corrected": _CORRECTED_KEY,
     "scores": f"{_NUTPIE_KEY} Means and sds are compared with those of Laplace's approximation.",
 }
 _QUICK = "These are the shortened runs of --quick. They are not comparable with the paper's figures or the manual's."
@@ -37,6 +40,8 @@ def tables_of(benchmark: str, rows: Sequence[Row]) -> Tables:
     """Return any benchmark's tables, by title."""
     if benchmark == "awkward":
         return awkward_tables(rows)
+    if benchmark == "corrected":
+        return corrected_tables(rows)
     return hierarchical_tables(rows) if benchmark == "hierarchical" else tables(benchmark, rows)
 
 

@@ -24,6 +24,7 @@ BENCHMARKS = (
     "ablations",
     "speed",
     "reliability",
+    "corrected",
     "scaling",
     "limits",
     "kills",
@@ -108,10 +109,18 @@ def _parser() -> argparse.ArgumentParser:
 
     sample = command("sample", "write draws from a saved fit as CSV")
     sample.add_argument("file")
-    sample.add_argument("-n", "--draws", type=int, default=1000, help="default 1000")
+    sample.add_argument("-n", "--draws", type=int, help="default 1000, or four times --ess")
     sample.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
     sample.add_argument("--seed", type=int)
     sample.add_argument("--unconstrained", action="store_true", help="of a Stan fit: its own variables, without Stan")
+    sample.add_argument(
+        "--ess", type=int, metavar="N", help="correct the draws towards the target, to this effective size"
+    )
+    sample.add_argument("--target", help="for --ess, as for qtnvi fit; a Stan fit holds its own")
+    sample.add_argument("--data", metavar="FILE", help="the data of a Stan program given by --target")
+    sample.add_argument("--posteriordb", metavar="DIR", help="a clone of posteriordb (default: $POSTERIORDB)")
+    sample.add_argument("--max-evaluations", type=int, metavar="N", help="for --ess; default 2000 an effective draw")
+    sample.add_argument("--max-seconds", type=float, metavar="S", help="the same for its time; default: no limit")
 
     draw = command("draw", "draw a saved fit's network")
     draw.add_argument("file")

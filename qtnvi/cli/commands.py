@@ -24,12 +24,13 @@ from qtnvi.targets.database import Database
 from qtnvi.variables import generator
 
 _ROWS_AFTER_A_FIT = 20
+_ROWS_AN_EFFECTIVE_DRAW = 4
+"""Choosing the rows of a corrected sample adds noise of its own, which is then small."""
 
 
 def fit(arguments: Namespace) -> None:
     """Fit, save and summarise. An interrupted fit is saved too, and then ends the command as Ctrl-C does."""
-    if arguments.output and not Path(arguments.output).resolve().parent.is_dir():
-        raise PathError(f"cannot write {arguments.output}: its folder does not exist")
+    _require_folder(arguments.output)
     files = [Path(name).resolve() for name in (arguments.output, arguments.checkpoint) if name]
     if len(set(files)) < len(files):
         raise InputError("-o would replace the checkpoint with a fit that cannot be resumed; give two files")
@@ -63,15 +64,18 @@ def summary(arguments: Namespace) -> None:
 def sample(arguments: Namespace) -> None:
     """Write draws as CSV, a piece at a time."""
     q, rng = qtnvi.load(arguments.file), generator(arguments.seed)
-    count = check_integer("the number of draws", arguments.draws, 0)
+    usual = 1000 if arguments.ess is None else _ROWS_AN_EFFECTIVE_DRAW * check_integer("--ess", arguments.ess, 1)
+    count = check_integer("the number of draws", usual if arguments.draws is None else arguments.draws, 0)
     source = None if arguments.unconstrained else load_stan(arguments.file)
     names, convert = (q.names, np.asarray) if source is None else stan.constrained_columns(source, q.names)
+    corrected = _corrected(q, arguments, count, rng)
 
     def write(file: IO[str]) -> None:
         file.write(",".join(map(_csv_label, names)) + "\n")
         writer = csv.writer(file, lineterminator="\n")
         for rows in chunks(count, max(q.dim, len(names))):
-            writer.writerows(convert(q.sample(rows.stop - rows.start, rng)).tolist())
+            draws = q.sample(rows.stop - rows.start, rng) if corrected is None else corrected[rows]
+            writer.writerows(convert(draws).tolist())
 
     if arguments.output is None:
         if isinstance(sys.stdout, io.TextIOWrapper):  # the same bytes as in a file, whatever the locale
@@ -98,7 +102,43 @@ def bench(arguments: Namespace) -> None:
     run_benchmark(arguments)
 
 
-def _target(arguments: Namespace) -> qtnvi.Target:
+def _corrected(q: qtnvi.Density, arguments: Namespace, count: int, rng: np.random.Generator) -> np.ndarray | None:
+    """Return the draws that --ess asks for, if it does, and say on standard error what they are worth."""
+    flags = "target", "data", "posteriordb", "max_evaluations", "max_seconds"
+    given = [flag.replace("_", "-") for flag in flags if getattr(arguments, flag) is not None]
+    if arguments.ess is None:
+        if given:
+            raise InputError(f"--{given[0]} goes with --ess, since plain draws need no target")
+        return None
+    check_integer("the number of corrected draws", count, 1)
+    _require_folder(arguments.output)
+    source = load_stan(arguments.file)
+    if arguments.target is not None:
+        target = _target(Namespace(**vars(arguments), dim=None), q.dim)
+    elif source is None or arguments.data is not None or arguments.posteriordb is not None:
+        raise InputError("--ess needs the target, so name it as for qtnvi fit, such as --target model.py:target")
+    else:
+        target = stan.target_of(source)
+    if target.names != q.names:
+        raise InputError(f"the fit is on {q._variables} and the target on {target._variables}; name the one it fits")
+    budget = {"max_evaluations": arguments.max_evaluations, "max_seconds": arguments.max_seconds}
+    weighted = q.importance(target, seed=rng, ess=arguments.ess, **budget)
+    chosen = weighted.resample(count, rng)
+    print(
+        f"qtnvi: {count} corrected draws, worth {chosen.ess:.0f} independent ones, from {weighted.evaluations:,} "
+        f"evaluations; log evidence {weighted.log_evidence:.3f} +- {weighted.log_evidence_error:.3f}",
+        file=sys.stderr,
+    )
+    return chosen.draws
+
+
+def _require_folder(output: str | None) -> None:
+    """Fail before the work, and not after it."""
+    if output and not Path(output).resolve().parent.is_dir():
+        raise PathError(f"cannot write {output}: its folder does not exist")
+
+
+def _target(arguments: Namespace, usual_dim: int = 5) -> qtnvi.Target:
     source, colon, name = arguments.target.rpartition(":")
     if arguments.posteriordb and source != "posteriordb":
         raise InputError("--posteriordb goes with a target written as posteriordb:NAME")
@@ -106,7 +146,7 @@ def _target(arguments: Namespace) -> qtnvi.Target:
     if arguments.data is not None and not is_stan:
         raise InputError("--data goes with a Stan program, FILE.stan")
     if not colon and not is_stan and not name.endswith(".py"):
-        return qtnvi.targets.synthetic(name, 5 if arguments.dim is None else arguments.dim)
+        return qtnvi.targets.synthetic(name, usual_dim if arguments.dim is None else arguments.dim)
     if arguments.dim is not None:
         raise InputError("--dim is for the synthetic targets; any other has its own")
     if is_stan:

@@ -18,10 +18,15 @@ def source_of(target: Target) -> tuple[str, str] | None:
     return None
 
 
+def target_of(source: tuple[str, str]) -> StanTarget:
+    """Return the target of a program and its data."""
+    return StanTarget(Program(*source))
+
+
 def constrained_columns(source: tuple[str, str], fitted: list[str]) -> tuple[list[str], Callable[..., np.ndarray]]:
     """Return the names of a program's constrained values, and the map to them from draws of the variables `fitted`."""
     try:
-        target = StanTarget(Program(*source))
+        target = target_of(source)
     except MissingExtraError as error:
         raise MissingExtraError(f"{error}; or pass --unconstrained, which needs no Stan") from error
     if target.names != fitted:

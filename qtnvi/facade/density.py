@@ -18,13 +18,14 @@ from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.density.storage import Parts, load_parts, save_parts
 from qtnvi.display import MOST_ROWS, card, table, variable_table
-from qtnvi.errors import InputError, QtnviError, UnsupportedError, check_integer, known_options
-from qtnvi.facade.importance import WeightedDraws, weigh
+from qtnvi.errors import InputError, QtnviError, TargetError, UnsupportedError, check_integer, known_options
+from qtnvi.facade.importance import WeightedDraws, corrected, weigh
 from qtnvi.facade.inspection import Inspectable
 from qtnvi.queries import queries_for
 from qtnvi.queries.base import Derived, Queries
 from qtnvi.resources import chunks, require_memory, single_threaded_blas
 from qtnvi.targets.calls import autograd_score
+from qtnvi.targets.oracle import Oracle
 from qtnvi.targets.target import Target
 from qtnvi.variables import Key, Seed, Variables, as_tensor, generator
 
@@ -160,17 +161,38 @@ class Density(Inspectable):
             return self._queries.quantile(levels.ravel()).reshape(*levels.shape, self.dim)
 
     @known_options
-    def importance(self, target: Target, n: int = 10_000, seed: Seed = None) -> WeightedDraws:
-        """Return `n` draws with Pareto-smoothed weights p / q, which correct the fit where it has mass.
+    def importance(
+        self,
+        target: Target,
+        n: int | None = None,
+        seed: Seed = None,
+        *,
+        ess: int | None = None,
+        max_evaluations: int | None = None,
+        max_seconds: float | None = None,
+    ) -> WeightedDraws:
+        """Return weighted draws that stand for the target, and its evidence.
 
         Args:
-            target: It is called at every draw. Its variables must be in the order of the fit's.
-            n: The number of draws, 25 at least.
+            target: What to correct towards. It needs a log density, and its variables in the order of the fit's.
+            n: The number of draws, which get Pareto-smoothed weights p / q. Without `ess` the default is 10,000.
             seed: An integer or a NumPy generator.
+            ess: In place of `n`, the effective size to reach. Where plain weights will not do, as for a poor fit, the
+                draws are annealed from q to p by sequential Monte Carlo.
+            max_evaluations: The budget for `ess`. The default is 2000 for each effective draw, and a million at least.
+            max_seconds: The same in time. By default there is no limit.
+
+        Warns:
+            FitWarning: If the weights of `n` draws are too uneven to trust, or the budget ends before `ess` is reached.
         """
         if not isinstance(target, Target) or target.dim != self.dim:
             raise InputError(f"importance weights need a Target on {self.dim} variables, not {target!r}")
-        count = check_integer("the number of draws", n, 25)
+        if target._log_prob is None:
+            raise TargetError("this target has only a score, and a correction needs p / q; give Target a log density")
+        if n is not None and ess is not None:
+            raise InputError("give n, the number of draws, or ess, the effective size to reach, and not both")
+        if ess is None and (max_evaluations is not None or max_seconds is not None):
+            raise InputError("max_evaluations and max_seconds go with ess=; n draws take n evaluations")
         reordered = target.names != self.names and set(target.names) == set(self.names)
         if reordered and not any(stage.name == "marginal" for stage in self._report.stages):  # whose order was chosen
             own, other = next(pair for pair in zip(self.names, target.names, strict=True) if pair[0] != pair[1])
@@ -179,10 +201,14 @@ class Density(Inspectable):
                 "fit saved by an earlier qtnvi may have names on the wrong variables, and must be fitted again. If "
                 "the names are right, use q.marginal(target.names).importance(target)"
             )
+        columns = self._variables.indices(target.names) if reordered else list(range(self.dim))
+        if ess is not None:
+            return corrected(self._parts, target, columns, ess, max_evaluations, max_seconds, seed)
+        count, oracle = check_integer("the number of draws", 10_000 if n is None else n, 25), Oracle(target)
         require_memory(8 * count * ((1 + reordered) * self.dim + 10), f"weighing {count} draws", "lower n")
         draws = self.sample(count, seed)
-        log_p = target.log_prob(draws[:, self._variables.indices(target.names)] if reordered else draws)
-        return weigh(draws, log_p, self.log_prob(draws), self._variables)
+        (log_p,) = oracle.ask(draws[:, columns] if reordered else draws, log_prob=True, score=False)
+        return weigh(draws, log_p, self.log_prob(draws), self._variables, oracle.evaluations)
 
     @known_options
     def save(self, path: FilePath) -> None:

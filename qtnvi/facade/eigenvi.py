@@ -63,5 +63,5 @@ def eigenvi(
     with isolated(target, None) as view:
         driver = Driver(view, replace(options, bases=bases), rng, refinements=[method], survey=Survey.blank(view.dim))
         found, report = driver.run()
-    warn_if_unreliable(report)
+    warn_if_unreliable(report, target)
     return Density(found.state, found.coordinates, view.variables, report)

@@ -119,11 +119,15 @@ def fit(
             found, report = Driver(view, options, rng, start=earlier, budget=budget, bar=bar, checkpoint=saved).run()
             parts = found.state, found.coordinates, view.variables, report
     q = Density(*parts)
-    warn_if_unreliable(q.report)
+    warn_if_unreliable(q.report, target)
     return q
 
 
-def warn_if_unreliable(report: Report) -> None:
-    """Give the reasons as a warning, at the line of the user's call."""
-    if not report.reliable:
-        warnings.warn(f"this fit is not reliable: {'; '.join(report.problems)}", FitWarning, stacklevel=3)
+def warn_if_unreliable(report: Report, target: Target) -> None:
+    """Give the reasons and the next step as a warning, at the line of the user's call."""
+    if report.reliable:
+        return
+    remedy = "q.importance(target, ess=1000), or qtnvi sample --ess 1000, gives corrected draws"
+    if target._log_prob is None:
+        remedy = f"Given a log density, {remedy}"
+    warnings.warn(f"this fit is not reliable: {'; '.join(report.problems)}. {remedy}", FitWarning, stacklevel=3)

@@ -1,17 +1,27 @@
-"""Correcting a density's draws towards the target, by Pareto-smoothed importance sampling."""
+"""Correcting a density's draws towards the target, by Pareto-smoothed importance sampling or by annealing."""
 
 import math
+import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
 
+from qtnvi.correction.families import moments
+from qtnvi.correction.path import Path
+from qtnvi.correction.plain import evidence_error
+from qtnvi.correction.sampler import Correction, correct, default_budget
+from qtnvi.correction.tempering import systematic
+from qtnvi.density.storage import Parts
 from qtnvi.density.weights import smoothed_log_weights
-from qtnvi.errors import FitWarning, InputError, TargetError, check_integer, known_options
+from qtnvi.errors import FitWarning, InputError, TargetError, check_integer, check_positive, known_options
+from qtnvi.fitting.isolation import isolated
 from qtnvi.resources import require_memory
+from qtnvi.targets.oracle import Limit
+from qtnvi.targets.target import Target
 from qtnvi.variables import Seed, Variables, generator
 
 _HEAVY_TAIL = 0.7
@@ -42,11 +52,20 @@ class WeightedDraws:
 
     draws: np.ndarray = field(repr=False)
     weights: np.ndarray = field(repr=False)
-    """Smoothed, and adding up to 1."""
+    """They add up to 1."""
     ess: float
-    """The effective sample size, 1 / sum of the squared weights."""
+    """The effective sample size: with `n=`, 1 / sum of the squared weights, and with `ess=`, the worst variable's."""
     pareto_k: float
+    """Of the plain weights p / q, also when those were given up for annealing."""
     log_evidence: float
+    log_evidence_error: float = math.nan
+    """Its standard error."""
+    evaluations: int = 0
+    """Of the target."""
+    _families: np.ndarray | None = field(default=None, repr=False)
+    """After annealing, a number for each draw. Those that share one are correlated, and lie side by side."""
+    _complete: bool = field(default=True, repr=False)
+    """False if the budget ended it."""
 
     @known_options
     def expectation(self, function: Callable[[np.ndarray], Any] | None = None) -> Estimate:
@@ -64,8 +83,8 @@ class WeightedDraws:
         weights, values = self.weights[self.weights > 0], values[self.weights > 0]
         if np.isnan(values).any():
             raise InputError("the function is NaN at a draw that has weight")
-        value = np.tensordot(weights, values, 1)
-        variance, error = (np.tensordot(w, (values - value) ** 2, 1) for w in (weights, weights**2))
+        families = None if self._families is None else self._families[self.weights > 0]
+        value, variance, error = moments(weights, families, values)
         ess = np.divide(variance, error, out=np.full_like(variance, self.ess), where=error > 0)
         return Estimate(value[()], np.sqrt(error)[()], ess[()])
 
@@ -77,15 +96,73 @@ class WeightedDraws:
             n: The number of draws, which may be more than there are weights.
             seed: An integer or a NumPy generator.
         """
-        count, rng = check_integer("the number of draws", n, 1), generator(seed)
+        rng = generator(seed)
+        chosen, ess = self._chosen(n, rng)
+        return Resample(self.draws[rng.permutation(chosen)], ess)
+
+    def _chosen(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        """Return the rows of a resample, and its effective size."""
+        count = check_integer("the number of draws", n, 1)
         require_memory(8 * count * (self.draws.shape[1] + 3), f"holding {count} draws", "ask for fewer at a time")
         order = rng.permutation(len(self.weights))
-        ladder = self.weights[order].cumsum()
-        chosen = order[np.searchsorted(ladder, (np.arange(count) + rng.random()) / count * ladder[-1], side="right")]
-        return Resample(self.draws[rng.permutation(chosen)], count**2 / float((np.bincount(chosen) ** 2).sum()))
+        chosen = order[systematic(self.weights[order], count, rng)]
+        distinct = count**2 / float((np.bincount(chosen) ** 2).sum())
+        # The variance of a mean is that of so many distinct draws, plus whatever `ess` knows that the weights do not.
+        unseen = 1 / self.ess - 1 / float(1 / (self.weights @ self.weights))
+        return chosen, 1 / (1 / distinct + unseen) if unseen > 0 else distinct
 
 
-def weigh(draws: np.ndarray, log_p: np.ndarray, log_q: np.ndarray, variables: Variables) -> WeightedDraws:
+def corrected(
+    parts: Parts,
+    target: Target,
+    columns: Sequence[int],
+    ess: int,
+    max_evaluations: int | None,
+    max_seconds: float | None,
+    seed: Seed,
+) -> WeightedDraws:
+    """Go on until the draws have an effective size, and warn if the budget ends that.
+
+    `columns` says which of the fit's variables each of the target's is.
+    """
+    (state, coordinates, variables, report), ess = parts, check_integer("ess", ess, 1)
+    budget = default_budget(ess) if max_evaluations is None else check_integer("max_evaluations", max_evaluations, 1)
+    seconds = math.inf if max_seconds is None else check_positive("max_seconds", max_seconds)
+    require_memory(40 * ess * len(variables), f"holding {ess} effective draws", "lower ess")
+    with isolated(target, None) as view:
+        view.oracle.limit = Limit(budget, time.perf_counter() + seconds)
+        path = Path.between(state, coordinates, view.oracle, columns)
+        found = correct(path, ess, report.kl or 0.0, generator(seed))
+        with np.errstate(all="ignore"):
+            reached = found.sample.ess
+    sample, evaluations, complete = found.sample, path.view.oracle.evaluations, found.sound and reached >= ess
+    if not complete:
+        limits = f"{budget:,} evaluations" + ("" if max_seconds is None else f" and {seconds:g} seconds")
+        message = f"the correction failed within its budget of {limits}: {_shortfall(found, ess)}"
+        warnings.warn(f"{message}. Raise the budget, or improve the fit", FitWarning, stacklevel=4)
+    if found.broken_at is not None:
+        point = variables.describe(coordinates.to_user(found.broken_at[None])[0])
+        message = f"the log density is NaN or +inf beside the mass, as at {point}, and was taken to be -inf there"
+        warnings.warn(f"{message}; check the formula, or return -inf", FitWarning, stacklevel=4)
+    evidence = sample.log_evidence, sample.log_evidence_error
+    return WeightedDraws(
+        sample.x, sample.weights, reached, found.pareto_k, *evidence, evaluations, sample.families, complete
+    )
+
+
+def _shortfall(found: Correction, ess: int) -> str:
+    sample = found.sample
+    if sample.families is None and not found.sound:
+        return f"it has only plain weights, whose errors cannot be trusted (Pareto k {found.pareto_k:.2f})"
+    return (
+        f"it has {sample.ess:.0f} effective draws of the {ess} wanted and the log evidence to about "
+        f"{sample.log_evidence_error:.2g}, and the true errors may be larger than those stated"
+    )
+
+
+def weigh(
+    draws: np.ndarray, log_p: np.ndarray, log_q: np.ndarray, variables: Variables, evaluations: int
+) -> WeightedDraws:
     """Smooth the weights p / q, and warn if they are too uneven to trust."""
     broken = ~(log_p < np.inf)
     if broken.any():
@@ -98,5 +175,6 @@ def weigh(draws: np.ndarray, log_p: np.ndarray, log_q: np.ndarray, variables: Va
     ess = float(1 / (weights @ weights))
     if pareto_k > _HEAVY_TAIL and ess < len(draws) / 2:
         message = f"the weights are too uneven to trust (Pareto k {pareto_k:.2f}, {ess:.0f} effective draws)"
-        warnings.warn(message, FitWarning, stacklevel=4)
-    return WeightedDraws(draws, weights, ess, pareto_k, float(total - math.log(len(draws))))
+        warnings.warn(f"{message}; pass ess=1000 in place of n, which anneals", FitWarning, stacklevel=4)
+    log_evidence = float(total - math.log(len(draws)))
+    return WeightedDraws(draws, weights, ess, pareto_k, log_evidence, evidence_error(weights), evaluations)

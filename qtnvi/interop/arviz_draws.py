@@ -3,17 +3,28 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
+
 import qtnvi
 from qtnvi.errors import InputError, check_integer, import_extra
 from qtnvi.interop.model import ModelTarget
 from qtnvi.targets.target import Target
-from qtnvi.variables import Seed
+from qtnvi.variables import Seed, generator
 
 _SAMPLE_DIMS = ("chain", "draw")
 
 
-def to_arviz(q: "qtnvi.Density", target: Target, draws: int = 4000, seed: Seed = 0) -> Any:
-    """Return independent draws of `q` as an `xarray.DataTree` with one chain.
+def to_arviz(
+    q: "qtnvi.Density",
+    target: Target,
+    draws: int = 4000,
+    seed: Seed = 0,
+    *,
+    ess: int | None = None,
+    max_evaluations: int | None = None,
+    max_seconds: float | None = None,
+) -> Any:
+    """Return independent draws of `q`, or corrected ones, as an `xarray.DataTree` with one chain.
 
     The group `posterior` holds a model's named, shaped, constrained parameters, or a plain target's
     variables. `sample_stats` holds `log_q` and, if the target has a log density, `lp`. Both are densities
@@ -24,6 +35,11 @@ def to_arviz(q: "qtnvi.Density", target: Target, draws: int = 4000, seed: Seed =
         target: What it was fitted to.
         draws: The number of draws.
         seed: An integer or a NumPy generator.
+        ess: Correct the draws towards the target, by `q.importance(target, ess=ess)` and resampling. Related draws
+            lie side by side, as in a chain. The attributes of `posterior` then give the `ess` of these draws, the
+            `log_evidence` and its error, and `reliable` says whether the correction finished.
+        max_evaluations: The correction's budget, as for `q.importance`.
+        max_seconds: The same in time.
     """
     arviz = import_extra("arviz_base", "arviz")
     if not isinstance(q, qtnvi.Density) or not isinstance(target, Target):
@@ -33,7 +49,16 @@ def to_arviz(q: "qtnvi.Density", target: Target, draws: int = 4000, seed: Seed =
             f"the density is on {q._variables} and the target on {target._variables}; "
             "pass the whole fit, with the target that it was fitted to"
         )
-    x = q.sample(check_integer("draws", draws, 1), seed)
+    count = check_integer("draws", draws, 1)
+    attributes: dict[str, float] = {"reliable": int(q.report.reliable)}
+    if ess is None and max_evaluations is None and max_seconds is None:
+        x = q.sample(count, seed)
+    else:
+        rng = generator(seed)
+        weighted = q.importance(target, seed=rng, ess=ess, max_evaluations=max_evaluations, max_seconds=max_seconds)
+        rows, worth = weighted._chosen(count, rng)
+        x, attributes = weighted.draws[np.sort(rows)], {"reliable": int(weighted._complete), "ess": worth}
+        attributes |= {"log_evidence": weighted.log_evidence, "log_evidence_error": weighted.log_evidence_error}
     values, dims, coords = dict(zip(q.names, x.T, strict=True)), {}, {}
     if isinstance(target, ModelTarget):
         values, dims, coords = target.constrain(x), dict(target._parameters.dims), dict(target._parameters.coords)
@@ -55,7 +80,7 @@ def to_arviz(q: "qtnvi.Density", target: Target, draws: int = 4000, seed: Seed =
         {_label(name): value[None] for name, value in values.items()},
         dims=axes,
         coords={axis: _labels(labels) for axis, labels in given_labels.items()},
-        attrs={"reliable": int(q.report.reliable)},
+        attrs=attributes,
         **common,
     )
     posterior = posterior.assign_coords(_levels(given_labels, taken={*_SAMPLE_DIMS, *axes, *used}))

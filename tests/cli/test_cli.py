@@ -33,6 +33,17 @@ def test_fit_summary_and_sample(capsys, tmp_path):
     np.testing.assert_array_equal(np.array(rows, float), qtnvi.load("fit.npz").sample(7, seed=1))
 
 
+def test_sample_corrects_its_draws_towards_a_named_target(capsys, tmp_path):
+    assert main(["fit", "model.py", "-o", "fit.npz"]) == 0
+    (tmp_path / "moved.py").write_text(MODEL.replace("x - 3", "x - 5"))
+    assert main(["sample", "fit.npz", "--ess", "500", "--target", "moved.py", "--seed", "0", "-o", "draws.csv"]) == 0
+    assert "2000 corrected draws, worth" in capsys.readouterr().err
+    np.testing.assert_allclose(np.loadtxt("draws.csv", delimiter=",", skiprows=1).mean(0), 5, atol=0.12)
+    for flags, message in [("--ess 9", "needs the target"), ("--target moved.py", "goes with --ess")]:
+        assert main(["sample", "fit.npz", *flags.split()]) == 1
+        assert message in capsys.readouterr().err
+
+
 def test_a_poor_fit_of_a_synthetic_target_warns_in_one_line(capsys):
     with pytest.warns(qtnvi.FitWarning):
         assert (
@@ -42,6 +53,7 @@ def test_a_poor_fit_of_a_synthetic_target_warns_in_one_line(capsys):
     out, err = capsys.readouterr()
     assert "hit the step limit" in out
     assert err.startswith("qtnvi: warning: this fit is not reliable")
+    assert "qtnvi sample --ess 1000" in err
     assert "a0" in qtnvi.load("f").network.outer_inds()
 
 

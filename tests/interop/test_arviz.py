@@ -88,3 +88,10 @@ def test_refusals(q):
     ]:
         with pytest.raises(qtnvi.QtnviError, match=message):
             interop.to_arviz(*arguments)
+
+
+def test_corrected_draws_are_the_targets_and_say_what_they_are_worth(q):
+    posterior = interop.to_arviz(q, qtnvi.Target(lambda x: log_prob(x - 2), dim=2), ess=500)["posterior"]
+    assert float(posterior["x1"].mean()) == pytest.approx(2, abs=0.12)
+    assert 400 < posterior.attrs["ess"] < 2000
+    assert posterior.attrs["log_evidence"] == pytest.approx(np.log(2 * np.pi), abs=0.2)

@@ -178,6 +178,10 @@ def test_the_command_line_gives_constrained_draws(capsys, monkeypatch):
     np.testing.assert_allclose(np.loadtxt(rows, delimiter=",")[:, [0, 5]], np.c_[np.exp(x[:, 0]), x[:, 5]])
     assert main(["sample", "fit.npz", "-n", "0"]) == 0
     assert capsys.readouterr().out == f"{header}\n"
+    assert main(["sample", "fit.npz", "--ess", "50", "--seed", "1"]) == 0
+    out, err = capsys.readouterr()
+    assert (out.splitlines()[0], len(out.splitlines())) == (header, 201)
+    assert "200 corrected draws" in err
 
     monkeypatch.setitem(sys.modules, "httpstan", None)
     assert main(["sample", "fit.npz"]) == 1

@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+
+from qtnvi.correction import metric
+from qtnvi.correction.families import moments
+
+
+def test_copies_of_a_draw_add_nothing_to_its_precision():
+    values = np.random.default_rng(0).standard_normal((50, 2))
+    error = moments(np.full(350, 1 / 350), np.arange(50).repeat(7), values.repeat(7, axis=0))[2]
+    np.testing.assert_allclose(error, values.var(0, ddof=1) / 50)
+
+
+def test_one_family_is_one_draw():
+    _, variance, error = moments(np.full(9, 1 / 9), np.zeros(9, int), np.arange(9.0))
+    assert error == pytest.approx(variance)
+
+
+def test_scores_give_a_gaussians_covariance_from_few_points(monkeypatch):
+    monkeypatch.setattr(metric, "SETTINGS", metric.Settings(ridge=0.0))
+    rng = np.random.default_rng(0)
+    factor, z = rng.standard_normal((4, 4)), rng.standard_normal((20, 4))
+    found = metric.metric_of(z @ factor.T, -z @ np.linalg.inv(factor))
+    np.testing.assert_allclose(found.factor @ found.factor.T, factor @ factor.T, rtol=1e-6)
+    np.testing.assert_allclose(found.inverse @ found.factor, np.eye(4), atol=1e-9)
