@@ -64,7 +64,7 @@ _MODELS = {
     "volatility_500": _Model(503, partial(reference, "volatility_500"), "nothing", {}),
     "rotated_funnel": _budgeted(10, lambda: _known(graph_models._rotated(graph_models.funnel(10, 3.0))), 4000),
 }
-"""The last two are of the kinds that the default fit leaves unreliable."""
+"""The last two are of the kinds that the default fit can leave unreliable."""
 
 
 def cases(quick: bool) -> Cases:
