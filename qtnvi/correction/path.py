@@ -99,7 +99,7 @@ class _Matched(Oracle):
     def ask(self, x: np.ndarray, log_prob: bool, score: bool) -> list[np.ndarray]:
         sound = (np.abs(x) < OVERFLOW**3).all(-1)
         found = super().ask(x[np.ix_(sound, self._columns)], log_prob, score)
-        answers = []
+        answers: list[np.ndarray] = []
         if log_prob:
             answers.append(np.full(len(x), -np.inf))
             answers[-1][sound] = found[0]
