@@ -30,6 +30,8 @@ class Settings(NamedTuple):
 
 SETTINGS = Settings()
 _ROUNDING = 3e-14
+_EMPTY = -1e12
+"""Stands for -inf, so that the edge of a gap is a jump."""
 _FOURTH, _PLACES = np.array([1.0, -4.0, 6.0, -4.0, 1.0]), np.arange(5) / 4
 
 
@@ -45,7 +47,7 @@ def breaks_along(view: View, d: int, ends: np.ndarray, points: np.ndarray) -> Br
     def heights(point: np.ndarray, values: np.ndarray) -> np.ndarray:
         line = np.tile(point, (values.size, 1))
         line[:, d] = values.ravel()
-        return view.log_prob(line).reshape(values.shape)
+        return np.maximum(view.log_prob(line), _EMPTY).reshape(values.shape)
 
     width = (ends[1] - ends[0]) / SETTINGS.first_intervals
     starts = ends[0] + width * np.arange(SETTINGS.first_intervals)
@@ -63,7 +65,7 @@ def breaks_along(view: View, d: int, ends: np.ndarray, points: np.ndarray) -> Br
         rough = _is_rough(values, top, SETTINGS.halvings)
         starts, values = starts[rough], values[rough]
         others = heights(points[1], starts[:, None] + width * _PLACES)
-        rows = np.flatnonzero(np.abs(others @ _FOURTH) > 1e-3 * SETTINGS.smooth + _ROUNDING * np.abs(others[:, 0]))
+        rows = np.flatnonzero(np.abs(others @ _FOURTH) > 1e-3 * SETTINGS.smooth + _ROUNDING * np.abs(others.max(1)))
     rows = rows[np.argsort(np.abs(starts[rows] - points[0, d]))[: SETTINGS.most_breaks]]
     return Breaks(np.sort(starts[rows] + width / 2), bool((np.abs(values[rows] @ _FOURTH) > SETTINGS.jump).any()))
 
@@ -84,5 +86,5 @@ def with_edges(bases: Sequence[Basis], frames: Frames, breaks: Mapping[int, np.n
 
 def _is_rough(values: np.ndarray, top: float, level: int) -> np.ndarray:
     fall = np.maximum(top - values.max(1), 0.0)
-    allowed = SETTINGS.smooth * (1 + fall) / 2 ** max(level - SETTINGS.resolved, 0) + _ROUNDING * np.abs(values[:, 0])
+    allowed = SETTINGS.smooth * (1 + fall) / 2 ** max(level - SETTINGS.resolved, 0) + _ROUNDING * np.abs(values.max(1))
     return (np.abs(values @ _FOURTH) > allowed) & (fall < SETTINGS.deepest) & np.isfinite(values).all(1)
