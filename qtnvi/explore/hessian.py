@@ -11,8 +11,12 @@ from qtnvi.explore.sparse import Pattern
 from qtnvi.resources import chunks
 from qtnvi.targets.view import View
 
-_STEP, _LEAST_STEP = 1e-4, 1e-7
-"""In conditional sds, and as a share of the variable itself. The second outweighs rounding down a funnel's neck."""
+_STEPS = (1e-4, 0.3)
+"""The range of a step, in conditional sds."""
+_SHARES = (1e-7, 1e-5)
+"""The least step and the wanted one, as shares of the variable itself. They outweigh rounding down a funnel's neck."""
+_DRAWS = 8
+"""They give a variance to within a factor of about two."""
 
 
 def precisions(view: View, pattern: Pattern, points: np.ndarray, scores: np.ndarray, sds: np.ndarray) -> np.ndarray:
@@ -24,7 +28,7 @@ def precisions(view: View, pattern: Pattern, points: np.ndarray, scores: np.ndar
     """
     own, count = pattern.variables, pattern.colours.max() + 1
     values = points[:, own]
-    steps = (values + np.maximum(_STEP * sds, _LEAST_STEP * np.abs(values))) - values  # as they will be rounded
+    steps = (values + _steps(values, sds)) - values  # as they will be rounded
     found = np.empty((len(points), len(pattern.columns)))
     for rows in chunks(len(points), count * view.dim):
         moved = np.repeat(points[rows, None], count, axis=1)
@@ -35,6 +39,22 @@ def precisions(view: View, pattern: Pattern, points: np.ndarray, scores: np.ndar
             found[rows], falls, np.ascontiguousarray(steps[rows]), pattern.starts, pattern.columns, pattern.colours
         )
     return found
+
+
+def rounding_errors(pattern: Pattern, points: np.ndarray, factors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return about the relative error that rounding would leave in the widest direction of each precision U^T U.
+
+    A difference is off by eps |x| / step of a variable's own precision. Down a neck that dwarfs the precision of the
+    direction in which a whole group moves, by the ratio of the variable's variance to its conditional variance.
+    """
+    values, sds = points[:, pattern.variables], pattern.conditional_sds(factors)
+    variances = np.mean([pattern.coloured(factors, z) ** 2 for z in rng.standard_normal((_DRAWS, *sds.shape))], axis=0)
+    return (np.finfo(float).eps * (np.abs(values) + sds) / _steps(values, sds) * variances / sds**2).max(1)
+
+
+def _steps(values: np.ndarray, sds: np.ndarray) -> np.ndarray:
+    least, wanted = np.multiply.outer(_SHARES, np.abs(values))
+    return np.maximum(np.clip(wanted, _STEPS[0] * sds, _STEPS[1] * sds), least)
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")

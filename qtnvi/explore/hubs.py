@@ -25,6 +25,8 @@ class Settings(NamedTuple):
     reach: float = 0.3  # of a probe, in sds; a short one sees the third derivative alone
     least_gain: float = 0.003  # nats that a hub must take away,
     least_share: float = 0.1  # and that share of what is left, to be tried
+    nearly_all: float = 0.7  # of what is left, with which a smaller one is tried too, as it may replace another
+    rounding: float = 1e-5  # nats that are as good as none
     clear_gain: float = 0.025  # nats, with which it is kept;
     clear_ratio: float = 4.0  # with less, only if it leaves this many times less
     one_of_many: float = 0.25  # the weight of an element of a long array, which may follow a scale so closely as to tie
@@ -81,8 +83,9 @@ def more_hubs(
 
     hubs, odds = known, _odds(view.variables.names)
     while len(hubs) < min(SETTINGS.most_hubs, view.dim // 2):
-        gains = odds * given(hubs).gains
-        if not gains.max() > max(SETTINGS.least_gain, SETTINGS.least_share * given(hubs).joint):
+        gains, left = odds * given(hubs).gains, given(hubs).joint
+        is_last = len(hubs) > len(known) and gains.max() > SETTINGS.nearly_all * left > SETTINGS.rounding
+        if not (is_last or gains.max() > max(SETTINGS.least_gain, SETTINGS.least_share * left)):
             break
         hubs = (*hubs, int(gains.argmax()))
     if given(hubs).joint > SETTINGS.most_left * given(known).joint and not known:  # no few variables are to blame

@@ -51,16 +51,17 @@ class Conditionals(Record):
         return self.subset(np.isfinite(self.log_masses))
 
 
-def laplace(view: View, pattern: Pattern, starts: np.ndarray, factors: np.ndarray) -> Conditionals:
+def laplace(view: View, pattern: Pattern, starts: np.ndarray, factors: np.ndarray, effort: int = 1) -> Conditionals:
     """Climb in the pattern's variables from points (n, D), with guesses at U.
 
     This is Newton's method, with the old Hessian kept for as long as it converges quickly (Shamanskii's method).
+    It takes up to `effort` times the usual steps and Hessians.
     """
     own, factors, log_masses = pattern.variables, factors.copy(), np.full(len(starts), -np.inf)
     at = Pool(starts.copy(), *view.log_prob_and_score(starts))
     active, is_new = np.flatnonzero(at.usable), np.zeros(len(starts), bool)
     hessians = np.zeros(len(starts), int)
-    for _ in range(SETTINGS.most_steps):
+    for _ in range(effort * SETTINGS.most_steps):
         pull = pattern.whitened_score(factors[active], at.scores[active][:, own])
         before = (pull**2).sum(1)
         moved = _climb(view, at, active, own, pattern.coloured(factors[active], pull), before < SETTINGS.rounding)
@@ -70,7 +71,7 @@ def laplace(view: View, pattern: Pattern, starts: np.ndarray, factors: np.ndarra
         rows = active[done]
         at.points[np.ix_(rows, own)] += pattern.coloured(factors[rows], pull[done])
         log_masses[rows] = at.log_p[rows] + after[done] / 2 - np.log(factors[rows][:, pattern.diagonal]).sum(1)
-        going = ~done & (moved | ~is_new[active]) & (hessians[active] < SETTINGS.most_hessians)
+        going = ~done & (moved | ~is_new[active]) & (hessians[active] < effort * SETTINGS.most_hessians)
         due = active[going & ~((SETTINGS.near < after) & (after < SETTINGS.slow * before))]
         active, is_new[:] = active[going], False
         if not len(active):

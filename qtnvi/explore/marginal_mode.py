@@ -20,6 +20,7 @@ from qtnvi.targets.view import View
 
 class Settings(NamedTuple):
     most_steps: int = 16
+    first_effort: int = 5  # times the usual, for the first solve, which has no neighbour to start from
     growth: float = 3.0  # of an sd in one step, at most; it may shrink by the square of this
     longest: float = 27.0  # sds in one step
     lengths: tuple[float, ...] = (1.0, 1 / 3, 1 / 9)  # the shares of it that are tried
@@ -43,7 +44,7 @@ def climbed(view: View, graph: nx.Graph, hierarchy: Hierarchy, rng: np.random.Ge
     """Return None if the other variables have no mode at the start."""
     pattern = Pattern.of(graph, hierarchy.hubs)
     hubs, guess = list(hierarchy.hubs), pattern.diagonal_factor(hierarchy.sds)
-    best = solved = laplace(view, pattern, hierarchy.point[None], guess).solved()
+    best = solved = laplace(view, pattern, hierarchy.point[None], guess, SETTINGS.first_effort).solved()
     if not len(best):
         return None
     factor, axes = np.diag(hierarchy.sds[hubs]), np.eye(len(hubs))

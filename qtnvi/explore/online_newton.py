@@ -1,72 +1,124 @@
 """A rough Gaussian with a sparse precision, by variational online Newton (Khan et al., 2018).
 
-    Q <- (H + lambda Q) / (1 + lambda),      mean <- mean + Q^-1 score,
+    Q <- (H + lambda Q) / (1 + lambda),      mean <- mean + (Q + diag |score| / radius)^-1 score,
 
 where the score and minus the Hessian, H, are means over an antithetic pair of draws. It climbs the ELBO and not
 log p, so it stays where a funnel's mass is, and does not go down its neck.
+
+Far from the mass one term of log p dwarfs the rest, so a line search cannot see a step wreck those. There the
+variables in which the score is linear are solved for apart from the others, as in EM, so that effects take on the
+data's units before their scales can shrink around them. The diagonal, which is Coleman and Li's (1996), keeps each of
+the others within about a radius that grows with the way it has come.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
+from qtnvi.errors import ImproperError
 from qtnvi.explore.hessian import precisions
 from qtnvi.explore.pool import Pool
+from qtnvi.explore.rprop import rprop_ascent
 from qtnvi.explore.sparse import Pattern
+from qtnvi.explore.survey import Mode
 from qtnvi.targets.view import View
 
 
 class Settings(NamedTuple):
-    most_steps: int = 60
+    most_steps: int = 80
     calm_steps: int = 6  # in a row, after which it is at rest
-    calm: tuple[float, float] = (5.0, 0.1)  # a squared step in sds that is only noise: so much, and more a variable
-    memory: tuple[float, float] = (0.5, 0.2)  # the least lambda: so much, and more for each calm step
-    wild: tuple[float, float] = (
-        6.0,
-        1.0,
-    )  # nats below the mean at which a pair is too wide, and more a variable
-    trials: int = 8  # of a line search, each a third as long as the last
+    calm: tuple[float, float] = (5.0, 0.1)  # a squared step in sds that is negligible: so much, and more a variable
+    near: tuple[float, float] = (6.0, 1.0)  # the same, past which the last Hessians say nothing of the next
+    memory: tuple[float, float] = (0.5, 0.2)  # lambda when it is near: so much, and more for each calm step
+    wild: tuple[float, float] = (6.0, 1.0)  # nats below the mean at which a pair is too wide, and more a variable
+    growth: float = 3.0  # of a variable's sd given its parents, in one step
+    onwards: float = 2.0  # a radius, as a multiple of the way from the start
+    probe: float = 0.1  # the share of a first sd over which a score is tested for being linear in its own variable,
+    straight: float = 1e-4  # and the ratio of its second difference to its first, under which it is
+    trials: int = 12  # of a line search, each a third as long as the last
 
 
 SETTINGS = Settings()
 
 
+def roughly_placed(view: View, start: Mode, rng: np.random.Generator) -> Mode:
+    """Bring each variable near its conditional mode by Rprop, which needs no graph. If any run away, none is moved."""
+    ascent = rprop_ascent(view, start, rng)
+    try:
+        while True:
+            next(ascent)
+    except StopIteration as ended:
+        return ended.value
+    except ImproperError:
+        return start
+
+
 def online_newton(
-    view: View, pattern: Pattern, start: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean (D,) and the precision's entries, on a pattern of all the variables."""
-    own, mean, calm = pattern.variables, start, 0
-    first = precisions(view, pattern, start[None], view.score(start[None]), np.ones((1, view.dim)))[0]
-    precision = np.where(pattern.rows == pattern.columns, np.fmax(np.abs(first), 1.0), 0.0)
+    view: View, pattern: Pattern, start: Mode, rng: np.random.Generator
+) -> tuple[Mode, scipy.sparse.csr_array] | None:
+    """Return the Gaussian and its precision, on a pattern of all the variables. None if it stays far from the mass."""
+    own, mean, sds = pattern.variables, start.centre, start.conditional_sd[pattern.variables]
+    curvatures, is_linear = _along_axes(view, pattern, mean, SETTINGS.probe * sds)
+    average = np.where(pattern.rows == pattern.columns, np.fmax(np.abs(curvatures), sds**-2)[pattern.rows], 0.0)
+    alike = is_linear[pattern.rows] == is_linear[pattern.columns]
+    precision, last_score, calm, is_near = average, np.zeros((1, view.dim)), 0, False
+    has_been_near = False
     for _ in range(SETTINGS.most_steps):
-        factor, offset, step = pattern.cholesky(precision[None])[0], np.empty(view.dim), np.empty(view.dim)
-        offset[own] = pattern.coloured(factor, rng.standard_normal((1, view.dim)))[0]
-        points = np.array([mean, mean + offset, mean - offset])
-        asked = Pool(points, *view.log_prob_and_score(points))
-        pair, observed = asked.subset(np.array([1, 2])), np.full(len(precision), np.nan)
-        if pair.usable.all() and pair.log_p.mean() > asked.log_p[0] - SETTINGS.wild[0] - SETTINGS.wild[1] * view.dim:
-            sds = np.tile(precision[pattern.diagonal] ** -0.5, (2, 1))
-            observed = precisions(view, pattern, pair.points, pair.scores, sds).mean(0)
-        blended = _blended(pattern, precision, observed, SETTINGS.memory[0] + SETTINGS.memory[1] * calm)
-        if blended is None:
-            precision = 4 * precision
+        factor = pattern.cholesky(precision[None])[0]
+        pair, observed = _observed(view, pattern, mean, factor, rng)
+        memory = SETTINGS.memory[0] + SETTINGS.memory[1] * calm
+        blended = (observed + memory * average) / (1 + memory) if is_near else observed * alike
+        definite = pattern.made_definite(blended, factor[0, pattern.diagonal] / SETTINGS.growth)
+        if definite is None:
+            average = precision = 4 * precision
             continue
-        precision, factor = blended, pattern.cholesky(blended[None])[0]
-        pull = pattern.whitened_score(factor, pair.scores.mean(0)[None, own])
-        step[own] = pattern.coloured(factor, pull)[0]
-        calm = calm + 1 if (pull**2).sum() < SETTINGS.calm[0] + SETTINGS.calm[1] * view.dim else 0
-        mean = mean + _uphill(view, pair, step / (1 + calm / 2))
+        average, precision, score = blended, definite, pair.scores.mean(0)[None, own]
+        pull, last_pull = pattern.whitened_score(pattern.cholesky(precision[None])[0], np.vstack([score, last_score]))
+        is_wide = np.median(np.abs(observed / precision)[pattern.diagonal]) > SETTINGS.growth**-2
+        is_near, last_score = is_wide and pull @ pull < SETTINGS.near[0] + SETTINGS.near[1] * view.dim, score
+        has_been_near |= is_near
+        # Two scores share their signal and not their noise (Pflug, 1983).
+        calm = calm + 1 if is_near and pull @ last_pull < SETTINGS.calm[0] + SETTINGS.calm[1] * view.dim else 0
+        radii = np.where(is_linear, np.inf, (start.sd + SETTINGS.onwards * np.abs(mean - start.centre))[own])
+        mean = mean + _uphill(view, pair, _step(pattern, precision, score, radii) / (1 + calm / 2))
         if calm == SETTINGS.calm_steps:
             break
-    return mean, precision
+    (factor, usable), matrix = pattern.cholesky(precision[None]), pattern.matrix(precision, view.dim)
+    if not usable[0] or not has_been_near:
+        return None
+    return Mode(mean, np.sqrt(pattern.variances(factor, rng))[own.argsort()], matrix.diagonal() ** -0.5), matrix
 
 
-def _blended(pattern: Pattern, old: np.ndarray, new: np.ndarray, memory: float) -> np.ndarray | None:
-    """Return the next Q, for the least lambda of which half would keep it positive definite."""
-    for weight in memory * 2.0 ** np.arange(40):
-        if pattern.cholesky((new + weight / 2 * old)[None])[1][0]:
-            return (new + weight * old) / (1 + weight)
-    return None
+def _along_axes(view: View, pattern: Pattern, point: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each variable's own curvature, and whether that is constant. No two of one colour are neighbours."""
+    own, moves = pattern.variables, np.zeros((pattern.colours.max() + 1, view.dim))
+    moves[pattern.colours, own] = steps
+    above, below = (view.score(point + sign * moves)[pattern.colours, own] for sign in (1, -1))
+    bends = above + below - 2 * view.score(point[None])[0, own]
+    return (below - above) / (2 * steps), np.abs(bends) < SETTINGS.straight * (below - above)
+
+
+def _observed(
+    view: View, pattern: Pattern, mean: np.ndarray, factor: np.ndarray, rng: np.random.Generator
+) -> tuple[Pool, np.ndarray]:
+    """Return an antithetic pair, and minus its mean Hessian. That is NaN if the pair is far too wide."""
+    offset = pattern.coloured(factor, rng.standard_normal((1, view.dim)))[0, pattern.variables.argsort()]
+    points = np.array([mean, mean + offset, mean - offset])
+    asked = Pool(points, *view.log_prob_and_score(points))
+    pair = asked.subset(np.array([1, 2]))
+    if not (pair.usable.all() and pair.log_p.mean() > asked.log_p[0] - SETTINGS.wild[0] - SETTINGS.wild[1] * view.dim):
+        return pair, np.full(len(pattern.columns), np.nan)
+    sds = np.tile(pattern.conditional_sds(factor), (2, 1))
+    return pair, precisions(view, pattern, pair.points, pair.scores, sds).mean(0)
+
+
+def _step(pattern: Pattern, precision: np.ndarray, score: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """Return the damped step (D,), for a score (1, D) that is in the pattern's order."""
+    damped, sds = precision.copy(), precision[pattern.diagonal] ** -0.5
+    damped[pattern.diagonal] += np.abs(score[0]) / (radii + sds)
+    factor = pattern.cholesky(damped[None])[0]
+    return pattern.coloured(factor, pattern.whitened_score(factor, score))[0, pattern.variables.argsort()]
 
 
 def _uphill(view: View, pair: Pool, step: np.ndarray) -> np.ndarray:

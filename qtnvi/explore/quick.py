@@ -3,6 +3,7 @@
 It gives up on a target that it does not suit, and raises only if the target is no density. `locate` then takes over.
 """
 
+from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from qtnvi.coordinates import Whitening
 from qtnvi.explore.bfgs import Peak, Place, bfgs, together
 from qtnvi.explore.gaussian import balanced, settled
 from qtnvi.explore.hubs import Local, hierarchy_of
-from qtnvi.explore.online_newton import online_newton
+from qtnvi.explore.online_newton import online_newton, roughly_placed
 from qtnvi.explore.pool import Pool, Pooling
 from qtnvi.explore.potential import heights_above
 from qtnvi.explore.soundness import is_sound
@@ -34,8 +35,10 @@ class Settings(NamedTuple):
     stragglers: int = 150  # evaluations of a climb, after which it is dropped if some peak is known
     steps: tuple[int, int] = (60, 6)  # of a climb: so many, and so many more for each variable
     rival: float = 9.0  # nats; a peak with less mass than this below the best does not matter
-    fewest_with_hubs: int = 6  # variables
+    fewest_with_hubs: int = 6  # variables, unless groups show
     shared: float = 1.4  # times the median degree, from which a variable is shared by groups of others
+    fewest_groups: int = 3  # variables with the same two or more neighbours, which those then share
+    most_gaussians: int = 3  # tries, if each fails or shows edges that were too faint before
     small: int = 12  # variables, up to which a triangular map does all that hubs could for a dense target
     careful: float = 0.1  # the share of a rough sd over which the score is tested against log p
     curved: float = 1.0  # the Fisher divergence from a Gaussian, past which a dense target is searched for hubs
@@ -57,8 +60,9 @@ def quick_survey(plain: View, rng: np.random.Generator, start: Mode | None = Non
     view = plain if isinstance(plain, Pooling) else Pooling(plain.oracle, plain.coordinates)
     around = start or Mode(np.zeros(view.dim), np.ones(view.dim), np.ones(view.dim))
     graph = _graph(view, around, rng)
+    graph, placed = _unmasked(view, graph, around, rng) if may_have_hubs else (graph, around)
     if may_have_hubs and _has_shared_variables(graph):
-        survey = _hub_survey(view.at(view.coordinates), graph, around, rng)
+        survey = _hub_survey(view, graph, placed, rng)
         if survey is not None:
             return survey
     if is_sparse(graph) or view.dim > SETTINGS.most_variables:
@@ -108,27 +112,36 @@ def around_highest(pool: Pool) -> Mode | None:
 
 
 def _has_shared_variables(graph: nx.Graph) -> bool:
-    """Return whether a few variables touch many, and far more than most do."""
+    """Return whether a few variables touch many, and far more than most do. In a small graph, groups show it."""
+    alike = Counter(frozenset(graph[d]) for d in graph if graph.degree[d] > 1)
+    if len(graph) <= SETTINGS.small and max(alike.values(), default=0) >= SETTINGS.fewest_groups:
+        return True
     degrees = [degree for _, degree in graph.degree]
     return max(degrees) >= max(SETTINGS.fewest_with_hubs - 1, len(graph) / 4, SETTINGS.shared * np.median(degrees))
 
 
+def _unmasked(view: View, graph: nx.Graph, around: Mode, rng: np.random.Generator) -> tuple[nx.Graph, Mode]:
+    """Return the graph and a start for `_hub_survey`. A scale seems to touch nothing where its terms underflow."""
+    if _has_shared_variables(graph) or view.dim < SETTINGS.fewest_with_hubs or not nx.number_of_isolates(graph):
+        return graph, around
+    placed = roughly_placed(view, around, rng)
+    return nx.compose(graph, _graph(view, placed, rng, probes=1)), placed
+
+
 def _hub_survey(view: View, graph: nx.Graph, around: Mode, rng: np.random.Generator) -> Survey | None:
     """Look for hubs without a climb, which in a centred model would end down the funnel's neck."""
-    pattern = Pattern.of(graph)
-    start = around.centre + 0.1 * around.sd * rng.uniform(-1, 1, view.dim)
-    mean, precision = online_newton(view, pattern, start, rng)
-    (factor, definite), matrix = pattern.cholesky(precision[None]), pattern.matrix(precision, view.dim)
-    if not definite[0]:
-        return None
-    sd = np.empty(view.dim)
-    sd[pattern.variables] = np.sqrt(pattern.variances(factor, rng))
-    mode = Mode(mean, sd, matrix.diagonal() ** -0.5)
-    graph = nx.compose(graph, _graph(view, mode, rng, probes=1))
-    hierarchy = hierarchy_of(view, graph, [Local(mean, matrix)], rng)
+    view, found = view.at(view.coordinates), None
+    mode = replace(around, centre=around.centre + 0.1 * around.sd * rng.uniform(-1, 1, view.dim))
+    for _ in range(SETTINGS.most_gaussians):
+        found, edges = online_newton(view, Pattern.of(graph), mode, rng), graph.number_of_edges()
+        mode = roughly_placed(view, mode, rng) if found is None else found[0]
+        graph = nx.compose(graph, _graph(view, mode, rng, probes=1))
+        if found is not None and graph.number_of_edges() == edges:
+            break
+    hierarchy = None if found is None else hierarchy_of(view, graph, [Local(mode.centre, found[1])], rng)
     if hierarchy is None:
         return None
-    require_agreement(view, mean, SETTINGS.careful * mode.conditional_sd, rng)
+    require_agreement(view, mode.centre, SETTINGS.careful * mode.conditional_sd, rng)
     return Survey((mode,), graph, thorough=False, hierarchy=hierarchy)
 
 

@@ -98,7 +98,18 @@ class Pattern(Record):
     def cholesky(self, precisions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return U, and which matrices are positive definite. The others' factors mean nothing."""
         factors = np.array(precisions, order="C")
-        return factors, _factorize(factors, self.starts, self.columns)
+        return factors, _factorize(factors, self.starts, self.columns, np.zeros(len(self)))
+
+    def made_definite(self, precision: np.ndarray, floors: np.ndarray) -> np.ndarray | None:
+        """Raise one matrix's diagonal until U's is at least `floors`, by Gill and Murray's modified Cholesky (1974).
+
+        A negative pivot has its sign changed. Return None if the matrix is not finite.
+        """
+        factor, raised = np.array(precision[None], order="C"), precision.copy()
+        if not _factorize(factor, self.starts, self.columns, floors)[0]:
+            return None
+        raised[self.diagonal] = self.conditional_sds(factor)[0] ** -2
+        return raised
 
     def diagonal_factor(self, sds: np.ndarray) -> np.ndarray:
         """Return U (1, entries) for independent variables, given the sds (D,) of all the target's."""
@@ -124,11 +135,16 @@ class Pattern(Record):
 
 
 @numba.njit(cache=True, nogil=True)
-def _factorize(matrices: np.ndarray, starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _factorize(matrices: np.ndarray, starts: np.ndarray, columns: np.ndarray, floors: np.ndarray) -> np.ndarray:
     definite = np.ones(len(matrices), np.bool_)
     for n, entries in enumerate(matrices):
+        sizes = np.maximum(np.abs(entries[starts[1:] - 1]), floors**2)
         for row in range(len(starts) - 2, -1, -1):
             first, last = starts[row], starts[row + 1] - 1
+            if floors[row] > 0 and np.isfinite(entries[last]):
+                entries[last] = max(abs(entries[last]), floors[row] ** 2)
+                for a in range(first, last):
+                    entries[last] = max(entries[last], entries[a] ** 2 / sizes[columns[a]])
             if not 0 < entries[last] < np.inf:
                 definite[n] = False
                 break

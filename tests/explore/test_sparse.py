@@ -6,12 +6,13 @@ import pytest
 import torch
 
 import qtnvi
-from qtnvi.explore.hessian import precisions
+from qtnvi.explore.hessian import precisions, rounding_errors
 from qtnvi.explore.hubs import Hierarchy, Local, more_hubs
 from qtnvi.explore.laplace import laplace
 from qtnvi.explore.marginal_mode import climbed
 from qtnvi.explore.online_newton import online_newton
 from qtnvi.explore.sparse import Pattern
+from qtnvi.explore.survey import Mode
 from qtnvi.targets.graph import dependency_graph
 from qtnvi.targets.view import View
 
@@ -87,9 +88,31 @@ def test_online_newton_recovers_a_gaussian_far_from_its_start():
     graph, rng = GRAPHS["random"], np.random.default_rng(0)
     pattern, whole = Pattern.of(graph), precision_on(graph, rng)
     target = qtnvi.Target(lambda x: -((x - 50) @ torch.tensor(whole) * (x - 50)).sum(-1) / 2, dim=20)
-    mean, precision = online_newton(View.of(target), pattern, np.zeros(20), rng)
-    assert (mean - 50) @ whole @ (mean - 50) < 0.1
-    np.testing.assert_allclose(pattern.matrix(precision, 20).toarray(), whole, atol=0.05)
+    mode, precision = online_newton(View.of(target), pattern, Mode(np.zeros(20), np.ones(20), np.ones(20)), rng)
+    assert (mode.centre - 50) @ whole @ (mode.centre - 50) < 0.1
+    np.testing.assert_allclose(precision.toarray(), whole, atol=0.05)
+    np.testing.assert_allclose(mode.sd**2, np.linalg.inv(whole).diagonal(), rtol=0.01)
+
+
+def test_the_modified_cholesky_changes_only_the_diagonal_and_only_if_it_must():
+    pattern, whole = Pattern.of(GRAPHS["random"]), precision_on(GRAPHS["random"], np.random.default_rng(0))
+    floors, broken = np.full(20, 1e-3), whole - 3 * np.eye(20)
+    np.testing.assert_allclose(pattern.made_definite(pattern.entries(whole), floors), pattern.entries(whole))
+    raised = pattern.matrix(pattern.made_definite(pattern.entries(broken), floors), 20).toarray()
+    assert np.linalg.eigvalsh(broken)[0] < 0 < np.linalg.eigvalsh(raised)[0]
+    np.testing.assert_allclose(raised - np.diag((raised - broken).diagonal()), broken, atol=1e-12)
+    assert pattern.made_definite(np.nan * pattern.entries(whole), floors) is None
+
+
+def test_rounding_is_foreseen_where_it_spoils_a_hessian():
+    """Eight effects hug their mean, which is standard normal. The last pivot is that mean's precision, 1."""
+    pattern, rng = Pattern.of(nx.star_graph(8)), np.random.default_rng(0)
+    for sd, spoilt in (1e-3, False), (1e-7, True):
+        whole = nx.laplacian_matrix(nx.star_graph(8)).toarray() / sd**2 + np.diag([1.0] + [0.0] * 8)
+        view = View.of(qtnvi.Target(score=lambda x, q=whole: -x @ q, dim=9, backend="numpy", batch_size=99))
+        x, factor = 0.7 + sd * rng.normal(size=(1, 9)), pattern.cholesky(pattern.entries(whole)[None])[0]
+        found = pattern.matrix(precisions(view, pattern, x, view.score(x), pattern.conditional_sds(factor))[0], 9)
+        assert (abs(found.sum() - 1) > 0.1) == spoilt == (rounding_errors(pattern, x, factor, rng)[0] > 1)
 
 
 def test_the_scale_is_the_hub_and_a_gaussian_has_none():

@@ -2,6 +2,7 @@
 
 import functools
 
+import networkx as nx
 import numpy as np
 import pytest
 import torch
@@ -11,10 +12,15 @@ from scipy.special import logsumexp, softmax
 import qtnvi
 from qtnvi.density.evaluate import log_density, log_density_and_score
 from qtnvi.density.state import State
+from qtnvi.explore.marginal_mode import climbed
+from qtnvi.explore.quick import quick_survey
+from qtnvi.explore.sparse import Pattern
 from qtnvi.network.isometry import isometry_defect
 from qtnvi.network.sites import Site, joined, network_of
 from qtnvi.routes.hubs.bonds import bonded
+from qtnvi.routes.hubs.couplings import regressed, relays
 from qtnvi.routes.hubs.product import Product
+from qtnvi.targets.view import View
 from tests import dense
 
 RNG = np.random.default_rng(0)
@@ -68,6 +74,29 @@ def test_the_gate_is_right_far_down_the_neck():
     """Given tau, log p - log q would be constant."""
     draws = exact_schools(np.full(500, 1e-4))[0]
     assert (schools(True).log_prob(draws) - fitted(True).log_prob(draws)).std() < 0.3
+
+
+@pytest.mark.parametrize(
+    ("groups", "unit", "offset"), [(12, 1e5, 0.0), (12, 1e-4, 0.0), (12, 1.0, -30.0), (3, 1.0, 0.0), (3, 1e3, 0.0)]
+)
+def test_the_scales_are_found_in_any_units(groups, unit, offset):
+    """Each group is seen four times. With the offset, the effects' prior underflows near the origin."""
+    rng = np.random.default_rng(0)
+    seen = unit * (5 + 3 * rng.normal(size=(groups, 1)) + rng.normal(size=(groups, 4)))
+
+    def log_prob(x):
+        mu, log_tau, log_sigma, effects = x[:, :1], x[:, 1:2] - offset, x[:, 2:3], x[:, 3:]
+        squares = ((effects[:, :, None] - torch.tensor(seen)) ** 2).sum(-1)
+        terms = ((effects - mu) ** 2 * (-2 * log_tau).exp() + squares * (-2 * log_sigma).exp()) / 2
+        return -(terms + log_tau + 4 * log_sigma).sum(-1) + log_tau[:, 0] - (log_tau[:, 0] - np.log(unit)).exp() / 3
+
+    view = View.of(qtnvi.Target(log_prob, dim=groups + 3))
+    with np.errstate(all="ignore"):
+        survey = quick_survey(view, rng)
+        summit = climbed(view, survey.graph, survey.hierarchy, rng)
+    assert sorted(survey.hierarchy.hubs) == [1, 2] and view.oracle.evaluations < 2500
+    wanted = np.log([seen.mean(1).std(ddof=1), seen.var(1, ddof=1).mean() ** 0.5]) + np.array([offset, 0])
+    np.testing.assert_allclose(summit.gaussian.mean[np.argsort(survey.hierarchy.hubs)], wanted, atol=0.5)
 
 
 def test_neals_funnel():
@@ -142,3 +171,32 @@ def test_bonds_give_the_amplitude_to_first_order_in_the_hubs():
     assert np.ptp(log_density(state, z) - wanted) < 1e-8
     assert max(map(isometry_defect, state.circuit.network)) < 1e-10
     assert bonded(hubs, vectors, slopes, centre, 10.0) is None
+
+
+def cubic_terms(pattern, couplings, y):
+    """Return the sum of the couplings' terms at points (n, N)."""
+    own, parent = y[:, pattern.rows], y[:, pattern.columns]
+    return ((own**2 - 1) * parent @ couplings[:, 0] + own * (parent**2 - 1) @ couplings[:, 1]) / np.sqrt(2)
+
+
+def coupled_wires(size):
+    pattern = Pattern.of(nx.disjoint_union(nx.path_graph(9), nx.star_graph(2)))
+    is_link = (pattern.rows != pattern.columns)[:, None]
+    return pattern, size * is_link * np.random.default_rng(0).choice([-1.0, 1.0], (len(is_link), 2))
+
+
+def test_couplings_are_recovered_from_scores():
+    pattern, couplings = coupled_wires(0.1)
+    y = torch.tensor(np.random.default_rng(1).normal(size=(20_000, 12)), requires_grad=True)
+    errors = torch.autograd.grad(cubic_terms(pattern, torch.tensor(couplings), y).sum(), y)[0].numpy()
+    found, variances = regressed(pattern, y.detach().numpy().T, errors.T, np.ones(len(y)))
+    assert (np.abs(found - couplings) <= 4 * np.sqrt(variances)).all() and variances.max() < 1e-4
+
+
+def test_bonds_carry_the_couplings_to_first_order():
+    (pattern, couplings), z = coupled_wires(1e-5), np.random.default_rng(1).normal(size=(50, 13))
+    hub = State.of(network_of(Site(0, np.array([[1.0, 0.0]]))), [qtnvi.Hermite(2)])
+    state = bonded(hub, np.ones((12, 1)), np.zeros((1, 12, 1)), np.zeros(1), 0.01, relays(pattern, couplings))
+    gaps = log_density(state, z) - stats.norm.logpdf(z).sum(1)
+    np.testing.assert_allclose(gaps, cubic_terms(pattern, couplings, z[:, 1:]), atol=1e-7)
+    assert max(map(isometry_defect, state.circuit.network)) < 1e-10

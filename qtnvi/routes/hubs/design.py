@@ -6,7 +6,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import chi
 
-from qtnvi.coordinates import Coordinates
+from qtnvi.coordinates import Controlled, Coordinates
+from qtnvi.explore.hessian import rounding_errors
+from qtnvi.explore.sparse import Pattern
+from qtnvi.routes.hubs.gate import predicted
 
 
 class Settings(NamedTuple):
@@ -15,6 +18,7 @@ class Settings(NamedTuple):
     tempering: float = 0.1  # a distance counts as this power of the density, since the error grows far faster
     onwards: tuple[float, ...] = (1.0, 1.3, 1.7)  # times as far out as a point where the fit lacks mass
     depth: float = 16.0  # nats below the mode, past which a point only makes the interpolation harder
+    rounding: tuple[float, float] = (1.0, 100.0)  # a Hessian's error that is too much, if so many times the centre's
 
 
 SETTINGS = Settings()
@@ -42,6 +46,19 @@ def chosen(
         rows.append(int(np.nanargmax(weights * np.minimum(distances, 1.0))))
         distances = np.minimum(distances, np.linalg.norm(scaled - scaled[rows[-1]], axis=1))
     return candidates[rows]
+
+
+def solvable(
+    gate: Controlled, pattern: Pattern, places: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gate's modes and factors at those places where a Hessian would be more than rounding noise.
+
+    Further down a neck the gate's own extrapolation is better, and one noisy point would spoil it.
+    """
+    modes, factors = predicted(gate, pattern, np.vstack([gate.centre, places]))
+    errors = rounding_errors(pattern, modes, factors, rng)
+    kept = errors[1:] < max(SETTINGS.rounding[0], SETTINGS.rounding[1] * errors[0])
+    return modes[1:][kept], factors[1:][kept]
 
 
 def depths(log_masses: np.ndarray, log_q: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ The wires y are nearly standard normal. So on draws from the fit, each one's sco
     score_i + y_i = a_i(h) + 2 b_i(h) y_i + shapes(y_i) . skews_i(h) + sum_j c_ij y_j.
 
 The shift a, the log scale b and c go to a second gate, which is a natural-gradient step on the ELBO. The skews, which
-are linear in h, go to the network.
+are linear in h, go to the network. So do the `couplings`, which are regressed on what is left.
 """
 
 import functools
@@ -20,6 +20,7 @@ from qtnvi.explore.pool import Pool
 from qtnvi.explore.sparse import Pattern
 from qtnvi.records import Record
 from qtnvi.resources import chunks
+from qtnvi.routes.hubs import couplings
 from qtnvi.routes.hubs.gate import links_of
 from qtnvi.routes.scores import wires
 from qtnvi.variables import as_tensor
@@ -44,6 +45,8 @@ class Residuals(Record):
     """For each wire, the coefficients of 1 and of the gate's t in those of `wires.shapes`: (N, 1 + H, K)."""
     outer: np.ndarray
     """The range (2, N) of the points that those were fitted on."""
+    couplings: np.ndarray
+    """The cubic terms that join the two wires of each link: (links, 2)."""
 
     @classmethod
     def none(cls, pattern: Pattern, hubs: Whitening) -> "Residuals":
@@ -56,7 +59,8 @@ class Residuals(Record):
         gate = Controlled(
             order, hubs.mean, lengths, nodes, np.zeros(rest), log_scales, links_of(pattern), slopes, gains
         )
-        return cls(gate, np.zeros((rest, 1 + count, len(wires.SETTINGS.knots))), np.outer([-3.0, 3.0], np.ones(rest)))
+        skews = np.zeros((rest, 1 + count, len(wires.SETTINGS.knots)))
+        return cls(gate, skews, np.outer([-3.0, 3.0], np.ones(rest)), np.zeros((links, 2)))
 
     def improved(self, pattern: Pattern, answers: Pool, weights: np.ndarray) -> "Residuals":
         """Take one step, given the target's answers behind both gates at draws from the fit."""
@@ -81,7 +85,10 @@ class Residuals(Record):
             rows, parents = pattern.rows[links], pattern.columns[links]
             gains[0, links] += (errors[rows] * y[parents]) @ weights / weights.sum() * (rows != parents)
         skews = basis[: 1 + count, : 1 + count] @ skews.reshape(len(y), 1 + count, -1) @ _unit_shapes().T
-        return Residuals(replace(gate, log_scales=log_scales, gains=gains), skews, wires.extent(y.T))
+        cubic, is_link = np.zeros_like(self.couplings), pattern.rows != pattern.columns
+        if is_link.any():
+            cubic[is_link] = _shrunk(*couplings.regressed(pattern, y, errors, weights)[:, is_link])
+        return Residuals(replace(gate, log_scales=log_scales, gains=gains), skews, wires.extent(y.T), cubic)
 
     def amplitudes(self, hubs: np.ndarray, z: np.ndarray, allowed: float) -> tuple[tuple[Map, ...], np.ndarray]:
         """Return maps that stretch any heavy tails, and each wire's Hermite coefficients behind them.

@@ -26,7 +26,8 @@ from qtnvi.records import Record
 from qtnvi.routes.base import Progress, Route, Step
 from qtnvi.routes.hubs import design
 from qtnvi.routes.hubs.bonds import bonded
-from qtnvi.routes.hubs.gate import interpolated, predicted
+from qtnvi.routes.hubs.couplings import relays
+from qtnvi.routes.hubs.gate import interpolated
 from qtnvi.routes.hubs.marginal import Batch, normal, refitted
 from qtnvi.routes.hubs.product import Product
 from qtnvi.routes.hubs.residuals import Residuals, side_by_side
@@ -46,6 +47,7 @@ class Settings(NamedTuple):
     typical: int = 3  # design points at which hubs are looked for again
     draws: int = 1024  # of the hubs, for their mean and spread
     lost: tuple[float, float] = (0.02, 0.1)  # the shares of the tolerance that small bases and no bonds may cost
+    coupled: float = 1.0  # the share of it that the couplings must gain, since their bonds are wider
     goal: float = 0.4  # the share of the tolerance; on few points an estimate errs low
     fair_kl: float = 0.1  # within which the hundredfold cost of a projection is not paid
     most_projected: int = 30  # variables, past which a projection betters no result
@@ -155,7 +157,7 @@ class Hubs(Route):
         a_solve, before = pattern.colours.max() + 4, self.view.oracle.evaluations
         count = min(4 + 2 * hubs * (hubs + 1), SETTINGS.design_evaluations[0] // a_solve + 1)
         places = design.chosen(state.model.maps, missed, state.tried, state.gate.lengths, count, rng)
-        found = laplace(self.view, pattern, *predicted(state.gate, pattern, places))
+        found = laplace(self.view, pattern, *design.solvable(state.gate, pattern, places, rng))
         solved, gate = self._interpolated(state.design.joined(found.solved()), state.model, rng)
         spent = state.spent + self.view.oracle.evaluations - before
         return replace(state, design=solved, tried=np.vstack([state.tried, places]), gate=gate, spent=spent)
@@ -184,7 +186,11 @@ class Hubs(Route):
             raise np.linalg.LinAlgError("the gates lead where there is no density")
 
         model = min(models, key=lambda each: trial.measured(each.state, rng).error)
-        whole = bonded(model.state, vectors[0], vectors[1:], typical.mean(0), for_bonds)
+        cubic = state.residuals.couplings
+        coupled = (
+            relays(self._pattern, cubic) if (cubic**2).sum() / 2 > SETTINGS.coupled * self.options.tolerance else []
+        )
+        whole = bonded(model.state, vectors[0], vectors[1:], typical.mean(0), for_bonds, coupled)
         if whole is not None:
             trial = trial.with_bonds(model.state, whole)
         estimate = trial.measured(model.state, rng)
