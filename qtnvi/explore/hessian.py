@@ -13,8 +13,10 @@ from qtnvi.targets.view import View
 
 _STEPS = (1e-4, 0.3)
 """The range of a step, in conditional sds."""
-_SHARES = (1e-7, 1e-5)
-"""The least step and the wanted one, as shares of the variable itself. They outweigh rounding down a funnel's neck."""
+_IN_A_NECK, _LEAST_STEP = 1e-9, 1e-7
+"""Against rounding: a step in sds as a share of (x / sd)^2, and the least step as a share of x."""
+_STRAIGHT = 1e-4
+"""A score's second difference over its first, under which it is linear."""
 _DRAWS = 8
 """They give a variance to within a factor of about two."""
 
@@ -41,6 +43,15 @@ def precisions(view: View, pattern: Pattern, points: np.ndarray, scores: np.ndar
     return found
 
 
+def along_axes(view: View, pattern: Pattern, point: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each variable's own curvature, and whether that is constant. No two of one colour are neighbours."""
+    own, moves = pattern.variables, np.zeros((pattern.colours.max() + 1, view.dim))
+    moves[pattern.colours, own] = steps
+    above, below = (view.score(point + sign * moves)[pattern.colours, own] for sign in (1, -1))
+    bends = above + below - 2 * view.score(point[None])[0, own]
+    return (below - above) / (2 * steps), np.abs(bends) < _STRAIGHT * (below - above)
+
+
 def rounding_errors(pattern: Pattern, points: np.ndarray, factors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return about the relative error that rounding would leave in the widest direction of each precision U^T U.
 
@@ -53,8 +64,7 @@ def rounding_errors(pattern: Pattern, points: np.ndarray, factors: np.ndarray, r
 
 
 def _steps(values: np.ndarray, sds: np.ndarray) -> np.ndarray:
-    least, wanted = np.multiply.outer(_SHARES, np.abs(values))
-    return np.maximum(np.clip(wanted, _STEPS[0] * sds, _STEPS[1] * sds), least)
+    return np.maximum(sds * np.clip(_IN_A_NECK * (values / sds) ** 2, *_STEPS), _LEAST_STEP * np.abs(values))
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")

@@ -14,6 +14,7 @@ import networkx as nx
 import numpy as np
 import scipy.sparse
 
+from qtnvi.explore.hessian import along_axes
 from qtnvi.explore.sparse import Pattern
 from qtnvi.records import Record
 from qtnvi.targets.view import View, is_tame
@@ -29,7 +30,7 @@ class Settings(NamedTuple):
     rounding: float = 1e-5  # nats that are as good as none
     clear_gain: float = 0.025  # nats, with which it is kept;
     clear_ratio: float = 4.0  # with less, only if it leaves this many times less
-    one_of_many: float = 0.25  # the weight of an element of a long array, which may follow a scale so closely as to tie
+    unlikely: float = 0.25  # the weight of a Gaussian variable or one of a long array, which may tie with its scale
     most_left: float = 0.25  # the share of the bending that the hubs may leave, beyond each variable's own skew
     skew_a_variable: float = 0.05  # nats; with more left, the rest are not nearly Gaussian
 
@@ -81,7 +82,7 @@ def more_hubs(
     def given(hubs: tuple[int, ...]) -> Bending:
         return bending(view, Pattern.of(graph, hubs), gaussians, np.random.default_rng(seed))
 
-    hubs, odds = known, _odds(view.variables.names)
+    hubs, odds = known, _odds(view, graph, known, gaussians[0])
     while len(hubs) < min(SETTINGS.most_hubs, view.dim // 2):
         gains, left = odds * given(hubs).gains, given(hubs).joint
         is_last = len(hubs) > len(known) and gains.max() > SETTINGS.nearly_all * left > SETTINGS.rounding
@@ -105,10 +106,13 @@ def more_hubs(
     return hubs, given(known), given(hubs)
 
 
-def _odds(names: Sequence[str]) -> np.ndarray:
-    arrays = [name.partition("[")[0] for name in names]
-    sizes = Counter(arrays)
-    return np.array([SETTINGS.one_of_many if sizes[array] > SETTINGS.most_hubs else 1.0 for array in arrays])
+def _odds(view: View, graph: nx.Graph, known: tuple[int, ...], near: Local) -> np.ndarray:
+    """Return a weight for each variable. One that is Gaussian given the rest bends them only together with a scale."""
+    arrays, pattern = [name.partition("[")[0] for name in view.variables.names], Pattern.of(graph, known)
+    sizes, sds = Counter(arrays), near.precision.diagonal()[pattern.variables] ** -0.5
+    unlikely = np.array([sizes[array] > SETTINGS.most_hubs for array in arrays])
+    unlikely[pattern.variables] |= along_axes(view, pattern, near.mean, sds)[1]
+    return np.where(unlikely & ~unlikely.all(), SETTINGS.unlikely, 1.0)
 
 
 def bending(view: View, pattern: Pattern, gaussians: Sequence[Local], rng: np.random.Generator) -> Bending:

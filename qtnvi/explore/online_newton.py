@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse
 
 from qtnvi.errors import ImproperError
-from qtnvi.explore.hessian import precisions
+from qtnvi.explore.hessian import along_axes, precisions
 from qtnvi.explore.pool import Pool
 from qtnvi.explore.rprop import rprop_ascent
 from qtnvi.explore.sparse import Pattern
@@ -32,10 +32,10 @@ class Settings(NamedTuple):
     near: tuple[float, float] = (6.0, 1.0)  # the same, past which the last Hessians say nothing of the next
     memory: tuple[float, float] = (0.5, 0.2)  # lambda when it is near: so much, and more for each calm step
     wild: tuple[float, float] = (6.0, 1.0)  # nats below the mean at which a pair is too wide, and more a variable
+    narrow: float = 1e-3  # a curvature over its precision, under which a variable is calm only for being too narrow
     growth: float = 3.0  # of a variable's sd given its parents, in one step
     onwards: float = 2.0  # a radius, as a multiple of the way from the start
-    probe: float = 0.1  # the share of a first sd over which a score is tested for being linear in its own variable,
-    straight: float = 1e-4  # and the ratio of its second difference to its first, under which it is
+    probe: float = 0.1  # the share of a first sd over which a score is tested for being linear in its own variable
     trials: int = 12  # of a line search, each a third as long as the last
 
 
@@ -59,7 +59,7 @@ def online_newton(
 ) -> tuple[Mode, scipy.sparse.csr_array] | None:
     """Return the Gaussian and its precision, on a pattern of all the variables. None if it stays far from the mass."""
     own, mean, sds = pattern.variables, start.centre, start.conditional_sd[pattern.variables]
-    curvatures, is_linear = _along_axes(view, pattern, mean, SETTINGS.probe * sds)
+    curvatures, is_linear = along_axes(view, pattern, mean, SETTINGS.probe * sds)
     average = np.where(pattern.rows == pattern.columns, np.fmax(np.abs(curvatures), sds**-2)[pattern.rows], 0.0)
     alike = is_linear[pattern.rows] == is_linear[pattern.columns]
     precision, last_score, calm, is_near = average, np.zeros((1, view.dim)), 0, False
@@ -75,11 +75,13 @@ def online_newton(
             continue
         average, precision, score = blended, definite, pair.scores.mean(0)[None, own]
         pull, last_pull = pattern.whitened_score(pattern.cholesky(precision[None])[0], np.vstack([score, last_score]))
-        is_wide = np.median(np.abs(observed / precision)[pattern.diagonal]) > SETTINGS.growth**-2
-        is_near, last_score = is_wide and pull @ pull < SETTINGS.near[0] + SETTINGS.near[1] * view.dim, score
+        is_near, last_score = pull @ pull < SETTINGS.near[0] + SETTINGS.near[1] * view.dim, score
         has_been_near |= is_near
         # Two scores share their signal and not their noise (Pflug, 1983).
-        calm = calm + 1 if is_near and pull @ last_pull < SETTINGS.calm[0] + SETTINGS.calm[1] * view.dim else 0
+        if not (is_near and pull @ last_pull < SETTINGS.calm[0] + SETTINGS.calm[1] * view.dim):
+            calm = 0
+        elif (np.abs(observed) > SETTINGS.narrow * precision)[pattern.diagonal].all():
+            calm += 1
         radii = np.where(is_linear, np.inf, (start.sd + SETTINGS.onwards * np.abs(mean - start.centre))[own])
         mean = mean + _uphill(view, pair, _step(pattern, precision, score, radii) / (1 + calm / 2))
         if calm == SETTINGS.calm_steps:
@@ -88,15 +90,6 @@ def online_newton(
     if not usable[0] or not has_been_near:
         return None
     return Mode(mean, np.sqrt(pattern.variances(factor, rng))[own.argsort()], matrix.diagonal() ** -0.5), matrix
-
-
-def _along_axes(view: View, pattern: Pattern, point: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each variable's own curvature, and whether that is constant. No two of one colour are neighbours."""
-    own, moves = pattern.variables, np.zeros((pattern.colours.max() + 1, view.dim))
-    moves[pattern.colours, own] = steps
-    above, below = (view.score(point + sign * moves)[pattern.colours, own] for sign in (1, -1))
-    bends = above + below - 2 * view.score(point[None])[0, own]
-    return (below - above) / (2 * steps), np.abs(bends) < SETTINGS.straight * (below - above)
 
 
 def _observed(
