@@ -126,6 +126,8 @@ def _plan(inputs: Structure, output: tuple[int, ...], sizes: tuple[int, ...]) ->
     # Sizes are rounded for the search, so that the many near-equal shapes of a ragged network share one.
     rounded = tuple(round(2 ** (round(1.5 * math.log2(size)) / 1.5)) for size in sizes)
     path = _compile(_search(inputs, output, rounded), inputs, output, sizes)
+    if not all(step.equation.isascii() for step in path.steps):  # indices of size 1 are free, but torch takes only 52
+        path = _compile(_search(inputs, output, tuple(max(size, 2) for size in rounded)), inputs, output, sizes)
     remedy = "lower the basis size, the bond or the window, or ask about fewer variables"
     require_memory(48 * max(path.overhead, path.footprint), "this contraction", remedy)
     return path

@@ -141,8 +141,6 @@ class Training(Route):
     def _reason_to_skip(self) -> str | None:
         if self._steps == 0:
             return "steps=0"
-        if all(tensor.size == 1 for tensor in self._start.state.circuit.tensors):
-            return "a Gaussian's network has nothing to vary"
         if self.options.steps is not None or self._start.estimate is None:
             return None
         if self._start.error < self.options.tolerance:

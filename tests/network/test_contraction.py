@@ -93,3 +93,14 @@ def test_the_density_on_a_gates_input_agrees_with_quimb():
     expected = (ket | ket.conj().reindex({bond: "twin"})).to_dense([bond], ["twin"], optimize="greedy")
     (found,) = InputDensities(circuit, [2])([tensor.data for tensor in circuit.tensors])
     np.testing.assert_allclose(found, expected, atol=1e-14)
+
+
+def test_a_long_chain_with_bonds_and_wires_of_size_one_is_contracted_in_torch():
+    """Such indices cost nothing, so a path could gather more of them than torch's einsum has letters for."""
+    values = np.random.default_rng(0).uniform(0.9, 1.1, (150, 3, 1))
+    inputs = [(("wire", d), ("bond", d), ("bond", d + 1)) for d in range(150)] + [
+        (BATCH, ("wire", d)) for d in range(150)
+    ]
+    arrays = [as_tensor(np.ones((1, 1, 1)))] * 150 + list(map(as_tensor, values))
+    path = find_path(inputs, [array.shape for array in arrays], [BATCH])
+    np.testing.assert_allclose(path(*arrays), values.prod(0)[:, 0])

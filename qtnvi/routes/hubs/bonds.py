@@ -70,10 +70,8 @@ def bonded(
         array[1 : 1 + channels, :, 0] = taken[relay.wire]
         if relays:
             functions = _polynomials(vector, position)
-            array[0, :, 1 + channels :], array[1 + channels :, :, 0] = (
-                functions @ relay.begins,
-                relay.ends @ functions.T,
-            )
+            array[0, :, 1 + channels :] = functions @ relay.begins
+            array[1 + channels :, :, 0] = relay.ends @ functions.T
         sites.append(Site(hubs.dim + relay.wire, array))
     sites[-1].array = sites[-1].array[:, :, 0]
     for site, following in itertools.pairwise(sites):

@@ -26,7 +26,7 @@ from qtnvi.records import Record
 from qtnvi.routes.base import Progress, Route, Step
 from qtnvi.routes.hubs import design
 from qtnvi.routes.hubs.bonds import bonded
-from qtnvi.routes.hubs.couplings import relays
+from qtnvi.routes.hubs.couplings import Relay, relays
 from qtnvi.routes.hubs.gate import interpolated
 from qtnvi.routes.hubs.marginal import Batch, normal, refitted
 from qtnvi.routes.hubs.product import Product
@@ -186,11 +186,7 @@ class Hubs(Route):
             raise np.linalg.LinAlgError("the gates lead where there is no density")
 
         model = min(models, key=lambda each: trial.measured(each.state, rng).error)
-        cubic = state.residuals.couplings
-        coupled = (
-            relays(self._pattern, cubic) if (cubic**2).sum() / 2 > SETTINGS.coupled * self.options.tolerance else []
-        )
-        whole = bonded(model.state, vectors[0], vectors[1:], typical.mean(0), for_bonds, coupled)
+        whole = bonded(model.state, vectors[0], vectors[1:], typical.mean(0), for_bonds, self._relays(state.residuals))
         if whole is not None:
             trial = trial.with_bonds(model.state, whole)
         estimate = trial.measured(model.state, rng)
@@ -203,6 +199,10 @@ class Hubs(Route):
             weights = trial.shares(model.state) * batch.trust(batch.noise)
             residuals = residuals.improved(self._pattern, trial.asked, weights)
         return replace(state, residuals=residuals, model=model, batches=(*state.batches, batch)), found
+
+    def _relays(self, residuals: Residuals) -> list[Relay]:
+        gain = (residuals.couplings**2).sum() / 2
+        return relays(self._pattern, residuals.couplings) if gain > SETTINGS.coupled * self.options.tolerance else []
 
     def _points(self, rounds: int) -> int:
         first = SETTINGS.first_points[0] + SETTINGS.first_points[1] * len(self._hubs)
