@@ -47,6 +47,8 @@ class Explorer:
         if not (seen.straddle and fit.may_change_chart and fit.chart is not None):
             return None
         self.view.oracle.sightings = Sightings()
+        if fit.survey.hierarchy is not None and fit.so_far is not None and fit.so_far.estimate is not None:
+            return None  # log p is high down a neck, so where it ends in rounding would pass for a wall near the mass
         with np.errstate(all="ignore"), contextlib.suppress(*OUT_OF_BUDGET):
             chart = with_walls(self.view, fit.chart, seen, self.options.maps_free, self.rng)
             is_alike = chart.coordinates is fit.chart.coordinates
