@@ -72,6 +72,14 @@ def hierarchy_of(view: View, graph: nx.Graph, gaussians: Sequence[Local], rng: n
     return Hierarchy(hubs, gaussians[0].mean, gaussians[0].precision.diagonal() ** -0.5)
 
 
+def shared_scales(view: View, graph: nx.Graph, near: Local) -> Hierarchy | None:
+    """Take as hubs the variables that touch most others and are not Gaussian given them. Any point shows those."""
+    pattern, sds = Pattern.of(graph), near.precision.diagonal() ** -0.5
+    is_linear = along_axes(view, pattern, near.mean, sds[pattern.variables])[1]
+    hubs = tuple(sorted(int(d) for d in pattern.variables[~is_linear] if graph.degree[d] > view.dim / 2))
+    return Hierarchy(hubs, near.mean, sds) if 0 < len(hubs) <= SETTINGS.most_hubs else None
+
+
 def more_hubs(
     view: View, graph: nx.Graph, known: tuple[int, ...], gaussians: Sequence[Local], rng: np.random.Generator
 ) -> tuple[tuple[int, ...], Bending, Bending]:

@@ -13,7 +13,7 @@ import numpy as np
 from qtnvi.coordinates import Whitening
 from qtnvi.explore.bfgs import Peak, Place, bfgs, together
 from qtnvi.explore.gaussian import balanced, settled
-from qtnvi.explore.hubs import Local, hierarchy_of
+from qtnvi.explore.hubs import Local, hierarchy_of, shared_scales
 from qtnvi.explore.online_newton import online_newton, roughly_placed
 from qtnvi.explore.pool import Pool, Pooling
 from qtnvi.explore.potential import heights_above
@@ -40,6 +40,7 @@ class Settings(NamedTuple):
     fewest_groups: int = 3  # variables with the same two or more neighbours, which those then share
     most_gaussians: int = 3  # tries, if each fails or shows edges that were too faint before
     small: int = 12  # variables, up to which a triangular map does all that hubs could for a dense target
+    most_mapped: int = 100  # variables, past which that map takes many minutes, and doubtful hubs are the better bet
     careful: float = 0.1  # the share of a rough sd over which the score is tested against log p
     curved: float = 1.0  # the Fisher divergence from a Gaussian, past which a dense target is searched for hubs
 
@@ -138,11 +139,16 @@ def _hub_survey(view: View, graph: nx.Graph, around: Mode, rng: np.random.Genera
         graph = nx.compose(graph, _graph(view, mode, rng, probes=1))
         if found is not None and graph.number_of_edges() == edges:
             break
-    hierarchy = None if found is None else hierarchy_of(view, graph, [Local(mode.centre, found[1])], rng)
+    if found is None:
+        return None
+    survey, near = Survey((mode,), graph, thorough=False), Local(mode.centre, found[1])
+    hierarchy = hierarchy_of(view, graph, [near], rng)
+    if hierarchy is None and view.dim > SETTINGS.most_mapped and survey.separators(None) is None:
+        hierarchy = shared_scales(view, graph, near)
     if hierarchy is None:
         return None
     require_agreement(view, mode.centre, SETTINGS.careful * mode.conditional_sd, rng)
-    return Survey((mode,), graph, thorough=False, hierarchy=hierarchy)
+    return replace(survey, hierarchy=hierarchy)
 
 
 def _graph(view: View, mode: Mode, rng: np.random.Generator, probes: int = 2) -> nx.Graph:

@@ -7,7 +7,7 @@ import torch
 
 import qtnvi
 from qtnvi.explore.hessian import precisions, rounding_errors
-from qtnvi.explore.hubs import Hierarchy, Local, more_hubs
+from qtnvi.explore.hubs import Hierarchy, Local, more_hubs, shared_scales
 from qtnvi.explore.laplace import laplace
 from qtnvi.explore.marginal_mode import climbed
 from qtnvi.explore.online_newton import online_newton
@@ -120,6 +120,16 @@ def test_the_scale_is_the_hub_and_a_gaussian_has_none():
     for log_prob, wanted in (funnel, (20,)), (lambda x: -(x**2).sum(-1), ()):
         hubs, _, left = more_hubs(View.of(qtnvi.Target(log_prob, dim=21)), graph, (), near, np.random.default_rng(0))
         assert hubs == wanted and left.whole < 1e-12
+
+
+def test_a_shared_scale_is_told_from_a_shared_mean_far_from_the_mass():
+    def log_prob(x):
+        effects, mean, log_sd = x[:, :20], x[:, 20:21], x[:, 21:]
+        return (-(((effects - mean) / log_sd.exp()) ** 2) / 2 - log_sd - effects.cosh()).sum(-1)
+
+    graph = nx.Graph([(shared, d) for shared in (20, 21) for d in range(21) if d != shared])
+    far = Local(np.append(np.arange(21) / 3, -2.0), 100 * np.eye(22))
+    assert shared_scales(View.of(qtnvi.Target(log_prob, dim=22)), graph, far).hubs == (21,)
 
 
 def test_group_testing_finds_a_large_graph_in_few_scores():
