@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from qtnvi.bench.awkward.models import MODELS
+from qtnvi.bench.awkward.models import HELD_OUT, MODELS
 from qtnvi.bench.results import Row
 from qtnvi.bench.tables import Tables, _cell, _markdown, _median, _over, grouped
 
@@ -11,19 +11,24 @@ _RIGHT, _WRONG = 0.05, 0.2
 KEY = (
     "A fit's error is the worst of its means' and sds', in true sds. It is right if it is marked reliable with an "
     f"error within {_RIGHT}, and wrong with one over {_WRONG}. A crash is an error that is not a QtnviError. Costs are "
-    "of the seeds that gave a fit."
+    "of the seeds that gave a fit. The held-out models were written after the fit, without sight of its code."
 )
 
 
 def awkward_tables(rows: Sequence[Row]) -> Tables:
-    """Return a table with a line for each model, and one of totals."""
+    """Return a table with a line for each model, and the totals of the held-out ones and of all."""
     by_name = grouped(rows, lambda row: row["target"])
     lines = []
     for name in dict.fromkeys([*MODELS, *by_name]):
         if name in by_name:
             runs = by_name[name]
             kind = max(run.get("kind", "") for run in runs)  # a crash's row has none
+            if name in HELD_OUT:
+                kind = f"{kind} (held out)".strip()
             lines.append([name, kind, runs[0]["dim"], *_counts(runs), *_costs(runs)])
+    held_out = [row for row in rows if row["target"] in HELD_OUT]
+    if held_out:
+        lines.append(["all held out", "", "", *_counts(held_out), "", "", "", ""])
     heads = ["model", "kind", "D", "right", "wrong and reliable", "refused", "median evaluations", "most evaluations"]
     heads += ["most to fewest", "CPU s"]
     return {"Seeds right, and their cost": _markdown(heads, [*lines, ["all", "", "", *_counts(rows), "", "", "", ""]])}
