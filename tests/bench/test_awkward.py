@@ -129,7 +129,7 @@ def test_the_flip_flop_agrees_with_a_grid_on_each_mode():
 
 def test_the_transit_agrees_with_a_sum_over_the_cells_of_its_two_ends():
     solved = MODELS["box_transit"]()
-    ends, levels = [np.arange(-10, 3) / 6, np.arange(7, 13) / 6], [np.linspace(-1, 0.8, 11), np.linspace(0.6, 4.2, 11)]
+    ends, levels = [np.arange(-14, 3) / 6, np.arange(2, 16) / 6], [np.linspace(-1, 0.8, 9), np.linspace(0.6, 4.2, 9)]
     cells, log_weights = nodes(*levels, *ends, order=1)
     x = np.column_stack([cells[:, :2], cells[:, 3] - cells[:, 2], cells[:, 2:].mean(1)])
     assert_agrees(solved, Masses(x, log_weights + solved.target.log_prob(x), np.array([0, 0, 2, 0.5]) / 6**2 / 12))
