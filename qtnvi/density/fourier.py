@@ -145,12 +145,12 @@ class Combinations:
                         (kept * np.sin(angles)) @ self._products[d]
                     )
                     operators[1] = on_wire.reshape(-1, size, size)
-                below[site] = _lifted(site.array, operators)
+                below[site] = lifted(site.array, operators)
             result[rows] = below[site][:, 0, 0]
         return result
 
 
-def _lifted(array: np.ndarray, operators: dict[int, np.ndarray]) -> np.ndarray:
+def lifted(array: np.ndarray, operators: dict[int, np.ndarray]) -> np.ndarray:
     """Carry a stack of operators on each of some axes of a site up to its parent bond."""
     ket = array[None]
     for axis, stack in operators.items():

@@ -57,12 +57,30 @@ def draw_at(state: State, uniforms: np.ndarray, rng: np.random.Generator) -> np.
     For a pure chain this is the inverse of the Rosenblatt transform, and smooth. Ancillas and branches are
     discrete choices, which `rng` makes.
     """
+    return _draw_at(state, uniforms, rng)
+
+
+def uniforms_in_a_draw(state: State) -> int:
+    """Return how many `draw_wholly_at` takes: one for each wire and ancilla, and for each branch but a site's last."""
+    return sum(max(len(site.children), 1) for site in state.sites)
+
+
+def draw_wholly_at(state: State, uniforms: np.ndarray) -> np.ndarray:
+    """Return draws as `draw_at` does, but with the discrete choices made by further columns."""
+    return _draw_at(state, uniforms, None)
+
+
+def _draw_at(state: State, uniforms: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
     done = 0
 
     def source(n: int) -> _Uniforms:
         nonlocal done
         columns, done = iter(uniforms[done : done + n].T), done + n
-        return _Uniforms(lambda: rng.random((n, 1)), lambda: next(columns).copy()[:, None])
+
+        def column() -> np.ndarray:
+            return next(columns).copy()[:, None]
+
+        return _Uniforms(column if rng is None else lambda: rng.random((n, 1)), column)
 
     return _draw(state, len(uniforms), source)
 

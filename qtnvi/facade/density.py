@@ -21,6 +21,7 @@ from qtnvi.display import MOST_ROWS, card, table, variable_table
 from qtnvi.errors import InputError, QtnviError, TargetError, UnsupportedError, check_integer, known_options
 from qtnvi.facade.importance import WeightedDraws, corrected, weigh
 from qtnvi.facade.inspection import Inspectable
+from qtnvi.facade.summaries import Summarised
 from qtnvi.queries import queries_for
 from qtnvi.queries.base import Derived, Queries
 from qtnvi.resources import chunks, require_memory, single_threaded_blas
@@ -36,7 +37,7 @@ _FARTHEST = 1e100
 """In a wire's own units. Beyond it log q is below -1e199, and is given as -inf."""
 
 
-class Density(Inspectable):
+class Density(Summarised, Inspectable):
     """A normalised density held as a tensor network. `fit`, `eigenvi` and `load` make one.
 
     Variables go by index or name, and every answer is in the user's own coordinates. The target is

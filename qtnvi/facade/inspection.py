@@ -3,7 +3,6 @@
 `qtnvi.plotting` is imported only by the calls that draw, since matplotlib's pyplot is slow to load.
 """
 
-import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, cast
@@ -18,6 +17,7 @@ from qtnvi.density.report import Report
 from qtnvi.density.state import State
 from qtnvi.errors import InputError, known_options
 from qtnvi.facade.networks import with_names
+from qtnvi.facade.parameters import parameter_draws
 from qtnvi.network.labels import bra, variable_of, wire
 from qtnvi.network.sandwich import cone_network
 from qtnvi.optimize.term import local_operator
@@ -33,8 +33,6 @@ if TYPE_CHECKING:
 
 Query = Mapping[Key, float] | Key | Iterable[Key]
 """Variables with their values, or variables to leave open."""
-
-_PLOTTED, _MOST_PLOTTED = 5, 20
 
 
 class _ByMixedWires(dict):
@@ -172,23 +170,27 @@ class Inspectable(ABC):
         )
 
     @known_options
-    def plot(self, variables: Key | Iterable[Key] | None = None, reference: Any = None) -> "Figure":
-        """Return a corner plot of the marginals.
+    def plot(
+        self,
+        variables: Key | Iterable[Key] | None = None,
+        reference: Any = None,
+        *,
+        target: Target | None = None,
+        kind: str = "corner",
+    ) -> "Figure":
+        """Return a corner plot of the marginals, or a forest plot of their intervals.
 
         Args:
-            variables: Up to 20, by index or name. By default, the first five.
+            variables: By index or name, where "theta" stands for all of "theta[1]", ... A corner plot takes up to 20,
+                and by default the first five. A forest plot takes up to 400, and by default the first 60.
             reference: Draws to show on top, with a column for every variable or for each of those plotted.
+            target: The model that was fitted. The variables are then the rows of `summary(target)`.
+            kind: "corner" or "forest".
         """
-        from qtnvi.plotting.corner import corner_plot
+        from qtnvi.facade.plots import marginals_plot
 
-        dim, note = len(self._variables), ""
-        chosen = list(range(min(dim, _PLOTTED))) if variables is None else self._variables.indices(variables)
-        if not 1 <= len(chosen) <= _MOST_PLOTTED:
-            raise InputError(f"a corner plot takes 1 to {_MOST_PLOTTED} variables, found {len(chosen)}")
-        if variables is None and dim > _PLOTTED:
-            note = f"The first {_PLOTTED} of {dim} variables. Choose others with variables=[...]."
-        draws = None if reference is None else self._reference(reference, chosen)
-        return corner_plot(cast("Marginals", self), chosen, draws, note)
+        drawn = parameter_draws(self._state, self._coordinates, self._variables, target)
+        return marginals_plot(cast("Marginals", self), drawn, variables, reference, kind)
 
     def plot_history(self) -> "Figure":
         """Return a figure of the fit's stages: their times and divergences, and the loss at each step."""
@@ -237,20 +239,3 @@ class Inspectable(ABC):
     def _no_density(self, values: Mapping[int, float]) -> InputError:
         named = {self._variables.names[d]: value for d, value in values.items()}
         return InputError(f"cannot condition on {named}: the density is zero there")
-
-    def _reference(self, reference: Any, chosen: list[int]) -> np.ndarray:
-        """Return the columns of the chosen variables."""
-        own = Variables(tuple(self._variables.names[d] for d in chosen))
-        shape: tuple[int, ...] = ()
-        with contextlib.suppress(ValueError, TypeError, RuntimeError):  # `apply` says what is wrong
-            shape = np.shape(reference)
-        if not has_names(reference) and (
-            len(own) == len(self._variables) or (len(shape) > 1 and shape[-1] != len(own))
-        ):
-            draws = self._variables.apply(lambda x: x.detach()[:, chosen], reference, len(chosen))
-        else:
-            draws = own.apply(lambda x: x.detach(), reference, len(chosen))
-        draws = np.asarray(draws).reshape(-1, len(chosen))
-        if not (len(draws) and np.isfinite(draws).all()):
-            raise InputError("reference must hold one draw at least, and only finite numbers")
-        return draws

@@ -15,6 +15,7 @@ import numpy as np
 from qtnvi.errors import InputError, TargetError
 from qtnvi.interop.layout import Layout, discrete_latent
 from qtnvi.interop.model import ModelTarget, Parameters
+from qtnvi.interop.observed import SiteObservations, Sites
 from qtnvi.interop.rows import Arrays, Rows
 from qtnvi.resources import chunks
 
@@ -41,6 +42,7 @@ class Joint(Protocol):
     def log_prob_and_score(self, x: np.ndarray) -> Arrays: ...
     def constrain(self, x: np.ndarray) -> dict[str, np.ndarray]: ...
     def drop_jacobian(self, entries: Entries) -> None: ...
+    def sites(self) -> Sites: ...
 
 
 def target_of(joint: Joint) -> ModelTarget:
@@ -51,7 +53,7 @@ def target_of(joint: Joint) -> ModelTarget:
     functions = _WithoutIdle(joint, idle) if idle.any() else joint
     both = functions.log_prob_and_score if joint.differentiable else None
     return ModelTarget(
-        Parameters(functions.constrain),
+        Parameters(functions.constrain, observations=SiteObservations(joint.sites(), ~idle)),
         log_prob=functions.log_prob,
         score=None if both is None else partial(_score, both),
         both=both,

@@ -1,5 +1,8 @@
 """A target made from another library's model, which remembers the model's own parameters."""
 
+import itertools
+import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from qtnvi.errors import InputError, known_options
+from qtnvi.interop.observed import Observations
 from qtnvi.interop.rows import Rows
 from qtnvi.targets.target import Target
 
@@ -21,6 +25,8 @@ class Parameters:
     """The names of a parameter's axes, where the model gives them."""
     coords: Mapping[str, Any] = field(default_factory=dict)
     """The labels along each named axis."""
+    observations: Observations | None = None
+    """The model's data, where its library knows which they are."""
 
 
 class ModelTarget(Target):
@@ -28,6 +34,8 @@ class ModelTarget(Target):
 
     `both` gives log p and the score from one pass: (n, dim) -> (n,), (n, dim).
     """
+
+    _FIRST_INDEX = 0
 
     def __init__(self, parameters: Parameters, both: Rows | None = None, **keywords: Any) -> None:
         super().__init__(**keywords)
@@ -47,3 +55,25 @@ class ModelTarget(Target):
         if points.ndim != 2 or points.shape[1] != self.dim:
             raise InputError(f"points must have shape (n, {self.dim}), found {points.shape}")
         return self._parameters.constrain(points)
+
+    def _entries(self, x: np.ndarray) -> np.ndarray:
+        """Return the constrained values side by side, each flattened by rows: (n, dim) -> (n, entries)."""
+        arrays = self.constrain(x).values()
+        return np.hstack([array.reshape(len(x), math.prod(array.shape[1:])) for array in arrays], dtype=float)
+
+    def _entry_labels(self, point: np.ndarray) -> list[str]:
+        """Name those columns, by the model's coords where it has them. Any one point shows the shapes."""
+        with warnings.catch_warnings(action="ignore"):  # of the values at this point, which nobody sees
+            shapes = {name: array.shape[1:] for name, array in self.constrain(point[None]).items()}
+        labels = []
+        for name, shape in shapes.items():
+            dims = [*self._parameters.dims.get(name, ()), *[""] * len(shape)]
+            axes = [self._axis_labels(axis, size) for axis, size in zip(dims, shape, strict=False)]
+            labels += [f"{name}[{','.join(entry)}]" if shape else name for entry in itertools.product(*axes)]
+        return labels
+
+    def _axis_labels(self, axis: str, size: int) -> list[str]:
+        """Coords that do not tell the entries apart give way to numbers."""
+        coords = self._parameters.coords.get(axis, ())
+        labels = [", ".join(map(str, each)) if isinstance(each, tuple) else str(each) for each in coords]
+        return labels if len(labels) == len(set(labels)) == size else [str(n + self._FIRST_INDEX) for n in range(size)]

@@ -13,6 +13,7 @@ from qtnvi.interop.layout import Layout, subsampled
 from qtnvi.interop.masks import Entries, discrete_site, masked_entries, masks_of, target_of
 from qtnvi.interop.model import ModelTarget
 from qtnvi.interop.numpyro_batches import BatchSizes
+from qtnvi.interop.numpyro_observed import NumPyroSites
 from qtnvi.interop.numpyro_support import supports_enforced
 from qtnvi.interop.rows import Arrays, in_pieces, looped, warn_of_loop
 
@@ -96,6 +97,9 @@ class _Joint:
         self._without_jacobian = entries
         self._compiled = {}
 
+    def sites(self) -> NumPyroSites:
+        return NumPyroSites(self._trace, _running, self._traceable)
+
     def _map(self, method: str, x: np.ndarray, shapes: list[tuple[int, ...]]) -> Arrays:
         if not (self._traceable and len(x)):
             return in_pieces(looped(self._alone(method)), x, 1, shapes)
@@ -153,6 +157,13 @@ class _Joint:
         model = numpyro.handlers.substitute(self._call, data=self._constants)
         values = numpyro.infer.util.constrain_fn(model, (), {}, self.layout.split(point), return_deterministic=True)
         return [values[name] for name in self._shapes]
+
+    def _trace(self, point: Any) -> Sites:
+        handlers = _libraries()[1].handlers
+        with handlers.block():
+            values = dict(zip(self._shapes, self._values(point), strict=True))
+        latent = {name: values[name] for name in self.layout.shapes}
+        return handlers.trace(handlers.substitute(self._call, data=self._constants | latent)).get_trace()
 
     def _call(self) -> None:
         args, kwargs = _widened(self._arguments)

@@ -9,6 +9,7 @@ import numpy as np
 from qtnvi.errors import InputError, TargetError, import_extra
 from qtnvi.interop.layout import Layout, discrete_latent
 from qtnvi.interop.model import ModelTarget, Parameters
+from qtnvi.interop.observed import Named
 from qtnvi.interop.pymc_inner_graphs import rewritten, with_batches_inside
 from qtnvi.interop.rows import Arrays, Rows, in_pieces, looped, rows_within_memory, warn_of_loop
 
@@ -44,11 +45,12 @@ def from_pymc(model: Any = None) -> ModelTarget:
         except (NotImplementedError, pytensor.gradient.NullTypeGradError):  # an Op without a gradient
             both = None
         _compile_and_warn(both or density)
+        observations = _Observations(model, layout, point)
     names, constrained = [variable.name for variable in named], _Graph(point, values)
-    dims = {name: tuple(model.named_vars_to_dims[name]) for name in names if name in model.named_vars_to_dims}
+    dims = {name: tuple(axes) for name, axes in model.named_vars_to_dims.items()}
     coords = {name: labels for name, labels in model.coords.items() if labels is not None}
     return ModelTarget(
-        Parameters(lambda x: dict(zip(names, constrained(x), strict=True)), dims, coords),
+        Parameters(lambda x: dict(zip(names, constrained(x), strict=True)), dims, coords, observations),
         log_prob=density.first,
         score=None if both is None else both.last,
         both=both,
@@ -112,7 +114,7 @@ class _Graph:
         else:
             batched = pytensor.graph.vectorize_graph(self._outputs, {self._point: points})
         # A batch spreads NumPy's overhead, while rewriting and compiling its graph can take minutes.
-        function = _function(points, with_batches_inside(batched), pytensor.compile.Mode("py", "merge"))
+        function = _function(points, with_batches_inside(batched), _in_numpy())
         ranks = [output.ndim for output in self._outputs]
 
         def call(x: np.ndarray) -> Arrays:  # an output that is constant has no axis for the batch
@@ -120,6 +122,43 @@ class _Graph:
             return [np.broadcast_to(y, (len(x), *y.shape[y.ndim - rank :])) for y, rank in results]
 
         return call
+
+
+class _Observations:
+    """The observed variables, with the data as they are now. Nothing is compiled until it is asked for."""
+
+    def __init__(self, model: Any, layout: Layout, point: Any) -> None:
+        observed, self._point = model.observed_RVs, point
+        self._names = [variable.name for variable in observed]
+        given_the_free = import_extra("pymc.logprob.utils", "pymc").replace_rvs_by_values(
+            observed,
+            rvs_to_values={free: model.rvs_to_values[free] for free in model.free_RVs},
+            rvs_to_transforms=model.rvs_to_transforms,
+        )
+        terms = model.logp(observed, sum=False) if observed else []
+        data = [model.rvs_to_values[variable] for variable in observed]
+        self._data, self._terms, self._draws = (
+            _of_point(each, model, layout, point) for each in (data, terms, given_the_free)
+        )
+
+    def data(self, x: np.ndarray) -> Named:
+        with _LOCK:
+            return self._named(_function(self._point, self._data, _in_numpy())(x[0]))
+
+    def log_likelihood(self, x: np.ndarray) -> Named:
+        with _LOCK:
+            return self._named(_Graph(self._point, rewritten(self._terms))(x))
+
+    def predictive(self, x: np.ndarray, rng: np.random.Generator) -> Named:
+        with _LOCK:
+            return self._named(looped(_function(self._point, self._draws, _in_numpy(), int(rng.integers(2**63))))(x))
+
+    def _named(self, arrays: Arrays) -> Named:
+        return dict(zip(self._names, arrays, strict=True))
+
+
+def _in_numpy() -> Any:
+    return import_extra("pytensor", "pymc").compile.Mode("py", "merge")
 
 
 def _compile_and_warn(graph: _Graph) -> None:
@@ -146,9 +185,9 @@ def _gradient(scalar: Any, argument: Any) -> Any:
     return import_extra("pytensor", "pymc").grad(scalar, argument, disconnected_inputs="ignore")
 
 
-def _function(argument: Any, outputs: list[Any], mode: Any = None) -> Any:
+def _function(argument: Any, outputs: list[Any], mode: Any = None, seed: int = 0) -> Any:
     pytensorf = import_extra("pymc.pytensorf", "pymc")
-    return pytensorf.compile([argument], outputs, random_seed=0, mode=mode, on_unused_input="ignore")
+    return pytensorf.compile([argument], outputs, random_seed=seed, mode=mode, on_unused_input="ignore")
 
 
 def _layout(model: Any) -> Layout:

@@ -21,6 +21,7 @@ from qtnvi.interop.masks import (
     target_of,
 )
 from qtnvi.interop.model import ModelTarget
+from qtnvi.interop.pyro_observed import Observed, PyroSites
 from qtnvi.interop.pyro_support import feasible
 from qtnvi.interop.rows import Arrays, in_pieces, rows_within_memory, warn_of_loop
 from qtnvi.interop.torch_settings import MemoryCounter, double_precision, import_pyro
@@ -62,6 +63,7 @@ class _Run:
         self.masks: dict[str, Masks] = {}
         self.point: dict[str, torch.Tensor] = {}
         self.values: dict[str, torch.Tensor] = {}
+        self.observed: dict[str, Observed] = {}
         self.log_prob = torch.zeros(())
 
     def through(self, model: Callable[[], Any]) -> "_Run":
@@ -123,7 +125,10 @@ class _Run:
         if site["is_observed"]:
             for mask, event_ndim in arrays_among(masks):
                 value = torch.where(mask.reshape(mask.shape + (1,) * event_ndim), value, feasible(law, value))
-        terms = self._pyro.distributions.util.scale_and_mask(law.log_prob(value), site["scale"], site["mask"])
+        laws, terms = self._pyro.distributions, law.log_prob(value)
+        if site["is_observed"] and not isinstance(_innermost(law), laws.Delta | laws.Unit):
+            self.observed[name] = Observed(law, site["value"], masks, terms)
+        terms = laws.util.scale_and_mask(terms, site["scale"], site["mask"])
         self.log_prob = self.log_prob + terms.sum()
 
     def _before_param(self, site: Site) -> None:
@@ -179,6 +184,12 @@ class _Joint:
 
     def drop_jacobian(self, entries: Entries) -> None:
         self._without_jacobian = entries
+
+    def sites(self) -> PyroSites:
+        return PyroSites(self._observed, self._rows)
+
+    def _observed(self, point: torch.Tensor) -> dict[str, Observed]:
+        return self._run(point).observed
 
     def _map(self, read: Callable[[_Run], Sequence[torch.Tensor]], x: np.ndarray) -> Arrays:
         with double_precision(validate=False), torch.no_grad():

@@ -1,5 +1,6 @@
 """What Stan's two routes share: the target made from a model's functions and its flat names, such as "level.2.1"."""
 
+import contextlib
 import warnings
 from typing import Protocol
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from qtnvi.errors import InputError
 from qtnvi.interop.model import ModelTarget, Parameters
+from qtnvi.interop.stan_data import parse
 from qtnvi.interop.stan_order import coordinate_names
 from qtnvi.targets.stan_names import Entry
 
@@ -31,6 +33,8 @@ class Engine(Protocol):
 class StanTarget(ModelTarget):
     """A Stan model's posterior. Constrained values include transformed parameters and generated quantities."""
 
+    _FIRST_INDEX = 1
+
     def __init__(self, engine: Engine) -> None:
         if not engine.unconstrained_names:
             raise InputError("with these data the Stan program has no parameters, so there is nothing to fit")
@@ -46,6 +50,16 @@ class StanTarget(ModelTarget):
         if not any(engine.log_prob(start)[0] > -np.inf for start in starts):
             reason = engine.message() or "the log density is not finite"
             warnings.warn(f"Stan rejects each of 100 points in (-2, 2): {reason}", stacklevel=3)
+
+    def _data(self) -> dict[str, np.ndarray]:
+        """Return the program's data, but for tuples. BridgeStan does not give its own back."""
+        given = parse(getattr(self._engine, "data", "{}"), "the data")
+        arrays = {}
+        for name, value in given.items():
+            with contextlib.suppress(TypeError):  # a tuple, which is a dict
+                array = np.array(value)
+                arrays[name] = array if array.dtype.kind in "if" else array.astype(float)  # "NaN" and "Inf" are text
+        return arrays
 
 
 class _Shaper:

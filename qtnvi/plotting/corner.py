@@ -10,24 +10,22 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from qtnvi.density.report import Report
+from qtnvi.plotting.smoothed import Smoothed
 from qtnvi.plotting.static import new_figure
 from qtnvi.plotting.text import drawable, plain_style, shortened
 
 _MASSES = (0.99, 0.9, 0.5)
 _SHADES = ("#d6e7f3", "#8fbfde", "#3d93c4")
-_EXACT, _REFERENCE = "#0072b2", "#d55e00"
+EXACT, REFERENCE = "#0072b2", "#d55e00"
 _TAIL, _NODES, _CURVE = 0.002, 32, 300
 _MOST_DOTS, _BINS = 1000, 40
 
 
 class Marginals(Protocol):
-    """A `Density`, as far as this layer knows it."""
+    """A `Density` as far as this layer knows it, or `Smoothed` draws."""
 
     @property
     def names(self) -> list[str]: ...
-    @property
-    def report(self) -> Report: ...
     def marginal(self, variables: list[int], /) -> "Marginals": ...
     def log_prob(self, x: Any) -> Any: ...
     def quantile(self, probabilities: Any) -> np.ndarray: ...
@@ -50,18 +48,18 @@ def corner_plot(q: Marginals, chosen: Sequence[int], reference: np.ndarray | Non
     draws = [None] * count if reference is None else list(reference.T)
     nodes = [_nodes(single, column) for single, column in zip(singles, draws, strict=True)]
     names = [shortened(drawable(q.names[d])) for d in chosen]
-    style, errors = plain_style(names), [single.report.stages[-1].kl for single in singles]
+    style, shown = plain_style(names), list(singles)
     for column, row in itertools.combinations_with_replacement(range(count), 2):
         axes = figure.add_subplot(grid[row, column])
         if row == column:
             _single(axes, singles[row], nodes[row], draws[row])
         else:
             pair = q.marginal([chosen[column], chosen[row]])
-            errors.append(pair.report.stages[-1].kl)
+            shown.append(pair)
             _pair(axes, pair, nodes[column], nodes[row])
             if reference is not None:
                 dots = reference[:: -(-len(reference) // _MOST_DOTS), [column, row]]
-                axes.plot(*dots.T, ".", color=_REFERENCE, markersize=1.6, markeredgewidth=0, alpha=0.7)
+                axes.plot(*dots.T, ".", color=REFERENCE, markersize=1.6, markeredgewidth=0, alpha=0.7)
             axes.set_ylim(nodes[row][0], nodes[row][-1])
         axes.set_xlim(nodes[column][0], nodes[column][-1])
         axes.locator_params(nbins=3)
@@ -74,7 +72,7 @@ def corner_plot(q: Marginals, chosen: Sequence[int], reference: np.ndarray | Non
             axes.set_ylabel(names[row], **style)
     if count == 1:  # there is no empty corner for the legend
         axes.set_ylim(0, 1.25 * axes.get_ylim()[1])
-    _explain(figure, count, reference, max(error or 0.0 for error in errors))
+    _explain(figure, count, reference, _source(shown))
     if note:
         figure.supxlabel(note, size=9)
     return figure
@@ -94,10 +92,10 @@ def _single(axes: Axes, single: Marginals, nodes: np.ndarray, draws: np.ndarray 
     x = np.interp(np.linspace(0, len(nodes) - 1, _CURVE), np.arange(len(nodes)), nodes)
     density = np.exp(single.log_prob(x[:, None]))
     axes.fill_between(x, density, color=_SHADES[0], linewidth=0)
-    axes.plot(x, density, color=_EXACT, linewidth=1.4)
+    axes.plot(x, density, color=EXACT, linewidth=1.4)
     if draws is not None:
         counts, edges = np.histogram(draws, _BINS, (x[0], x[-1]))
-        axes.stairs(counts / (len(draws) * np.diff(edges)), edges, color=_REFERENCE, linewidth=0.9, zorder=3)
+        axes.stairs(counts / (len(draws) * np.diff(edges)), edges, color=REFERENCE, linewidth=0.9, zorder=3)
     axes.set(ylim=(0, None), yticks=[])
     axes.spines[["left", "right", "top"]].set_visible(False)
 
@@ -111,13 +109,19 @@ def _pair(axes: Axes, pair: Marginals, x: np.ndarray, y: np.ndarray) -> None:
         axes.contourf(x, y, density, [level, np.inf], colors=[shade])
 
 
-def _explain(figure: Figure, count: int, reference: np.ndarray | None, error: float) -> None:
-    curve = f"marginal, within\n{error:.1g} nats" if error else "exact marginal"
-    handles: list[Any] = [Line2D([], [], color=_EXACT, label=curve)]
+def _source(shown: Sequence[Any]) -> str:
+    if isinstance(shown[0], Smoothed):
+        return f"smoothed from\n{len(shown[0].draws):,} draws"
+    error = max(marginal.report.stages[-1].kl or 0.0 for marginal in shown)
+    return f"marginal, within\n{error:.1g} nats" if error else "exact marginal"
+
+
+def _explain(figure: Figure, count: int, reference: np.ndarray | None, curve: str) -> None:
+    handles: list[Any] = [Line2D([], [], color=EXACT, label=curve)]
     if count > 1:
         handles += [Patch(color=c, label=f"{m:.0%} of the mass") for m, c in zip(_MASSES, _SHADES, strict=True)][::-1]
     if reference is not None:
         thinned = ", dots thinned" if count > 1 and len(reference) > _MOST_DOTS else ""
         label = f"{len(reference):,} reference\ndraws{thinned}"
-        handles.append(Line2D([], [], color=_REFERENCE, marker=".", linewidth=0.9, label=label))
+        handles.append(Line2D([], [], color=REFERENCE, marker=".", linewidth=0.9, label=label))
     figure.legend(handles=handles, loc="upper right", frameon=False, fontsize=8 if count < 4 else 10)

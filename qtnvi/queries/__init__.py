@@ -7,6 +7,7 @@ from qtnvi.queries.gated import Gated
 from qtnvi.queries.gaussian import Gaussian
 from qtnvi.queries.mixed import Mixed
 from qtnvi.queries.separable import Separable
+from qtnvi.queries.walled import Walled
 from qtnvi.queries.whitened import Whitened
 
 
@@ -14,5 +15,5 @@ def queries_for(state: State, coordinates: Coordinates) -> Queries:
     """Return the most exact way that applies. The last applies to any map."""
     if Gated.applies(state, coordinates):
         return Gated(state, coordinates, queries_for)
-    kinds = Separable, Gaussian, Whitened, Mixed
+    kinds = Separable, Gaussian, Whitened, Walled, Mixed
     return next(kind(state, coordinates) for kind in kinds if kind.applies(state, coordinates))

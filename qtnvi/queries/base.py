@@ -8,6 +8,10 @@ import numpy as np
 
 from qtnvi.coordinates import Coordinates
 from qtnvi.density.state import State
+from qtnvi.queries.uncertain import UncertainArray, UncertainFloat
+
+Sides = dict[int, np.ndarray]
+"""A box: the (low, high) of some variables. An end may be on the variable's bound, and not beyond it."""
 
 WAY_OUT = 'use draws from sample(), or fit with standardize="diagonal", which keeps each variable on its own wire'
 
@@ -25,6 +29,14 @@ class Derived:
     def behind(self, coordinates: Coordinates) -> "Derived":
         """Return it with more maps on the user's side."""
         return replace(self, coordinates=coordinates.then(*self.coordinates.maps))
+
+
+def opened_sides(sides: Sides, separable: Coordinates, dim: int) -> Sides:
+    """Return a box behind some maps that treat each variable alone. An end on a bound goes to infinity."""
+    kept, ends = list(sides), np.column_stack(list(sides.values()))
+    mapped = separable.select(kept).to_wires(ends)
+    is_open = (ends == separable.bounds(dim)[kept].T) | np.isinf(ends)
+    return dict(zip(kept, np.where(is_open, [[-np.inf], [np.inf]], mapped).T, strict=True))
 
 
 class Queries(ABC):
@@ -51,6 +63,16 @@ class Queries(ABC):
 
     @abstractmethod
     def quantile(self, probabilities: np.ndarray) -> np.ndarray: ...
+
+    def moment_errors(self) -> np.ndarray:
+        """Return the standard errors that draws leave in the means and the sds: (2, D)."""
+        return np.zeros((2, self._state.dim))
+
+    @abstractmethod
+    def hdi(self, mass: float) -> UncertainArray: ...
+
+    @abstractmethod
+    def probability(self, sides: Sides) -> UncertainFloat: ...
 
     @abstractmethod
     def marginal(self, kept: Sequence[int]) -> Derived: ...

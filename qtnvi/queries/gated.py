@@ -23,7 +23,8 @@ from qtnvi.density.state import State
 from qtnvi.density.traced import compact_marginal
 from qtnvi.errors import UnsupportedError
 from qtnvi.explore.hubs import Hierarchy
-from qtnvi.queries.base import Derived, Queries
+from qtnvi.queries.base import Derived, Queries, Sides
+from qtnvi.queries.uncertain import UncertainFloat
 from qtnvi.queries.hub_slices import through_hubs
 from qtnvi.queries.mixed import Mixed
 from qtnvi.queries.slices import Slice, normalised
@@ -80,6 +81,15 @@ class Gated(Mixed):
             return super().marginal(kept)
         places = {d: place for place, d in enumerate(cone)}
         return self._queries_for(within.state, within.coordinates).marginal([places[d] for d in kept])
+
+    def probability(self, sides: Sides) -> UncertainFloat:
+        """Within the causal cone there are few wires, and so more Sobol points and more even ones."""
+        cone = self._cone(list(sides))
+        within = self._exact_marginal(cone) if len(cone) < self._state.dim else None
+        if within is None:
+            return super().probability(sides)
+        renumbered = {cone.index(d): side for d, side in sides.items()}
+        return self._queries_for(within.state, within.coordinates).probability(renumbered)
 
     def conditional(self, fixed: Sequence[int], values: np.ndarray, kept: Sequence[int]) -> Derived | None:
         """It is exact given all the hubs, and then also given any variables that no link reaches."""

@@ -8,7 +8,9 @@ from qtnvi.basis.hermite import Hermite
 from qtnvi.coordinates import Affine, Coordinates, Whitening
 from qtnvi.density.state import State
 from qtnvi.network.sites import Site, joined, network_of
-from qtnvi.queries.base import Derived
+from qtnvi.queries.base import Derived, Sides
+from qtnvi.queries.mixed import Mixed
+from qtnvi.queries.uncertain import UncertainArray, UncertainFloat
 from qtnvi.queries.whitened import Whitened
 from qtnvi.targets.view import OVERFLOW
 
@@ -20,6 +22,13 @@ class Gaussian(Whitened):
     def applies(cls, state: State, coordinates: Coordinates) -> bool:
         is_idle = all(basis == Hermite(1) for basis in state.bases)
         return is_idle and super().applies(state, coordinates) and isinstance(coordinates.maps[-1], Whitening)
+
+    def hdi(self, mass: float) -> UncertainArray:
+        return UncertainArray(np.hstack([self._line(d).hdi(mass) for d in range(self._state.dim)]))
+
+    def probability(self, sides: Sides) -> UncertainFloat:
+        own, renumbered = self.marginal(list(sides)), dict(enumerate(sides.values()))
+        return Mixed(own.state, own.coordinates).probability(renumbered)
 
     def marginal(self, kept: Sequence[int]) -> Derived:
         return self._normal(kept, self._whitening.mean[kept], self._cholesky(kept))

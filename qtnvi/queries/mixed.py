@@ -16,7 +16,10 @@ import numpy as np
 from qtnvi.coordinates import Coordinates, Whitening
 from qtnvi.density.state import State
 from qtnvi.errors import UnsupportedError
-from qtnvi.queries.base import Derived, Queries
+from qtnvi.queries import empirical
+from qtnvi.queries.base import Derived, Queries, Sides, opened_sides
+from qtnvi.queries.rare import subset_simulation
+from qtnvi.queries.uncertain import BATCHES, UncertainArray, UncertainFloat, batch_error
 from qtnvi.queries.estimation import estimated
 from qtnvi.queries.separable import Separable
 from qtnvi.queries.slices import Slice, normalised
@@ -29,6 +32,8 @@ class Settings(NamedTuple):
     marginal_numbers: int = 2**22  # the same for marginals, which have more to estimate
     fewest_beyond: int = 8  # draws beyond a quantile; one further out comes from the variable's smooth marginal
     worst_line: float = 0.01  # nats, past which a variable's marginal is no ground for its quantiles
+    fewest_outside: int = 64  # draws outside a shortest interval, and inside it, which is four for each batch
+    fewest_hits: int = 256  # draws in a box, under which subset simulation is the more accurate
     draws_a_variable: int = 10  # without which not even a covariance can be estimated
 
 
@@ -66,6 +71,41 @@ class Mixed(Queries):
             smooth = np.hstack([self._line(d).quantile(probabilities) for d in range(self._state.dim)])
             found[below], found[above] = np.minimum(smooth[below], low), np.maximum(smooth[above], high)
         return found
+
+    def moment_errors(self) -> np.ndarray:
+        return np.hstack([empirical.moment_errors(self._user_draws(columns)) for columns in self._column_groups])
+
+    def hdi(self, mass: float) -> UncertainArray:
+        edge = SETTINGS.fewest_outside / len(self._draws)
+        if not edge <= mass <= 1 - edge:
+            raise UnsupportedError(
+                f"this fit's intervals are from {len(self._draws):,} Sobol points, which serve a mass from {edge:.2g} "
+                f"to {1 - edge:.4g}; for {mass}, ask a variable's smooth marginal: q.marginal(name).hdi({mass})"
+            )
+        parts = [empirical.shortest_with_error(self._user_draws(columns), mass) for columns in self._column_groups]
+        return UncertainArray(np.hstack(parts), np.hstack([part.error for part in parts]))
+
+    def probability(self, sides: Sides) -> UncertainFloat:
+        """It is exact for variables on wires of their own. Otherwise it is the share of the Sobol points in the box."""
+        kept = list(sides)
+        restricted = self._coordinates.restricted(kept)
+        if restricted is not None and restricted[0].separable:
+            own = Separable(self._state.marginal(restricted[1]), restricted[0])
+            return own.probability(dict(enumerate(sides.values())))
+        low, high = np.column_stack(list(opened_sides(sides, self._outer, self._state.dim).values()))
+        draws = self._draws[:, kept]
+        hits = ((low < draws) & (draws < high)).all(1)
+        if hits.sum() >= SETTINGS.fewest_hits:
+            error = batch_error(hits.reshape(BATCHES, -1).mean(1))
+            return UncertainFloat(hits.mean(), max(float(error), 1 / len(hits)))
+        spread = np.ptp(np.quantile(draws, [0.25, 0.75], axis=0), axis=0)
+
+        def distance(z: np.ndarray) -> np.ndarray:
+            u = self._wires.to_user(z)[:, kept]
+            with np.errstate(invalid="ignore"):
+                return (np.fmax(low - u, u - high) / spread).max(1)
+
+        return subset_simulation(self._state, distance, len(draws) // 2)
 
     def marginal(self, kept: Sequence[int]) -> Derived:
         """It is exact for all the variables in any order, and for any that the maps keep on wires of their own."""

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from qtnvi.coordinates import Coordinates
-from qtnvi.density import separable
+from qtnvi.density import intervals, separable
 from qtnvi.density.state import State
-from qtnvi.queries.base import Derived, Queries
+from qtnvi.queries.base import Derived, Queries, Sides, opened_sides
+from qtnvi.queries.uncertain import UncertainArray, UncertainFloat
 from qtnvi.targets.view import OVERFLOW
 
 
@@ -27,6 +28,13 @@ class Separable(Queries):
 
     def quantile(self, probabilities: np.ndarray) -> np.ndarray:
         return separable.quantile(self._state, self._coordinates, probabilities)
+
+    def hdi(self, mass: float) -> UncertainArray:
+        return UncertainArray(intervals.shortest_intervals(self._state, self._coordinates, mass))
+
+    def probability(self, sides: Sides) -> UncertainFloat:
+        on_wires = opened_sides(sides, self._coordinates, self._state.dim)
+        return UncertainFloat(*intervals.box_probability(self._state, on_wires))
 
     def marginal(self, kept: Sequence[int]) -> Derived:
         return Derived(self._state.marginal(kept), self._coordinates.select(kept))

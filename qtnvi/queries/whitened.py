@@ -86,6 +86,9 @@ class Whitened(Mixed):
         """Return each variable's quantiles: (P,) -> (P, D)."""
         return np.hstack([self._line(d).quantile(probabilities) for d in range(self._state.dim)])
 
+    def moment_errors(self) -> np.ndarray:
+        return np.zeros((2, self._state.dim))
+
     def _approximate_marginal(self, kept: Sequence[int]) -> Derived:
         if len(kept) == 1 and kept[0] in self._lines:
             return self._lines[kept[0]]

@@ -1,0 +1,55 @@
+"""A model's own parameters under a fit. They are any function of its variables, so they come from Sobol points."""
+
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from qtnvi.coordinates import Coordinates
+from qtnvi.density.state import State
+from qtnvi.errors import InputError
+from qtnvi.queries.sobol import sobol_draws
+from qtnvi.resources import require_memory, single_threaded_blas
+from qtnvi.targets.target import Target
+from qtnvi.variables import Variables
+
+
+class Settings(NamedTuple):
+    most_draws: int = 2**13  # in each of two scramblings; the model runs at each, and a mean is within 0.008 sd
+    fewest_draws: int = 2**9  # a mean is then within 0.03 sd
+    numbers: int = 2**23  # in each scrambling, which sets the draws between those
+
+
+SETTINGS = Settings()
+
+
+@runtime_checkable
+class Model(Protocol):
+    """A target from another library, as far as this layer knows it."""
+
+    def _entry_labels(self, point: np.ndarray) -> list[str]: ...
+    def _entries(self, x: np.ndarray) -> np.ndarray: ...
+
+
+def parameter_draws(
+    state: State, coordinates: Coordinates, variables: Variables, target: Target | None
+) -> tuple[list[str], np.ndarray] | None:
+    """Return the label of each entry of a model's parameters, and their draws (n, k). None if there is no model."""
+    if target is None:
+        return None
+    if not isinstance(target, Target):
+        raise InputError(f"target must be the Target that was fitted, such as from_pymc(model), not {target!r}")
+    if tuple(target.names) != variables.names:
+        raise InputError(
+            f"the density is on {variables} and the target on {target._variables}; "
+            "use the whole fit, with the target that it was fitted to"
+        )
+    if not isinstance(target, Model):
+        return None
+    with single_threaded_blas():
+        labels = target._entry_labels(coordinates.to_user(np.zeros((1, state.dim)))[0])
+        most = int(np.clip(SETTINGS.numbers // max(len(labels), state.dim), SETTINGS.fewest_draws, SETTINGS.most_draws))
+        count = 1 << (most.bit_length() - 1)
+        remedy = "use target.constrain on a few draws from sample()"
+        require_memory(40 * count * len(labels), f"summarising {len(labels)} parameters", remedy)
+        x = sobol_draws(state, coordinates, count).reshape(-1, state.dim)
+    return labels, target._entries(coordinates.rounded_inwards(x))

@@ -1,0 +1,85 @@
+"""What `Density.plot` shows: which variables or parameters, and which reference draws."""
+
+import contextlib
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from qtnvi.errors import InputError, check_choice
+from qtnvi.plotting.corner import Marginals, corner_plot
+from qtnvi.plotting.forest import forest_plot
+from qtnvi.plotting.smoothed import Smoothed
+from qtnvi.variables import Key, Variables, has_names
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class _Counts(NamedTuple):
+    usual: int
+    most: int
+
+
+_KINDS = {"corner": _Counts(5, 20), "forest": _Counts(60, 400)}
+
+
+def marginals_plot(
+    q: Marginals,
+    drawn: tuple[list[str], np.ndarray] | None,
+    keys: Key | Iterable[Key] | None,
+    reference: Any,
+    kind: str,
+) -> "Figure":
+    """Plot a density's variables, or else a model's parameters, whose labels and draws are `drawn`."""
+    usual, most = _KINDS[check_choice("kind of plot", kind, _KINDS)]
+    every = Variables(tuple(q.names if drawn is None else drawn[0]))
+    chosen = list(range(min(len(every), usual))) if keys is None else every.indices(_spelled_out(every, keys))
+    if not 1 <= len(chosen) <= most:
+        hint = '; kind="forest" shows more' if kind == "corner" and chosen else ""
+        raise InputError(f"a {kind} plot takes 1 to {most} variables, found {len(chosen)}{hint}")
+    note = ""
+    if keys is None and len(every) > usual:
+        note = f"The first {usual} of {len(every)} variables. Choose others with variables=[...]."
+    others = None if reference is None else _reference(every, reference, chosen)
+    names = [every.names[d] for d in chosen]
+    if drawn is None:
+        if kind == "corner":
+            return corner_plot(q, chosen, others, note)
+        return forest_plot(names, lambda levels: q.quantile(levels)[:, chosen], others, note)
+    draws = drawn[1][:, chosen]
+    for name, column in zip(names, draws.T, strict=True):
+        if not np.isfinite(column).all():
+            raise InputError(f"the model gives NaN or inf for {name!r}; choose others with variables=[...]")
+        if kind == "corner" and not np.ptp(column):
+            raise InputError(f'{name!r} is constant, so it has no density; choose others, or kind="forest"')
+    if kind == "corner":
+        return corner_plot(Smoothed(names, draws), range(len(names)), others, note)
+    return forest_plot(names, lambda levels: np.quantile(draws, levels, axis=0), others, note)
+
+
+def _spelled_out(every: Variables, keys: Any) -> Any:
+    """Replace an array's name by those of its entries. Whatever else is left for `indices` to judge."""
+    if not isinstance(keys, str | list | tuple):
+        return keys
+    found = []
+    for key in [keys] if isinstance(keys, str) else keys:
+        is_array = isinstance(key, str) and key not in every.names
+        found += [name for name in every.names if is_array and name.startswith(f"{key}[")] or [key]
+    return found
+
+
+def _reference(every: Variables, reference: Any, chosen: list[int]) -> np.ndarray:
+    """Return the columns of the chosen variables."""
+    own = Variables(tuple(every.names[d] for d in chosen))
+    shape: tuple[int, ...] = ()
+    with contextlib.suppress(ValueError, TypeError, RuntimeError):  # `apply` says what is wrong
+        shape = np.shape(reference)
+    if not has_names(reference) and (len(own) == len(every) or (len(shape) > 1 and shape[-1] != len(own))):
+        draws = every.apply(lambda x: x.detach()[:, chosen], reference, len(chosen))
+    else:
+        draws = own.apply(lambda x: x.detach(), reference, len(chosen))
+    draws = np.asarray(draws).reshape(-1, len(chosen))
+    if not (len(draws) and np.isfinite(draws).all()):
+        raise InputError("reference must hold one draw at least, and only finite numbers")
+    return draws
