@@ -9,6 +9,7 @@ from qtnvi.bench.corrected_tables import corrected_tables
 from qtnvi.bench.figures import figures
 from qtnvi.bench.hierarchical_tables import KEY as _HIERARCHICAL_KEY
 from qtnvi.bench.hierarchical_tables import hierarchical_tables
+from qtnvi.bench.queries.tables import queries_tables
 from qtnvi.bench.results import Results, Row
 from qtnvi.bench.tables import Tables, tables
 from qtnvi.density.archive import replacing
@@ -38,6 +39,8 @@ _QUICK = "These are the shortened runs of --quick. They are not comparable with 
 
 def tables_of(benchmark: str, rows: Sequence[Row]) -> Tables:
     """Return any benchmark's tables, by title."""
+    if benchmark == "queries":
+        return queries_tables(rows)
     if benchmark == "awkward":
         return awkward_tables(rows)
     if benchmark == "corrected":

@@ -20,6 +20,7 @@ BENCHMARKS = (
     "scores",
     "hierarchical",
     "awkward",
+    "queries",
     "parts",
     "ablations",
     "speed",
@@ -105,7 +106,9 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--steps", type=int, help="the most steps of training")
     fit.add_argument("--posteriordb", metavar="DIR", help="a clone of posteriordb (default: $POSTERIORDB)")
 
-    command("summary", "print a saved fit's report and marginals").add_argument("file")
+    summary = command("summary", "print a saved fit's report and marginals, or a Stan program's parameters")
+    summary.add_argument("file")
+    summary.add_argument("--unconstrained", action="store_true", help="of a Stan fit: its own variables, without Stan")
 
     sample = command("sample", "write draws from a saved fit as CSV")
     sample.add_argument("file")

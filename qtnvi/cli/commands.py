@@ -13,10 +13,11 @@ import numpy as np
 import qtnvi
 from qtnvi.cli import ANSATZ_FLAGS, stan
 from qtnvi.cli.script import run_script
+from qtnvi.cli.summary import print_marginals, print_parameters
 from qtnvi.density.archive import replacing
 from qtnvi.density.storage import load_stan, save_parts
-from qtnvi.display import printable, terminal_width
-from qtnvi.errors import InputError, PathError, check_integer
+from qtnvi.display import printable
+from qtnvi.errors import InputError, MissingExtraError, PathError, check_integer
 from qtnvi.fitting.reporting import Interrupted
 from qtnvi.interop.stan import from_posteriordb, from_stan
 from qtnvi.resources import chunks
@@ -51,14 +52,28 @@ def fit(arguments: Namespace) -> None:
         draws = target.sample(10_000, seed=0)
         gaps = target.log_prob(draws) - q.log_prob(draws)
         print(f"{'forward KL':<18} {gaps.mean():.4f} +- {gaps.std() / 100:.4f} on 10,000 exact draws")
-    _print_marginals(q, _ROWS_AFTER_A_FIT, source is not None)
+    if source is None:
+        print_marginals(q, _ROWS_AFTER_A_FIT)
+    else:
+        print_parameters(q, target, _ROWS_AFTER_A_FIT)
 
 
 def summary(arguments: Namespace) -> None:
-    """Print a saved fit."""
+    """Print a saved fit. One from Stan shows the program's parameters, if the program can be run."""
     q = qtnvi.load(arguments.file)
     print(q.report)
-    _print_marginals(q, q.dim, load_stan(arguments.file) is not None)
+    source = load_stan(arguments.file)
+    if source is None:
+        print_marginals(q)
+    elif arguments.unconstrained:
+        print_marginals(q)
+        print("These are Stan's unconstrained coordinates.")
+    else:
+        try:
+            print_parameters(q, stan.fitted_target(source, q.names))
+        except MissingExtraError as error:
+            print_marginals(q)
+            print(f"These are Stan's unconstrained coordinates. For the parameters, {printable(str(error))}")
 
 
 def sample(arguments: Namespace) -> None:
@@ -190,15 +205,3 @@ def _csv_label(name: str) -> str:
         name = f"'{name}"
     plain = name and name.isprintable() and name == name.strip() and not set(name) & set(',;"')
     return name if plain else '"{}"'.format(name.replace('"', '""'))
-
-
-def _print_marginals(q: qtnvi.Density, most: int, unconstrained: bool) -> None:
-    names = [printable(name) for name in q.names[:most]]
-    width = max(8, *map(terminal_width, names))
-    print(f"\n{'variable':<{width}}" + "".join(f"{label:>12}" for label in ("mean", "sd", "5%", "50%", "95%")))
-    for name, row in zip(names, np.vstack([q.mean(), q.sd(), q.quantile([0.05, 0.5, 0.95])]).T, strict=False):
-        print(name + " " * (width - terminal_width(name)) + "".join(f"{value:>12.5g}" for value in row))
-    if q.dim > most:
-        print(f"... and {q.dim - most} more; qtnvi summary lists them all")
-    if unconstrained:
-        print("These are Stan's unconstrained coordinates; qtnvi sample gives the constrained values.")

@@ -7,7 +7,6 @@ import numpy as np
 from qtnvi.errors import FormatError, MissingExtraError
 from qtnvi.interop.stan_program import Program
 from qtnvi.interop.stan_target import StanTarget
-from qtnvi.targets.stan_names import label
 from qtnvi.targets.target import Target
 
 
@@ -23,20 +22,18 @@ def target_of(source: tuple[str, str]) -> StanTarget:
     return StanTarget(Program(*source))
 
 
+def fitted_target(source: tuple[str, str], fitted: list[str]) -> StanTarget:
+    """Return the target of a saved program, whose variables must be `fitted`."""
+    target = target_of(source)
+    if target.names != fitted:
+        raise FormatError("the fit's variables are not those of its Stan program; pass --unconstrained, or fit again")
+    return target
+
+
 def constrained_columns(source: tuple[str, str], fitted: list[str]) -> tuple[list[str], Callable[..., np.ndarray]]:
     """Return the names of a program's constrained values, and the map to them from draws of the variables `fitted`."""
     try:
-        target = target_of(source)
+        target = fitted_target(source, fitted)
     except MissingExtraError as error:
         raise MissingExtraError(f"{error}; or pass --unconstrained, which needs no Stan") from error
-    if target.names != fitted:
-        raise FormatError("the fit's variables are not those of its Stan program; pass --unconstrained, or fit again")
-    shapes = {name: array.shape[1:] for name, array in target.constrain(np.empty((0, target.dim))).items()}
-    names = [label(name, tuple(n + 1 for n in index)) for name, shape in shapes.items() for index in np.ndindex(shape)]
-
-    def convert(x: np.ndarray) -> np.ndarray:
-        return np.hstack(
-            [a.reshape(len(x), np.prod(shapes[name], dtype=int)) for name, a in target.constrain(x).items()]
-        )
-
-    return names, convert
+    return target._entry_labels(np.zeros(target.dim)), target._entries

@@ -7,6 +7,7 @@ import numpy as np
 
 import qtnvi
 from qtnvi.errors import InputError, check_integer, import_extra
+from qtnvi.interop.arviz_groups import Choice, data_groups
 from qtnvi.interop.model import ModelTarget
 from qtnvi.targets.target import Target
 from qtnvi.variables import Seed, generator
@@ -23,12 +24,15 @@ def to_arviz(
     ess: int | None = None,
     max_evaluations: int | None = None,
     max_seconds: float | None = None,
+    log_likelihood: Choice = None,
+    posterior_predictive: Choice = None,
 ) -> Any:
     """Return independent draws of `q`, or corrected ones, as an `xarray.DataTree` with one chain.
 
     The group `posterior` holds a model's named, shaped, constrained parameters, or a plain target's
     variables. `sample_stats` holds `log_q` and, if the target has a log density, `lp`. Both are densities
-    of the target's own coordinates, so that `lp - log_q` is a draw's log importance weight.
+    of the target's own coordinates, so that `lp - log_q` is a draw's log importance weight. A model also gives
+    `observed_data`, `log_likelihood` and `posterior_predictive`, for `az.loo`, `az.compare` and `az.plot_ppc`.
 
     Args:
         q: The whole fit, and not a marginal or a conditional of it.
@@ -40,8 +44,12 @@ def to_arviz(
             `log_evidence` and its error, and `reliable` says whether the correction finished.
         max_evaluations: The correction's budget, as for `q.importance`.
         max_seconds: The same in time.
+        log_likelihood: By default that of each observed variable, or Stan's generated quantity `log_lik`; a group
+            that is huge, or that the library fails to make, is left out with a warning. True insists, and False
+            leaves it out. A name, a list of names or a dict such as {"y": "log_lik"} picks quantities of the model.
+        posterior_predictive: Likewise. In Stan the default for the data `y` is a generated quantity such as `y_rep`.
     """
-    arviz = import_extra("arviz_base", "arviz")
+    import_extra("arviz_base", "arviz")
     if not isinstance(q, qtnvi.Density) or not isinstance(target, Target):
         raise InputError(f"to_arviz takes a Density and then the Target that it fits, not {q!r} and {target!r}")
     if q.names != target.names:
@@ -49,12 +57,11 @@ def to_arviz(
             f"the density is on {q._variables} and the target on {target._variables}; "
             "pass the whole fit, with the target that it was fitted to"
         )
-    count = check_integer("draws", draws, 1)
+    count, rng = check_integer("draws", draws, 1), generator(seed)
     attributes: dict[str, float] = {"reliable": int(q.report.reliable)}
     if ess is None and max_evaluations is None and max_seconds is None:
-        x = q.sample(count, seed)
+        x = q.sample(count, rng)
     else:
-        rng = generator(seed)
         weighted = q.importance(target, seed=rng, ess=ess, max_evaluations=max_evaluations, max_seconds=max_seconds)
         rows, worth = weighted._chosen(count, rng)
         x, attributes = weighted.draws[np.sort(rows)], {"reliable": int(weighted._complete), "ess": worth}
@@ -66,26 +73,43 @@ def to_arviz(
     if target._log_prob is not None:
         statistics = {"lp": target.log_prob(x), **statistics}
 
-    axes = {}
+    choices = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
+    posterior = _dataset(values, dims, coords, attrs=attributes)
+    datasets = {"posterior": posterior, "sample_stats": _dataset(statistics, {}, {})}
+    for group, arrays in data_groups(target, x, values, choices, rng).items():
+        try:
+            datasets[group] = _dataset(arrays, dims, coords, drawn=group != "observed_data")
+        except ValueError:  # the dims do not suit these arrays, as when the data have the name of an axis
+            datasets[group] = _dataset(arrays, {}, {}, drawn=group != "observed_data")
+    return import_extra("xarray", "arviz").DataTree.from_dict(datasets)
+
+
+def _dataset(
+    values: Mapping[str, np.ndarray],
+    dims: Mapping[str, Any],
+    coords: Mapping[str, Any],
+    drawn: bool = True,
+    attrs: Mapping[str, float] | None = None,
+) -> Any:
+    """Return labelled arrays. Those that are `drawn` have the draws along their first axis."""
+    sample_dims, axes = _SAMPLE_DIMS if drawn else (), {}
     for name, value in values.items():
-        given = [*dims.get(name, ()), *[None] * value.ndim][: value.ndim - 1]
+        given = [*dims.get(name, ()), *[None] * value.ndim][: value.ndim - 1 if drawn else value.ndim]
         axes[_label(name)] = [_label(axis or f"{name}_dim_{k}") for k, axis in enumerate(given)]
-    clashes = axes.keys() & {*_SAMPLE_DIMS, *(axis for listed in axes.values() for axis in listed)}
+    used = {axis for listed in axes.values() for axis in listed}
+    clashes = axes.keys() & {*_SAMPLE_DIMS, *used}
     if clashes:
         raise InputError(f"ArviZ would take the variable {min(clashes)!r} for the axis of that name; rename it")
-    used = {axis for listed in axes.values() for axis in listed}
     given_labels = {_label(axis): labels for axis, labels in coords.items() if _label(axis) in used}
-    common = {"sample_dims": list(_SAMPLE_DIMS), "inference_library": qtnvi}
-    posterior = arviz.dict_to_dataset(
-        {_label(name): value[None] for name, value in values.items()},
+    dataset = import_extra("arviz_base", "arviz").dict_to_dataset(
+        {_label(name): value[None] if drawn else value for name, value in values.items()},
         dims=axes,
         coords={axis: _labels(labels) for axis, labels in given_labels.items()},
-        attrs=attributes,
-        **common,
+        attrs=attrs,
+        sample_dims=list(sample_dims),
+        inference_library=qtnvi,
     )
-    posterior = posterior.assign_coords(_levels(given_labels, taken={*_SAMPLE_DIMS, *axes, *used}))
-    sample_stats = arviz.dict_to_dataset({name: value[None] for name, value in statistics.items()}, **common)
-    return import_extra("xarray", "arviz").DataTree.from_dict({"posterior": posterior, "sample_stats": sample_stats})
+    return dataset.assign_coords(_levels(given_labels, taken={*_SAMPLE_DIMS, *axes, *used}))
 
 
 def _label(name: str) -> str:

@@ -88,7 +88,9 @@ def _if_possible(group: str, choice: Choice, make: Callable[[], Named]) -> Named
 def _by_custom(group: str, values: Named, data: Named) -> Named:
     """Return the generated quantities that have the usual names. A replicate must have the shape of its data."""
     if group == "log_likelihood":
-        return {name: values[name] for name in values if name in SETTINGS.log_likelihoods or name.startswith("log_lik_")}
+        return {
+            name: values[name] for name in values if name in SETTINGS.log_likelihoods or name.startswith("log_lik_")
+        }
     found: Named = {}
     for name, array in data.items():
         for replicate in (name + ending for ending in SETTINGS.replicates):

@@ -24,10 +24,10 @@ from qtnvi.density.traced import compact_marginal
 from qtnvi.errors import UnsupportedError
 from qtnvi.explore.hubs import Hierarchy
 from qtnvi.queries.base import Derived, Queries, Sides
-from qtnvi.queries.uncertain import UncertainFloat
 from qtnvi.queries.hub_slices import through_hubs
 from qtnvi.queries.mixed import Mixed
 from qtnvi.queries.slices import Slice, normalised
+from qtnvi.queries.uncertain import UncertainFloat
 from qtnvi.targets.view import OVERFLOW
 from qtnvi.variables import as_tensor
 

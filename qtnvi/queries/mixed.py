@@ -18,12 +18,12 @@ from qtnvi.density.state import State
 from qtnvi.errors import UnsupportedError
 from qtnvi.queries import empirical
 from qtnvi.queries.base import Derived, Queries, Sides, opened_sides
-from qtnvi.queries.rare import subset_simulation
-from qtnvi.queries.uncertain import BATCHES, UncertainArray, UncertainFloat, batch_error
 from qtnvi.queries.estimation import estimated
+from qtnvi.queries.rare import subset_simulation
 from qtnvi.queries.separable import Separable
 from qtnvi.queries.slices import Slice, normalised
 from qtnvi.queries.sobol import draws_within, sobol_draws
+from qtnvi.queries.uncertain import BATCHES, UncertainArray, UncertainFloat, batch_error
 from qtnvi.resources import chunks
 
 

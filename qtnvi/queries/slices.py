@@ -153,7 +153,7 @@ def _divergence(
 
 def _log_prob(state: State, coordinates: Coordinates, x: np.ndarray) -> np.ndarray:
     z, log_det = (part.numpy() for part in coordinates.forward(as_tensor(x)))
-    near = np.abs(z).max(1) < FARTHEST
+    near = (np.abs(z).max(1) < FARTHEST) & np.isfinite(log_det)
     return np.where(near, log_density(state, np.where(near[:, None], z, 0.0)) + log_det, -np.inf)
 
 

@@ -59,7 +59,9 @@ class Walled(Mixed):
     @classmethod
     def applies(cls, state: State, coordinates: Coordinates) -> bool:
         maps = coordinates.maps
-        return len(maps) > 1 and isinstance(maps[0], Bounds) and isinstance(maps[1], Polytope) and len(maps[1].walls) > 0
+        return (
+            len(maps) > 1 and isinstance(maps[0], Bounds) and isinstance(maps[1], Polytope) and len(maps[1].walls) > 0
+        )
 
     def marginal(self, kept: Sequence[int]) -> Derived:
         """All the variables in another order keep their walls in front, for the queries that follow."""

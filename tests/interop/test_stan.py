@@ -168,7 +168,12 @@ def test_the_command_line_gives_constrained_draws(capsys, monkeypatch):
     Path("model.stan").write_bytes(CODE.replace("\n", "\r\n").encode("utf-8-sig"))
     Path("data.json").write_text(json.dumps(DATA | {"highest": "Inf", "private": "unused"}), encoding="utf-16")
     assert main(["fit", "model.stan", "--data", "data.json", "-o", "fit.npz"]) == 0
-    assert "unconstrained coordinates" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert re.search(r"^share\[3\] .*^wait ", printed, re.MULTILINE | re.DOTALL)
+    rate = qtnvi.load("fit.npz").sample(20_000, seed=0)[:, 0]
+    assert float(re.search(r"^rate +(\S+)", printed, re.MULTILINE)[1]) == pytest.approx(np.exp(rate).mean(), rel=0.01)
+    assert main(["summary", "fit.npz"]) == 0
+    assert capsys.readouterr().out == printed
     assert "private" not in archive.read("fit.npz")["stan"]["data"]
     Path("model.stan").unlink()
     assert main(["sample", "fit.npz", "-n", "5", "--seed", "1", "-o", "draws.csv"]) == 0
@@ -184,6 +189,8 @@ def test_the_command_line_gives_constrained_draws(capsys, monkeypatch):
     assert "200 corrected draws" in err
 
     monkeypatch.setitem(sys.modules, "httpstan", None)
+    assert main(["summary", "fit.npz"]) == 0
+    assert re.search(r"unconstrained coordinates.*\[stan\]", capsys.readouterr().out)
     assert main(["sample", "fit.npz"]) == 1
     assert re.search(r"\[stan\].*--unconstrained", capsys.readouterr().err)
     assert main(["sample", "fit.npz", "-n", "5", "--seed", "1", "--unconstrained"]) == 0

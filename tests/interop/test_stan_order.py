@@ -127,7 +127,7 @@ def test_an_old_fit_suits_its_model_again(repaired, nestings):
 
 @pytest.mark.filterwarnings("always:.*wrong variables")
 def test_the_summary_and_the_csv_of_an_old_fit(capsys):
-    assert main(["summary", str(AS_LISTED)]) == 0
+    assert main(["summary", str(AS_LISTED), "--unconstrained"]) == 0
     out, err = capsys.readouterr()
     assert re.search(r"^a\[2,1\] +121 ", out, re.MULTILINE) and "wrong variables" in err
     assert main(["sample", str(AS_LISTED), "-n", "1", "--seed", "0", "--unconstrained"]) == 0
