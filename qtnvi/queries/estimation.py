@@ -29,7 +29,7 @@ from qtnvi.queries.projection import projected
 
 
 class Settings(NamedTuple):
-    good_enough: tuple[float, float] = (5e-3, 5e-4)  # nats in all, or a variable, within which the first way stands
+    good_enough: tuple[float, float] = (2e-3, 5e-4)  # nats in all, or a variable, within which the first way stands
     most_mapped_first: int = 10  # variables; on more the mixture is far the quicker way
     accuracy: tuple[float, float] = (1e-6, 1e-5)  # of the projection of one variable, and of two; the draws' is less
     nodes: tuple[int, int] = (4096, 320)  # on each wire, for the CDFs by which the result is tested

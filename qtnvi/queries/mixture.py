@@ -32,7 +32,8 @@ from qtnvi.resources import chunks
 
 
 class Settings(NamedTuple):
-    components: int = 16
+    components: tuple[int, int] = (16, 32)  # the least and the most, between which
+    width: int = 256  # there are so many means over all the variables, which bounds the time
     scatter_steps: int = 6  # of Tyler's iteration
     outermost_shell: float = 2.7  # as a normal quantile of the radius, so that the tails start with components too
     pilot_draws: int = 2**13  # on which each start takes
@@ -71,7 +72,7 @@ class Mixture:
     @classmethod
     def fitted(cls, y: np.ndarray) -> "Mixture":
         """Start from shells about the origin, which suit a funnel, and from cells, which suit several modes."""
-        pilot, count = y[: SETTINGS.pilot_draws], SETTINGS.components
+        pilot, count = y[: SETTINGS.pilot_draws], int(np.clip(SETTINGS.width // y.shape[1], *SETTINGS.components))
         radii = np.linalg.norm(pilot, axis=1)
         levels = ndtr(np.linspace(-SETTINGS.outermost_shell, SETTINGS.outermost_shell, count - 1))
         tried = []

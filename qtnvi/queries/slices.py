@@ -68,7 +68,7 @@ class Slice:
     kept: Sequence[int]
 
     def log_prob(self, rest: np.ndarray) -> np.ndarray:
-        return _log_prob(self.state, self.coordinates, self._whole(rest))
+        return log_prob_at(self.state, self.coordinates, self._whole(rest))
 
     def score(self, rest: np.ndarray) -> np.ndarray:
         score = self.coordinates.pull_back(self._whole(rest), lambda z: log_density_and_score(self.state, z)[1])
@@ -101,7 +101,7 @@ def _line(piece: Slice, guess: Whitening) -> Derived:
     total = logsumexp(log_masses)
     found = projected(lambda nodes: np.exp(piece.log_prob(nodes[0][:, None]) - total), Frames.around(outline), 0.0)
     held = masses > 0
-    gaps = piece.log_prob(x[held, None]) - total - _log_prob(found.state, found.coordinates, x[held, None])
+    gaps = piece.log_prob(x[held, None]) - total - log_prob_at(found.state, found.coordinates, x[held, None])
     return replace(found, error=max(float(masses[held] @ gaps), found.error or 0.0))
 
 
@@ -142,7 +142,7 @@ def _divergence(
     dim, count = state.dim, SETTINGS.draws // len(SETTINGS.dilations)
     wide = [guess.mean + each * rng.standard_normal((count, dim)) @ guess.factor.T for each in SETTINGS.dilations]
     x = np.concatenate([coordinates.to_user(draw(state, SETTINGS.draws, rng)), *wide])
-    log_q, squares = _log_prob(state, coordinates, x), (guess.to_wires(x) ** 2).sum(1)
+    log_q, squares = log_prob_at(state, coordinates, x), (guess.to_wires(x) ** 2).sum(1)
     constant = np.linalg.slogdet(guess.factor)[1] + dim * np.log(2 * np.pi) / 2 + np.log(len(wide))
     log_wide = [-squares / (2 * each**2) - dim * np.log(each) - constant for each in SETTINGS.dilations]
     log_mixture = logsumexp([log_q, *log_wide], axis=0)
@@ -151,7 +151,7 @@ def _divergence(
     return max(float(np.exp(for_slice[held]) @ (for_slice - for_result)[held]), 0.0) if held.any() else math.inf
 
 
-def _log_prob(state: State, coordinates: Coordinates, x: np.ndarray) -> np.ndarray:
+def log_prob_at(state: State, coordinates: Coordinates, x: np.ndarray) -> np.ndarray:
     z, log_det = (part.numpy() for part in coordinates.forward(as_tensor(x)))
     near = (np.abs(z).max(1) < FARTHEST) & np.isfinite(log_det)
     return np.where(near, log_density(state, np.where(near[:, None], z, 0.0)) + log_det, -np.inf)

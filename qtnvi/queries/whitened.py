@@ -24,12 +24,15 @@ from qtnvi.grids.frames import Frames, Outline
 from qtnvi.queries.base import WAY_OUT, Derived
 from qtnvi.queries.mixed import Mixed
 from qtnvi.queries.projection import projected
+from qtnvi.queries.slices import log_prob_at
 
 
 class Settings(NamedTuple):
     accuracy: tuple[float, float] = (1e-9, 1e-7)  # of the Fourier series of one variable, and of two
     tail: float = 1e-8  # the mass that may lie beyond a marginal's basis
-    worst_series: float = 0.01  # nats, past which an estimate from draws is tried too
+    # Past this error an estimate from draws is tried too. A series that is short of its accuracy loses the tails, and
+    # mass that is lost there costs tens of times as much in nats.
+    worst_series: float = 1e-4
     nearly_a_line: float = 0.99  # a pair that is more correlated would need huge bases on wires of its own
     most_pair_wires: int = (
         20_000  # pairs times variables, past which a covariance would take minutes, and is from draws
@@ -95,11 +98,16 @@ class Whitened(Mixed):
         found = self._projected(kept) if len(kept) <= 2 else None
         if found is None or not (found.error or 0.0) < SETTINGS.worst_series:
             estimated = super()._approximate_marginal(kept)
-            if found is None or not (found.error or 0.0) < (estimated.error or 0.0):
+            if found is None or not self._log_likelihood(found, kept) > self._log_likelihood(estimated, kept):
                 found = estimated
         if len(kept) == 1:
             self._lines[kept[0]] = found
         return found
+
+    def _log_likelihood(self, marginal: Derived, kept: Sequence[int]) -> float:
+        """Return its mean log density at draws of q, which differs between two marginals as their KLs do."""
+        x = self._outer.select(kept).rounded_inwards(self._user_draws(list(kept)))
+        return float(log_prob_at(marginal.state, marginal.coordinates, x).mean())
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from scipy.stats import multivariate_normal
 
 import qtnvi
 from qtnvi.coordinates import Affine, Bounds, Stretch, Whitening
+from qtnvi.queries import mixed, whitened
 from tests import dense
 from tests.curved import kl_of, normal_behind
 
@@ -47,6 +48,17 @@ def test_marginals_of_one_and_two_variables(q, masses):
     assert "by quadrature, within about" in pair.report.stages[-1].note
     np.testing.assert_allclose(pair.marginal("x1").mean(), q.mean()[1], rtol=1e-4)
     np.testing.assert_allclose(q.marginal([2, 0, 1]).log_prob(GRID[40, 40][:, [2, 0, 1]]), q.log_prob(GRID[40, 40]))
+
+
+def test_a_coarse_series_gives_way_to_draws_that_have_the_tails(monkeypatch):
+    monkeypatch.setattr(whitened, "SETTINGS", whitened.SETTINGS._replace(accuracy=(1e-3, 1e-3)))
+    monkeypatch.setattr(mixed, "SETTINGS", mixed.SETTINGS._replace(summary_numbers=2**15, marginal_numbers=2**15))
+    turn = Whitening(np.zeros(2), np.array([[1.0, 0.3], [0.0, 1.0]]))
+    q = normal_behind(2, turn, Stretch(np.ones(2)), Affine(np.zeros(2), np.full(2, 0.8)))
+    x, other = np.linspace(-40, 40, 401), np.sinh(np.linspace(-5, 5, 201))
+    joint = np.exp(q.log_prob(np.stack(np.meshgrid(x, other, indexing="ij"), axis=-1)))
+    exact, found = np.trapezoid(joint, other), q.marginal(0)
+    assert np.trapezoid(exact * (np.log(exact) - found.log_prob(x)), x) < 2 * found.report.stages[-1].kl < 0.002
 
 
 def test_quantiles(q):

@@ -12,7 +12,9 @@ from qtnvi.bench.queries.models import MODELS
 from qtnvi.bench.runner import Cases, Row, Run
 
 _SUBSETS = {3: [1, 4, 6], 4: [0, 2, 3, 5], 5: [1, 2, 4, 5, 6], 6: [1, 2, 3, 4, 5, 6]}
-_EXACT_DRAWS, _OWN_DRAWS, _BOXES = 10_000, 2**21, 30
+_EXACT_DRAWS, _BOXES = 10_000, 30
+_OWN_NUMBERS = 2**24
+"""In q's independent draws, whose number is a power of two."""
 _SHOWN = 7
 """The variables whose intervals and boxes are checked."""
 
@@ -24,7 +26,8 @@ def cases(quick: bool) -> Cases:
         dim = MODELS[name][0].target().dim
         for size in list(_SUBSETS)[: 1 if quick else None]:
             found[Run("marginal", name, dim, 0, str(size))] = partial(_marginal, name, _SUBSETS[size])
-        found[Run("summaries", name, dim, 0)] = partial(_summaries, name, _OWN_DRAWS // (16 if quick else 1))
+        count = 1 << ((_OWN_NUMBERS // dim).bit_length() - 1)
+        found[Run("summaries", name, dim, 0)] = partial(_summaries, name, count // (16 if quick else 1))
     for library in [] if quick else loo.LIBRARIES:
         found[Run("loo", library, loo.DIM, 0)] = partial(loo.compared, library)
     return found
