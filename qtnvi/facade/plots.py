@@ -34,13 +34,13 @@ def marginals_plot(
     """Plot a density's variables, or else a model's parameters, whose labels and draws are `drawn`."""
     usual, most = _KINDS[check_choice("kind of plot", kind, _KINDS)]
     every = Variables(tuple(q.names if drawn is None else drawn[0]))
-    chosen = list(range(min(len(every), usual))) if keys is None else every.indices(_spelled_out(every, keys))
+    if keys is None:
+        chosen, note = _first(usual, len(every), None if drawn is None else drawn[1])
+    else:
+        chosen, note = every.indices(_spelled_out(every, keys)), ""
     if not 1 <= len(chosen) <= most:
         hint = '; kind="forest" shows more' if kind == "corner" and chosen else ""
         raise InputError(f"a {kind} plot takes 1 to {most} variables, found {len(chosen)}{hint}")
-    note = ""
-    if keys is None and len(every) > usual:
-        note = f"The first {usual} of {len(every)} variables. Choose others with variables=[...]."
     others = None if reference is None else _reference(every, reference, chosen)
     names = [every.names[d] for d in chosen]
     if drawn is None:
@@ -56,6 +56,19 @@ def marginals_plot(
     if kind == "corner":
         return corner_plot(Smoothed(names, draws), range(len(names)), others, note)
     return forest_plot(names, lambda levels: np.quantile(draws, levels, axis=0), others, note)
+
+
+def _first(usual: int, count: int, draws: np.ndarray | None) -> tuple[list[int], str]:
+    """Return the variables to show unasked, and a note of the rest. A Cholesky factor, say, has constant entries."""
+    able = np.arange(count)
+    if draws is not None:
+        able = able[np.isfinite(draws).all(0) & (draws != draws[0]).any(0)]
+    notes = []
+    if len(able) > usual:
+        notes.append(f"The first {usual} of {len(able)} variables. Choose others with variables=[...].")
+    if len(able) < count:
+        notes.append(f"Left out as constant or not finite: {count - len(able)}.")
+    return able[:usual].tolist(), "\n".join(notes)
 
 
 def _spelled_out(every: Variables, keys: Any) -> Any:

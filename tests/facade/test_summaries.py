@@ -11,7 +11,9 @@ from scipy import integrate, optimize, stats
 from scipy.special import roots_legendre
 
 import qtnvi
-from qtnvi.coordinates import Affine, Bounds, Whitening
+from qtnvi.basis.piecewise import ORDER, Piecewise
+from qtnvi.coordinates import Affine, Bounds, Coordinates, Whitening
+from qtnvi.density.state import State
 from qtnvi.interop.model import ModelTarget, Parameters
 from qtnvi.queries import empirical, mixed
 from tests import dense
@@ -63,6 +65,16 @@ def test_a_box_is_one_contraction(ansatz):
     grid = np.stack(np.meshgrid(0.5 + nodes, -5 + 5 * nodes, indexing="ij"), axis=-1)
     expected = 5 * weights @ np.exp(q.marginal([3, 1]).log_prob(grid)) @ weights
     assert q.probability({3: (-0.5, 1.5), "x1": (None, 0)}) == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_wire_with_jumps():
+    """The density is 0.1, 0.7 and 0.2 on three cells of width 1."""
+    edges, heights = np.arange(4.0), np.array([0.1, 0.7, 0.2])
+    basis = Piecewise(edges, np.sqrt(heights)[:, None, None] * np.ones((3, ORDER, 1)))
+    plain = normal_behind(1)
+    q = qtnvi.Density(State.of(plain._state.circuit.network, [basis]), Coordinates(), plain._variables, plain.report)
+    assert q.probability({0: (0.5, 2.25)}) == pytest.approx(0.8, abs=1e-12)
+    np.testing.assert_allclose(q.hdi(0.8)[:, 0], [1, 2.5], atol=1e-5)
 
 
 def test_tiny_probabilities_and_bounds(lognormal):
@@ -152,6 +164,8 @@ def test_plots_of_a_models_parameters(lognormal):
     np.testing.assert_allclose(axes.collections[0].get_segments()[1][:, 0], stats.norm(11, 2).interval(0.9), atol=0.01)
     x, density = lognormal.plot("level[south]", target=model()).axes[0].lines[0].get_data()
     np.testing.assert_allclose(density, stats.norm(11, 2).pdf(x), atol=0.005)
+    unasked = lognormal.plot(target=model(), kind="forest")
+    assert len(unasked.axes[0].get_yticks()) == 3 and unasked.get_supxlabel().endswith("constant or not finite: 1.")
     plt.close("all")
 
 
@@ -169,7 +183,7 @@ def test_plots_of_a_models_parameters(lognormal):
         (lambda q: q.summary("x0"), "the Target that was fitted"),
         (lambda q: q.marginal(0).summary(model()), "the whole fit"),
         (lambda q: q.plot(kind="violin"), "unknown kind"),
-        (lambda q: q.plot(target=model()), "is constant"),
+        (lambda q: q.plot("fixed", target=model()), "is constant"),
     ],
 )
 def test_refusals(lognormal, call, message):
