@@ -189,6 +189,8 @@ class Inspectable(ABC):
         """
         from qtnvi.facade.plots import marginals_plot
 
+        if isinstance(variables, Target):
+            raise InputError("plot takes the variables first; for a model's parameters, write plot(target=target)")
         drawn = parameter_draws(self._state, self._coordinates, self._variables, target)
         return marginals_plot(cast("Marginals", self), drawn, variables, reference, kind)
 

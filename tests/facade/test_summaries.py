@@ -182,6 +182,7 @@ def test_plots_of_a_models_parameters(lognormal):
         (lambda q: q.probability({0: (0, 1), "x0": (0, 1)}), "repeated"),
         (lambda q: q.summary("x0"), "the Target that was fitted"),
         (lambda q: q.marginal(0).summary(model()), "the whole fit"),
+        (lambda q: q.plot(model()), "target=target"),
         (lambda q: q.plot(kind="violin"), "unknown kind"),
         (lambda q: q.plot("fixed", target=model()), "is constant"),
     ],
