@@ -56,15 +56,25 @@ class ModelTarget(Target):
             raise InputError(f"points must have shape (n, {self.dim}), found {points.shape}")
         return self._parameters.constrain(points)
 
+    def _real_values(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the constrained values, with a complex one as two, under the names that Stan's have."""
+        found = {}
+        for name, array in self.constrain(x).items():
+            if np.iscomplexobj(array):
+                found[f"{name}.real"], found[f"{name}.imag"] = array.real, array.imag
+            else:
+                found[name] = array
+        return found
+
     def _entries(self, x: np.ndarray) -> np.ndarray:
         """Return the constrained values side by side, each flattened by rows: (n, dim) -> (n, entries)."""
-        arrays = self.constrain(x).values()
+        arrays = self._real_values(x).values()
         return np.hstack([array.reshape(len(x), math.prod(array.shape[1:])) for array in arrays], dtype=float)
 
     def _entry_labels(self, point: np.ndarray) -> list[str]:
         """Name those columns, by the model's coords where it has them. Any one point shows the shapes."""
         with warnings.catch_warnings(action="ignore"):  # of the values at this point, which nobody sees
-            shapes = {name: array.shape[1:] for name, array in self.constrain(point[None]).items()}
+            shapes = {name: array.shape[1:] for name, array in self._real_values(point[None]).items()}
         labels = []
         for name, shape in shapes.items():
             dims = [*self._parameters.dims.get(name, ()), *[""] * len(shape)]

@@ -158,6 +158,11 @@ def test_a_summary_of_the_variables_and_of_a_model(lognormal):
     assert frame.loc["fixed[0,0]"].tolist() == [1, 0, 1, 1, 1, 1, 1, 0, 0]
 
 
+def test_a_complex_value_has_two_rows(lognormal):
+    target = ModelTarget(Parameters(lambda x: {"wave": 3 + 1j * x[:, 1]}), log_prob=lambda x: x.sum(-1), dim=2)
+    assert lognormal.summary(target)["mean"].to_dict() == pytest.approx({"wave.real": 3, "wave.imag": 1}, abs=0.01)
+
+
 def test_plots_of_a_models_parameters(lognormal):
     (axes,) = lognormal.plot("level", target=model(), kind="forest").axes
     assert [label.get_text() for label in axes.get_yticklabels()] == ["level[north]", "level[south]"]
