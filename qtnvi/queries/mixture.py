@@ -78,7 +78,8 @@ class Mixture:
         tried = []
         for labels in np.searchsorted(np.quantile(radii, levels), radii), cdist(pilot, pilot[:count]).argmin(1):
             start = cls._of_sums(np.eye(count)[labels].T @ _statistics(pilot))
-            tried.append(start._improved(pilot, SETTINGS.pilot_steps))
+            piloted = start._improved(pilot, SETTINGS.pilot_steps)[0]
+            tried.append(piloted._improved(y, 1))  # judged on all the draws, since the pilot lacks the far tails
         best = max(tried, key=lambda each: each[1])[0]
         return best._improved(y, SETTINGS.final_steps)[0]._defended(1 / len(y))
 
