@@ -6,10 +6,10 @@
 array([1., 1.])
 """
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
 from qtnvi.errors import FitWarning, QtnviError
+from qtnvi.imports import imported
 
 if TYPE_CHECKING:
     from qtnvi import interop, targets
@@ -69,10 +69,10 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name in ("interop", "targets"):
-        return importlib.import_module(f"qtnvi.{name}")
+        return imported(f"qtnvi.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'qtnvi' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"qtnvi.{_HOMES[name]}"), name)
+    return getattr(imported(f"qtnvi.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

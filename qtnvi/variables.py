@@ -1,5 +1,7 @@
 """Named variables, and the points that users pass for them."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 import numbers
@@ -10,10 +12,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 
+from qtnvi.arrays import as_tensor as as_tensor
+from qtnvi.arrays import is_tensor
 from qtnvi.display import printable
 from qtnvi.errors import InputError, check_choice, check_integer
+from qtnvi.imports import torch
 from qtnvi.resources import chunks, require_memory
 
 Key = int | str
@@ -29,15 +33,6 @@ def generator(seed: Seed) -> np.random.Generator:
     if seed is None or isinstance(seed, np.random.Generator):
         return np.random.default_rng(seed)
     return np.random.default_rng(check_integer("seed", seed, 0))
-
-
-def as_tensor(array: Any) -> torch.Tensor:
-    """View an array as a torch tensor, copying only what torch cannot share."""
-    if isinstance(array, torch.Tensor):
-        return array
-    array = np.asarray(array)
-    shareable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
-    return torch.from_numpy(array if shareable else array.copy())
 
 
 def labelled(values: Any) -> list[tuple[Any, Any]] | None:
@@ -59,7 +54,7 @@ class Variables:
     names: tuple[str, ...]
 
     @classmethod
-    def of(cls, dim: int, names: Iterable[str] | None = None) -> "Variables":
+    def of(cls, dim: int, names: Iterable[str] | None = None) -> Variables:
         """Check the user's `names`, or number the variables x0, x1, ..."""
         if names is None:
             require_memory(200 * dim, f"naming {dim} variables", "lower dim")
@@ -103,7 +98,7 @@ class Variables:
         """Return the positions of distinct variables, in the order given."""
         if isinstance(keys, set | frozenset):
             raise InputError(f"the set {keys!r} has no order; give the variables as a list")
-        plain: Any = keys.tolist() if isinstance(keys, np.ndarray | torch.Tensor) else keys
+        plain: Any = keys.tolist() if isinstance(keys, np.ndarray) or is_tensor(keys) else keys
         listed = [plain] if isinstance(plain, str) or not isinstance(plain, Iterable) else plain
         positions = [self.index(key) for key in listed]
         repeated = [d for d, count in Counter(positions).items() if count > 1]

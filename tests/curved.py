@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from scipy.special import logsumexp
 
 import qtnvi
+from qtnvi.arrays import namespace
 from qtnvi.coordinates import Map, Triangular
 from qtnvi.routes.scores.monomials import Monomials
 from tests import dense
@@ -47,7 +47,8 @@ class Funnel(Map):
         return True
 
     def _scaled(self, x, log_scale):
-        return torch.cat([x[:, :1], x[:, 1:] * log_scale.exp()], 1), log_scale[:, 0] * (x.shape[1] - 1)
+        xp = namespace(x)
+        return xp.hstack([x[:, :1], x[:, 1:] * xp.exp(log_scale)]), log_scale[:, 0] * (x.shape[1] - 1)
 
     def leaves(self, count, dim):
         """Return exact draws of some variables other than the first, and their log density by quadrature."""

@@ -9,7 +9,8 @@ import pytest
 import qtnvi
 
 ROOT = Path(qtnvi.__file__).parent
-LAYERS = ["errors", "reading", "display", "resources", "records", "variables", "basis", "coordinates", "network"]
+LAYERS = ["imports", "arrays", "kernels"]
+LAYERS += ["errors", "reading", "display", "resources", "records", "variables", "basis", "coordinates", "network"]
 LAYERS += [
     "ansatz",
     "targets",

@@ -1,11 +1,13 @@
 """Lines and trees over the variables that follow a dependency graph."""
 
+from __future__ import annotations
+
 import heapq
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-import networkx as nx
+from qtnvi.imports import nx
 
 _WIDEST = 12
 """A graph whose elimination joins more variables than this has no tree worth following."""
@@ -16,9 +18,9 @@ class Node:
     """A place in a tree. It holds one variable, or None if it only merges two branches."""
 
     variable: int | None
-    children: list["Node"] = field(default_factory=list, repr=False)
+    children: list[Node] = field(default_factory=list, repr=False)
 
-    def ascend(self) -> list["Node"]:
+    def ascend(self) -> list[Node]:
         """Return this node and all below it, each after its children."""
         found, pending = [], [self]
         while pending:

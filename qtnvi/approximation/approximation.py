@@ -1,10 +1,11 @@
 """A density on its way to the user."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import networkx as nx
 import numpy as np
 
 from qtnvi.approximation.estimate import Estimate, draws_for, estimate, kl_terms
@@ -15,6 +16,7 @@ from qtnvi.density.report import Stage
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.grids.grid import hermite
+from qtnvi.imports import nx
 from qtnvi.network.boundaries import restored
 from qtnvi.network.circuit import Circuit
 from qtnvi.network.sites import Site, joined, network_of
@@ -64,7 +66,7 @@ class Approximation(Record):
     """The ansatz as it was laid out, if the state is that with its boundary vectors absorbed."""
 
     @classmethod
-    def vacuum(cls, view: View, topology: str, order: Sequence[int] = ()) -> "Approximation":
+    def vacuum(cls, view: View, topology: str, order: Sequence[int] = ()) -> Approximation:
         """Return the standard normal in a view's coordinates: the first Hermite function on each wire."""
         sites = [Site(d, np.ones((1, 1))) for d in order or range(view.dim)]
         return cls(State.of(network_of(joined(sites)), [hermite(1)] * view.dim), view.coordinates, topology)
@@ -79,25 +81,25 @@ class Approximation(Record):
         """`graph`, or the complete one."""
         return nx.complete_graph(self.state.dim) if self.graph is None else self.graph
 
-    def measured(self, view: View, rng: np.random.Generator, draws: int | None = None) -> "Approximation":
+    def measured(self, view: View, rng: np.random.Generator, draws: int | None = None) -> Approximation:
         """Return it with an estimate from fresh draws. `view` is the target in any coordinates."""
         found = estimate(view.at(self.coordinates), self.state, draws or draws_for(view.dim), rng)
         if self.reference is not None:
             found = found.at_least(self.reference.least_kl(self.state, rng))
         return replace(self, estimate=found)
 
-    def refined(self, state: State) -> "Approximation":
+    def refined(self, state: State) -> Approximation:
         """Return another state on the same wires, not yet measured, that is to be held against this one."""
         reference = self.reference
         if reference is None and self.estimate is not None:
             reference = Reference(self.state, self.error)
         return replace(self, state=state, estimate=None, reference=reference)
 
-    def with_finding(self, *findings: Finding) -> "Approximation":
+    def with_finding(self, *findings: Finding) -> Approximation:
         """Return it with more against it."""
         return replace(self, findings=tuple(dict.fromkeys((*self.findings, *findings))))
 
-    def delivered(self) -> "Approximation":
+    def delivered(self) -> Approximation:
         """Return it as the user gets it, with its boundary vectors back."""
         if self.layout is None:
             return self

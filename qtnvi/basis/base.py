@@ -1,11 +1,14 @@
 """What a basis is."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 
 import numpy as np
-import torch
 from scipy.special import roots_legendre
+
+from qtnvi.imports import torch
 
 
 class Basis(ABC):

@@ -1,15 +1,17 @@
 """Hermite functions."""
 
+from __future__ import annotations
+
+import functools
 import math
 from dataclasses import dataclass
-from typing import Any
 
-import numba
 import numpy as np
-import torch
 
 from qtnvi.basis.base import Basis
 from qtnvi.errors import check_integer, known_options
+from qtnvi.imports import torch
+from qtnvi.kernels import kernel
 
 LOG_PEAK = -math.log(2 * math.pi) / 4
 """log phi_0(0)."""
@@ -56,12 +58,19 @@ class Hermite(Basis):
         return values * log_scale.exp()[..., None]
 
     def scaled_values(self, z: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        return _ScaledHermite.apply(z, self.size)
+        from qtnvi.basis.hermite_autograd import ScaledHermite  # it imports torch
+
+        return ScaledHermite.apply(z, functools.partial(Hermite.scaled_tables, self))
 
     def scaled_tables(self, z: np.ndarray, derivatives: bool) -> tuple[list[np.ndarray], np.ndarray]:
         z = np.ascontiguousarray(z, dtype=np.float64)
-        values, log_scale = _recurrence(z, self.size)
-        return [values.T, _slopes(z, values).T] if derivatives else [values.T], log_scale
+        values, log_scale = np.empty((self.size, len(z))), np.zeros(len(z))
+        _recurrence(z, values, log_scale)
+        if not derivatives:
+            return [values.T], log_scale
+        slopes = np.empty_like(values)
+        _slopes(z, values, slopes)
+        return [values.T, slopes.T], log_scale
 
     def quadrature(self, fineness: float) -> tuple[np.ndarray, np.ndarray]:
         """An even grid converges as fast as Gauss-Hermite, without asking for the target far in the tails.
@@ -75,59 +84,37 @@ class Hermite(Basis):
         return nodes, np.full(len(nodes), nodes[1] - nodes[0])
 
 
-class _ScaledHermite(torch.autograd.Function):
-    """The compiled recurrence, differentiable to any order."""
-
-    @staticmethod
-    def forward(ctx: Any, z: torch.Tensor, size: int) -> tuple[torch.Tensor, torch.Tensor]:
-        table, scales = _recurrence(z.detach().to(torch.float64).contiguous().numpy().reshape(-1), size)
-        values = torch.from_numpy(np.ascontiguousarray(table.T).reshape(*z.shape, size))
-        log_scale = torch.from_numpy(scales.reshape(z.shape))
-        ctx.save_for_backward(z, values)
-        ctx.mark_non_differentiable(log_scale)
-        return values, log_scale
-
-    @staticmethod
-    def backward(ctx: Any, gradient: torch.Tensor, _: torch.Tensor) -> tuple[torch.Tensor, None]:
-        z, values = ctx.saved_tensors
-        roots = torch.arange(1, values.shape[-1], dtype=torch.float64).sqrt()
-        slopes = torch.nn.functional.pad(roots * values[..., :-1], (1, 0)) - z[..., None] / 2 * values
-        return (gradient * slopes).sum(-1), None
-
-
-@numba.njit(cache=True, nogil=True)
-def _slopes(z: np.ndarray, values: np.ndarray) -> np.ndarray:
+@kernel
+def _slopes(z: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> None:
     """phi_k' = sqrt(k) phi_(k-1) - z phi_k / 2, in the layout of `_recurrence`."""
-    slopes = np.empty_like(values)
-    for k in range(len(values)):
-        root, before, current, row = np.sqrt(k), values[k - 1], values[k], slopes[k]
-        for n in range(len(z)):
+    for k in range(values.shape[0]):
+        root, before, current, row = math.sqrt(k), values[k - 1], values[k], slopes[k]
+        for n in range(z.size):
             row[n] = root * before[n] - z[n] / 2 * current[n]
-    return slopes
 
 
-@numba.njit(cache=True, nogil=True)
-def _recurrence(z: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+@kernel
+def _recurrence(z: np.ndarray, values: np.ndarray, log_scale: np.ndarray) -> None:
     """sqrt(k) phi_k = z phi_(k-1) - sqrt(k - 1) phi_(k-2), as (K, n) so that the points are vectorised.
 
     Near the origin the values are phi itself. Further out they start from 1 in place of the
     Gaussian factor, which goes to the log scale, and are scaled back whenever they pass 1e10.
     """
-    values = np.empty((size, len(z)))
-    log_scale = np.zeros(len(z))
-    far = np.flatnonzero(np.abs(z) > _NEAR)
-    values[0] = np.exp(LOG_PEAK - z * z / 4)
-    for n in far:
-        values[0, n], log_scale[n] = 1.0, LOG_PEAK - z[n] * z[n] / 4
-    for k in range(1, size):
-        up, down = 1 / np.sqrt(k), np.sqrt((k - 1) / k)
-        before, current, row = values[max(k - 2, 0)], values[k - 1], values[k]
-        for m in range(len(z)):
-            row[m] = up * z[m] * current[m] - down * before[m]
-        for n in far:
+    any_far = False
+    for n in range(z.size):
+        log_first = LOG_PEAK - z[n] * z[n] / 4
+        if abs(z[n]) > _NEAR:
+            values[0, n], log_scale[n], any_far = 1.0, log_first, True
+        else:
+            values[0, n] = math.exp(log_first)
+    for k in range(1, values.shape[0]):
+        up, down = 1 / math.sqrt(k), math.sqrt((k - 1) / k)
+        before, current, row = values[k - 2 if k > 1 else 0], values[k - 1], values[k]
+        for n in range(z.size):
+            row[n] = up * z[n] * current[n] - down * before[n]
+        for n in range(z.size if any_far else 0):
             largest = abs(row[n])
             if largest > 1e10:
                 for j in range(k + 1):
                     values[j, n] /= largest
-                log_scale[n] += np.log(largest)
-    return values, log_scale
+                log_scale[n] += math.log(largest)

@@ -1,11 +1,13 @@
 """A few combinations of a larger basis, chosen for one variable."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
 from qtnvi.basis.base import Basis
+from qtnvi.imports import torch
 from qtnvi.variables import as_tensor
 
 

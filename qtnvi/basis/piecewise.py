@@ -6,19 +6,21 @@ Each cell interpolates at its Gauss-Legendre nodes. The composite rule on those 
 Reference: Trefethen (2013), "Approximation Theory and Approximation Practice", chapter 19.
 """
 
+from __future__ import annotations
+
 import weakref
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-import numba
 import numpy as np
-import torch
 from scipy.special import roots_legendre
 
 from qtnvi.basis.base import Basis
 from qtnvi.basis.hermite import Hermite
 from qtnvi.basis.narrowed import Narrowed
 from qtnvi.errors import InputError
+from qtnvi.imports import torch
+from qtnvi.kernels import kernel
 from qtnvi.resources import require_memory
 
 ORDER = 10
@@ -87,24 +89,23 @@ class Piecewise(Basis):
         return total * ((low <= z) & (z <= high))[..., None]
 
     def scaled_tables(self, z: np.ndarray, derivatives: bool) -> tuple[list[np.ndarray], np.ndarray]:
-        tables = _horner(np.ascontiguousarray(z, dtype=float), np.array(self.breaks), self.powers)
+        z, tables = np.array(z, dtype=float), np.zeros((2, len(z), self.size))
+        _horner(z, np.searchsorted(self.breaks[1:-1], z, side="right"), np.array(self.breaks), self.powers, tables)
         return list(tables[: 1 + derivatives]), np.zeros(len(z))
 
 
-@numba.njit(cache=True, nogil=True)
-def _horner(z: np.ndarray, breaks: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    """Return the functions and their slopes: (2, n, K)."""
-    tables = np.zeros((2, len(z), powers.shape[2]))
-    for n in range(len(z)):
+@kernel
+def _horner(z: np.ndarray, cells: np.ndarray, breaks: np.ndarray, powers: np.ndarray, tables: np.ndarray) -> None:
+    """Fill `tables` (2, n, K), which starts as zeros, with the functions and their slopes."""
+    for n in range(z.size):
         if breaks[0] <= z[n] <= breaks[-1]:
-            cell = np.searchsorted(breaks[1:-1], z[n], side="right")
+            cell = cells[n]
             rate = 2 / (breaks[cell + 1] - breaks[cell])
             t, values, slopes = (z[n] - breaks[cell]) * rate - 1, tables[0, n], tables[1, n]
             for degree in range(ORDER - 1, -1, -1):
-                for k in range(len(values)):
+                for k in range(values.size):
                     slopes[k] = slopes[k] * t + values[k] * rate
                     values[k] = values[k] * t + powers[cell, degree, k]
-    return tables
 
 
 def nodes_of(breaks: np.ndarray, within: np.ndarray = NODES) -> np.ndarray:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import multivariate_t
+from scipy.special import gammaln
 
 from qtnvi.checks import verdict
 from qtnvi.checks.base import Assessment, Subject
@@ -35,15 +35,22 @@ def check_tails(subject: Subject, assessment: Assessment, rng: np.random.Generat
     typical = replace(found, estimate=estimate).typical(view)
     centre, scale = np.median(typical, axis=0), typical.std(0)
     shape = np.atleast_2d(np.corrcoef(typical.T)) + 1e-6 * np.eye(view.dim)
-    cauchy = multivariate_t(shape=SETTINGS.width**2 * shape, df=1)
     count = int(np.clip(subject.allowance(*SETTINGS.cost, 1 / 3), 50, SETTINGS.points))
-    steps = cauchy.rvs(count, random_state=rng).reshape(count, view.dim)
+    steps, log_cauchy = cauchy_draws(SETTINGS.width**2 * shape, count, rng)
     with np.errstate(all="ignore"):
         log_p = view.log_prob(centre + scale * steps) - estimate.log_evidence
-        weights = np.exp(log_p + np.log(scale).sum() - cauchy.logpdf(steps))
+        weights = np.exp(log_p + np.log(scale).sum() - log_cauchy)
         gaps = log_p - found.log_prob(view, centre + scale * steps)
         terms = np.where((gaps > SETTINGS.missed) & np.isfinite(weights), weights * np.minimum(gaps, 1e3), 0.0)
     telling = np.argsort(-terms)[: min(SETTINGS.tested, (terms > SETTINGS.exact_kl * count).sum())]
     if len(telling) > SETTINGS.flukes:
         terms[telling[~is_sound(view, centre, centre + scale * steps[telling])]] = 0.0
     return assessment.at_least(estimate.kl + float(np.sort(terms)[: -SETTINGS.flukes].sum() / count))
+
+
+def cauchy_draws(shape: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Return draws of a multivariate Cauchy and its log density there. Importing `scipy.stats` outlasts many fits."""
+    power, spreads = (len(shape) + 1) / 2, np.sqrt(rng.chisquare(1, count))
+    draws = rng.multivariate_normal(np.zeros(len(shape)), shape, count) / spreads[:, None]
+    squares = (draws.T * np.linalg.solve(shape, draws.T)).sum(0)
+    return draws, gammaln(power) - power * np.log(np.pi * (1 + squares)) - np.linalg.slogdet(shape)[1] / 2

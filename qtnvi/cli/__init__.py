@@ -1,17 +1,17 @@
 """The command line: a thin layer over the library. Nothing heavy is imported until a command runs."""
 
 import argparse
-import importlib
 import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from qtnvi import __version__
 from qtnvi.display import printable
 from qtnvi.errors import QtnviError
+from qtnvi.imports import imported
 
 BENCHMARKS = (
     "synthetic",
@@ -56,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            getattr(importlib.import_module("qtnvi.cli.commands"), arguments.command)(arguments)
+            _command(arguments.command, owns_process=argv is None)(arguments)
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as head, has all that it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -67,6 +67,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", error if isinstance(error, QtnviError) else f"{type(error).__name__}: {error}")
         return 1
     return 0
+
+
+def _command(name: str, owns_process: bool) -> Callable[[argparse.Namespace], None]:
+    """Import a command, and first the part of the library that it is sure to use."""
+    imported("qtnvi.facade.fit" if name == "fit" else "qtnvi.facade.density", forever=owns_process)
+    return getattr(imported("qtnvi.cli.commands", forever=owns_process), name)
 
 
 def _say(kind: str, message: object) -> None:

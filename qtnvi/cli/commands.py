@@ -18,7 +18,6 @@ from qtnvi.density.archive import replacing
 from qtnvi.density.storage import load_stan, save_parts
 from qtnvi.display import printable
 from qtnvi.errors import InputError, MissingExtraError, PathError, check_integer
-from qtnvi.fitting.reporting import Interrupted
 from qtnvi.interop.stan import from_posteriordb, from_stan
 from qtnvi.resources import chunks
 from qtnvi.targets.database import Database
@@ -31,6 +30,8 @@ _ROWS_AN_EFFECTIVE_DRAW = 4
 
 def fit(arguments: Namespace) -> None:
     """Fit, save and summarise. An interrupted fit is saved too, and then ends the command as Ctrl-C does."""
+    from qtnvi.fitting.reporting import Interrupted
+
     _require_folder(arguments.output)
     files = [Path(name).resolve() for name in (arguments.output, arguments.checkpoint) if name]
     if len(set(files)) < len(files):

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
+from qtnvi.arrays import Array, for_each_row, like
 from qtnvi.coordinates.base import Map, Mapped
-from qtnvi.variables import as_tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +20,11 @@ class Affine(Map):
     def identity(cls, dim: int) -> "Affine":
         return cls(np.zeros(dim), np.ones(dim))
 
-    def forward(self, x: torch.Tensor) -> Mapped:
-        scale = as_tensor(self.scale)
-        return (x - as_tensor(self.location)) / scale, -scale.log().sum().expand(len(x))
+    def forward(self, x: Array) -> Mapped[Array]:
+        return (x - like(x, self.location)) / like(x, self.scale), for_each_row(x, -np.log(self.scale).sum())
 
-    def inverse(self, z: torch.Tensor) -> Mapped:
-        scale = as_tensor(self.scale)
-        return as_tensor(self.location) + scale * z, scale.log().sum().expand(len(z))
+    def inverse(self, z: Array) -> Mapped[Array]:
+        return like(z, self.location) + like(z, self.scale) * z, for_each_row(z, np.log(self.scale).sum())
 
     def is_invertible(self) -> bool:
         return bool(np.isfinite([self.location, np.log(self.scale)]).all())

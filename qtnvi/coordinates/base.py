@@ -1,20 +1,32 @@
 """What every map provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import ClassVar, Self
 
 import numpy as np
-import torch
 
-Mapped = tuple[torch.Tensor, torch.Tensor]
+from qtnvi.arrays import Array, namespace
+from qtnvi.resources import chunks
+
+Mapped = tuple[Array, Array]
 """Points (n, D), and the log determinant (n,) of the Jacobian of the map that made them."""
+
+
+def in_pieces(direction: Callable[[Array], Mapped[Array]], points: Array, width: int, budget: int) -> Mapped[Array]:
+    """Map a few rows at a time, so that working arrays of `width` numbers a row hold at most `budget`."""
+    xp = namespace(points)
+    images, log_dets = zip(*(direction(points[rows]) for rows in chunks(len(points), width, budget)), strict=True)
+    return xp.concatenate(images), xp.concatenate(log_dets)
 
 
 @dataclass(frozen=True, eq=False)
 class Map(ABC):
-    """One step from the user's side to the wires' side. Its fields are real arrays, which is all that a file holds."""
+    """One step from the user's side to the wires' side. Its fields are real arrays, which is all that a file holds.
+
+    It takes NumPy arrays or torch tensors, and answers in the same kind.
+    """
 
     kind: ClassVar[str]
     """Its name in a file."""
@@ -27,11 +39,11 @@ class Map(ABC):
         return 0
 
     @abstractmethod
-    def forward(self, x: torch.Tensor) -> Mapped:
+    def forward(self, x: Array) -> Mapped[Array]:
         """Map towards the wires."""
 
     @abstractmethod
-    def inverse(self, z: torch.Tensor) -> Mapped:
+    def inverse(self, z: Array) -> Mapped[Array]:
         """Map towards the user."""
 
     @abstractmethod
@@ -67,10 +79,10 @@ class Undone(Map):
     separable = False
     step: Map
 
-    def forward(self, x: torch.Tensor) -> Mapped:
+    def forward(self, x: Array) -> Mapped[Array]:
         return self.step.inverse(x)
 
-    def inverse(self, z: torch.Tensor) -> Mapped:
+    def inverse(self, z: Array) -> Mapped[Array]:
         return self.step.forward(z)
 
     def is_invertible(self) -> bool:

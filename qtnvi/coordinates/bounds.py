@@ -1,13 +1,12 @@
 """The map that opens a variable's bounds."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import torch
-from torch.nn.functional import logsigmoid
 
+from qtnvi.arrays import Array, like, log_sigmoid, namespace
 from qtnvi.coordinates.base import Map, Mapped
-from qtnvi.variables import as_tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,33 +17,32 @@ class Bounds(Map):
     lower: np.ndarray
     upper: np.ndarray
 
-    def contains(self, x: torch.Tensor) -> torch.Tensor:
+    def contains(self, x: Array) -> Array:
         """Return which entries lie strictly inside."""
-        return (as_tensor(self.lower) < x) & (x < as_tensor(self.upper))
+        return (like(x, self.lower) < x) & (x < like(x, self.upper))
 
-    def forward(self, x: torch.Tensor) -> Mapped:
-        (has_lower, lower), (has_upper, upper), log_width = self._ends()
-        above = torch.where(has_lower, x - lower, 1.0).log()
-        below = torch.where(has_upper, upper - x, 1.0).log()
-        return torch.where(has_lower | has_upper, above - below, x), (log_width - above - below).sum(-1)
+    def forward(self, x: Array) -> Mapped[Array]:
+        xp, (has_lower, has_upper, lower, upper, log_width) = namespace(x), (like(x, each) for each in self._ends)
+        above = xp.log(xp.where(has_lower, x - lower, 1.0))
+        below = xp.log(xp.where(has_upper, upper - x, 1.0))
+        return xp.where(has_lower | has_upper, above - below, x), (log_width - above - below).sum(-1)
 
-    def inverse(self, z: torch.Tensor) -> Mapped:
-        (has_lower, lower), (has_upper, upper), log_width = self._ends()
-        above = torch.where(has_upper, log_width + logsigmoid(z), z) * has_lower
-        below = torch.where(has_lower, log_width + logsigmoid(-z), -z) * has_upper
+    def inverse(self, z: Array) -> Mapped[Array]:
+        xp, (has_lower, has_upper, lower, upper, log_width) = namespace(z), (like(z, each) for each in self._ends)
+        above = xp.where(has_upper, log_width + log_sigmoid(z), z) * has_lower
+        below = xp.where(has_lower, log_width + log_sigmoid(-z), -z) * has_upper
         from_lower = has_lower & (~has_upper | (z < 0))  # the nearer end keeps more digits
-        gap = torch.where(from_lower, above, below).exp()
-        x = torch.where(from_lower, lower + gap, torch.where(has_upper, upper - gap, z))
+        gap = xp.exp(xp.where(from_lower, above, below))
+        x = xp.where(from_lower, lower + gap, xp.where(has_upper, upper - gap, z))
         return x, (above + below - log_width).sum(-1)
 
     def is_invertible(self) -> bool:
         return bool((self.lower < self.upper).all())
 
-    def _ends(self) -> tuple[Mapped, Mapped, torch.Tensor]:
-        lower, upper = as_tensor(self.lower), as_tensor(self.upper)
-        log_width = (upper - lower).log().nan_to_num(posinf=0.0)
-        return (
-            (lower.isfinite(), lower.nan_to_num(neginf=0.0)),
-            (upper.isfinite(), upper.nan_to_num(posinf=0.0)),
-            log_width,
-        )
+    @cached_property
+    def _ends(self) -> tuple[np.ndarray, ...]:
+        """Which ends are finite; then the ends and the log of the width, with 0 for what is infinite."""
+        with np.errstate(over="ignore"):
+            numbers = self.lower, self.upper, np.log(self.upper - self.lower)
+        finite = (np.nan_to_num(each, posinf=0.0, neginf=0.0) for each in numbers)
+        return np.isfinite(self.lower), np.isfinite(self.upper), *finite

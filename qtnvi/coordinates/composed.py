@@ -1,16 +1,18 @@
 """The whole change of variables."""
 
+from __future__ import annotations
+
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
+from qtnvi.arrays import Array, as_tensor, for_each_row, namespace
 from qtnvi.coordinates.base import Map, Mapped, Undone
 from qtnvi.coordinates.bounds import Bounds
+from qtnvi.imports import torch
 from qtnvi.resources import chunks
-from qtnvi.variables import as_tensor
 
 _TRACKED_NUMBERS, _FEWEST_ROWS = 2**21, 32
 """In one working array under autograd, which holds about ten; and the rows under which torch's overhead rules."""
@@ -32,17 +34,17 @@ class Coordinates:
         """About how much autograd holds for each point in the maps that are wide."""
         return 64 * sum(step.footprint for step in self.maps)
 
-    def then(self, *maps: Map) -> "Coordinates":
+    def then(self, *maps: Map) -> Coordinates:
         """Add maps on the wires' side."""
         return Coordinates((*self.maps, *maps))
 
-    def after(self, start: "Coordinates") -> "Coordinates":
+    def after(self, start: Coordinates) -> Coordinates:
         """Return the maps from the wires of `start` to these. Usually they are those that were added to it."""
         pairs = zip(self.maps, start.maps, strict=False)
         shared = len(list(itertools.takewhile(lambda pair: pair[0].equals(pair[1]), pairs)))
         return Coordinates((*map(Undone, reversed(start.maps[shared:])), *self.maps[shared:]))
 
-    def without_bounds(self) -> "Coordinates":
+    def without_bounds(self) -> Coordinates:
         """Return the maps that follow the opening of the bounds."""
         return Coordinates(tuple(step for step in self.maps if not isinstance(step, Bounds)))
 
@@ -52,11 +54,11 @@ class Coordinates:
             return np.column_stack([self.maps[0].lower, self.maps[0].upper])
         return np.tile([-np.inf, np.inf], (dim, 1))
 
-    def select(self, columns: Sequence[int]) -> "Coordinates":
+    def select(self, columns: Sequence[int]) -> Coordinates:
         """Return separable coordinates for some of their variables."""
         return Coordinates(tuple(step.select(columns) for step in self.maps))
 
-    def restricted(self, columns: Sequence[int]) -> "tuple[Coordinates, list[int]] | None":
+    def restricted(self, columns: Sequence[int]) -> tuple[Coordinates, list[int]] | None:
         """Return the coordinates of some variables alone and their wires, if they depend on no other wire."""
         maps, wires = [], list(columns)
         for step in self.maps:
@@ -67,10 +69,10 @@ class Coordinates:
             wires = found[1]
         return Coordinates(tuple(maps)), wires
 
-    def contains(self, x: torch.Tensor) -> torch.Tensor:
+    def contains(self, x: Array) -> Array:
         """Return which of the user's entries are finite and within bounds."""
         first = self.maps[0] if self.maps else None
-        return first.contains(x) if isinstance(first, Bounds) else x.isfinite()
+        return first.contains(x) if isinstance(first, Bounds) else namespace(x).isfinite(x)
 
     def rounded_inwards(self, x: np.ndarray) -> np.ndarray:
         """Move entries that have rounded on to a bound, where there is no density, to the next number inside."""
@@ -81,21 +83,13 @@ class Coordinates:
             x = np.where((x == end) & np.isfinite(end), np.nextafter(end, other), x)
         return x
 
-    def forward(self, x: torch.Tensor) -> Mapped:
+    def forward(self, x: Array) -> Mapped[Array]:
         """Return z(x) and log |dz/dx|."""
-        total = x.new_zeros(len(x))
-        for step in self.maps:
-            x, log_det = step.forward(x)
-            total = total + log_det
-        return x, total
+        return _through((step.forward for step in self.maps), x)
 
-    def inverse(self, z: torch.Tensor) -> Mapped:
+    def inverse(self, z: Array) -> Mapped[Array]:
         """Return x(z) and log |dx/dz|."""
-        total = z.new_zeros(len(z))
-        for step in reversed(self.maps):
-            z, log_det = step.inverse(z)
-            total = total + log_det
-        return z, total
+        return _through((step.inverse for step in reversed(self.maps)), z)
 
     def pull_back(self, x: np.ndarray, score: Callable[[np.ndarray], np.ndarray], jacobian: bool = True) -> np.ndarray:
         """Return the score at x of the density whose score on the wires is `score(z)`.
@@ -122,11 +116,11 @@ class Coordinates:
 
     def to_wires(self, x: np.ndarray) -> np.ndarray:
         """Return z(x) for a NumPy batch."""
-        return self.forward(as_tensor(x))[0].numpy()
+        return self.forward(np.asarray(x))[0]
 
     def to_user(self, z: np.ndarray) -> np.ndarray:
         """Return x(z) for a NumPy batch."""
-        return self.inverse(as_tensor(z))[0].numpy()
+        return self.inverse(np.asarray(z))[0]
 
     def _chain_rule(
         self,
@@ -158,3 +152,12 @@ class Coordinates:
                 total = (images * as_tensor(slopes)).sum() + jacobian * log_det.sum()
                 result[rows] = torch.autograd.grad(total, tracked)[0].numpy()
         return result
+
+
+def _through(steps: Iterable[Callable[[Array], Mapped[Array]]], points: Array) -> Mapped[Array]:
+    total = for_each_row(points, 0.0)
+    with np.errstate(all="ignore"):  # a far point overflows, which callers look for in the result
+        for step in steps:
+            points, log_det = step(points)
+            total = total + log_det
+    return points, total

@@ -5,21 +5,20 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import torch
 
+from qtnvi.arrays import Array, add_rows, for_each_row, like, namespace, split_rows, take_rows
 from qtnvi.coordinates.affine import Affine
-from qtnvi.coordinates.base import Map, Mapped
-from qtnvi.resources import chunks
-from qtnvi.variables import as_tensor
+from qtnvi.coordinates.base import Map, Mapped, in_pieces
 
 _LARGEST_LOG_SCALE, _FARTHEST = 100.0, 1e6
 """Far beyond any that a fit uses, as is the second in kernel lengths. They only keep absurd points from overflowing."""
 
 
-def features(t: torch.Tensor, nodes: torch.Tensor) -> torch.Tensor:
+def features(t: Array, nodes: Array) -> Array:
     """Return 1, t, and the multiquadrics sqrt(1 + |t - node|^2) (Hardy, 1971): (n, H) -> (n, 1 + H + J)."""
-    squares = (t[:, None] - nodes).square().sum(-1)
-    return torch.cat([t.new_ones(len(t), 1), t, (1 + squares).sqrt()], dim=1)
+    xp = namespace(t)
+    squares = xp.square(t[:, None] - nodes).sum(-1)
+    return xp.hstack([for_each_row(t, 1.0)[:, None], t, xp.sqrt(1 + squares)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,24 +70,22 @@ class Controlled(Map):
     def footprint(self) -> int:
         return self.width
 
-    def forward(self, x: torch.Tensor) -> Mapped:
-        pieces = [self._forward(x[rows]) for rows in self._pieces(x)]
-        return torch.cat([z for z, _ in pieces]), torch.cat([log_det for _, log_det in pieces])
+    def forward(self, x: Array) -> Mapped[Array]:
+        return in_pieces(self._forward, x, self.width, self._budget)
 
-    def inverse(self, z: torch.Tensor) -> Mapped:
-        pieces = [self._inverse(z[rows]) for rows in self._pieces(z)]
-        return torch.cat([x for x, _ in pieces]), torch.cat([log_det for _, log_det in pieces])
+    def inverse(self, z: Array) -> Mapped[Array]:
+        return in_pieces(self._inverse, z, self.width, self._budget)
 
-    def coefficients(self, hubs: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    def coefficients(self, hubs: Array) -> tuple[Array, Array]:
         """Return s (N, n) and g (E, n), at hubs (n, H)."""
-        t = ((hubs - as_tensor(self.centre)) / as_tensor(self.lengths)).clamp(-_FARTHEST, _FARTHEST)
-        values = features(t, as_tensor(self.nodes)).T
-        log_scales = (as_tensor(self.log_scales).T @ values).clamp(-_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)
-        return log_scales, as_tensor(self.gains).T @ values
+        t = ((hubs - like(hubs, self.centre)) / like(hubs, self.lengths)).clip(-_FARTHEST, _FARTHEST)
+        values = features(t, like(t, self.nodes)).T
+        log_scales = (like(t, self.log_scales).T @ values).clip(-_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)
+        return log_scales, like(t, self.gains).T @ values
 
     def given(self, hubs: np.ndarray) -> "Controlled":
         """Return the gate of the other variables, in their order, at one value of the hubs."""
-        log_scales, gains = (part.numpy().T.copy() for part in self.coefficients(as_tensor(hubs[None])))
+        log_scales, gains = (part.T.copy() for part in self.coefficients(hubs[None]))
         order, none = self.order[len(hubs) :].argsort().argsort().astype(float), np.zeros(0)
         return Controlled(order, none, none, np.zeros((0, 0)), self.mean, log_scales, self.links, self.slopes, gains)
 
@@ -114,8 +111,8 @@ class Controlled(Map):
             gains=self.gains.compress(held, axis=1),
         )
         if len(wires) == 1:
-            location, log_scale = gate.inverse(torch.zeros((1, 1), dtype=torch.float64))
-            return Affine(location.numpy()[0], log_scale.exp().numpy()), wires.tolist()
+            location, log_scale = gate.inverse(np.zeros((1, 1)))
+            return Affine(location[0], np.exp(log_scale)), wires.tolist()
         return gate, np.sort(wires).tolist()
 
     def fits(self, dim: int) -> bool:
@@ -151,27 +148,28 @@ class Controlled(Map):
         ends = [*starts[1:], len(needed)]
         return [(slice(a, b), slice(*np.searchsorted(rows, [a, b]))) for a, b in zip(starts, ends, strict=True)]
 
-    def _pieces(self, points: torch.Tensor) -> list[slice]:
-        return list(chunks(len(points), self.width, max(2**19, 32 * self.width)))
+    @property
+    def _budget(self) -> int:
+        return max(2**19, 32 * self.width)
 
-    def _forward(self, x: torch.Tensor) -> Mapped:
-        order, rows, parents = map(torch.from_numpy, self._indices)
-        hubs, v = x[:, order[: len(self.centre)]], x.T[order[len(self.centre) :]] - as_tensor(self.mean)[:, None]
+    def _forward(self, x: Array) -> Mapped[Array]:
+        xp, (order, rows, parents), count = namespace(x), self._indices, len(self.centre)
+        hubs, v = x[:, like(x, order[:count])], take_rows(x.T, order[count:]) - like(x, self.mean)[:, None]
         log_scales, gains = self.coefficients(hubs)
-        given = torch.cat([torch.ones_like(v[:1]), v]).index_select(0, parents)
-        z = v.index_add(0, rows, given * -as_tensor(self.slopes)[:, None]) * (-log_scales).exp()
-        return torch.cat([hubs, z.index_add(0, rows, gains * given, alpha=-1).T], dim=1), -log_scales.sum(0)
+        given = take_rows(xp.vstack([xp.ones_like(v[:1]), v]), parents)
+        z = add_rows(v, rows, given * like(x, -self.slopes)[:, None]) * xp.exp(-log_scales)
+        return xp.hstack([hubs, add_rows(z, rows, -gains * given).T]), -log_scales.sum(0)
 
-    def _inverse(self, wires: torch.Tensor) -> Mapped:
-        order, rows, parents = map(torch.from_numpy, self._indices)
-        hubs, z = wires[:, : len(self.centre)], wires[:, len(self.centre) :].T
+    def _inverse(self, wires: Array) -> Mapped[Array]:
+        xp, (order, rows, parents), count = namespace(wires), self._indices, len(self.centre)
+        hubs, z = wires[:, :count], wires[:, count:].T
         log_scales, gains = self.coefficients(hubs)
-        scales = log_scales.exp()
-        weights = as_tensor(self.slopes)[:, None] + scales.index_select(0, rows) * gains
-        own_parts = (scales * z).split([own.stop - own.start for own, _ in self._levels])
-        link_parts = weights.split([int(links.stop - links.start) for _, links in self._levels])
-        v = torch.ones_like(z[:1])
+        scales = xp.exp(log_scales)
+        weights = like(z, self.slopes)[:, None] + take_rows(scales, rows) * gains
+        own_parts = split_rows(scales * z, [own.stop - own.start for own, _ in self._levels])
+        link_parts = split_rows(weights, [int(links.stop - links.start) for _, links in self._levels])
+        v = xp.ones_like(z[:1])
         for (own, links), alone, weight in zip(self._levels, own_parts, link_parts, strict=True):
-            v = torch.cat([v, alone.index_add(0, rows[links] - own.start, weight * v.index_select(0, parents[links]))])
-        ordered = torch.cat([hubs.T, v[1:] + as_tensor(self.mean)[:, None]])
-        return ordered.index_select(0, order.argsort()).T, log_scales.sum(0)
+            v = xp.vstack([v, add_rows(alone, rows[links] - own.start, weight * take_rows(v, parents[links]))])
+        ordered = xp.vstack([hubs.T, v[1:] + like(z, self.mean)[:, None]])
+        return take_rows(ordered, order.argsort()).T, log_scales.sum(0)

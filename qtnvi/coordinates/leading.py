@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-import torch
 
+from qtnvi.arrays import Array, namespace
 from qtnvi.coordinates.affine import Affine
 from qtnvi.coordinates.base import Map, Mapped
 from qtnvi.coordinates.triangular import Triangular
@@ -29,10 +29,10 @@ class Leading(Map):
         """Of the variables that it moves."""
         return getattr(self, fields(self)[0].name).size
 
-    def forward(self, x: torch.Tensor) -> Mapped:
+    def forward(self, x: Array) -> Mapped[Array]:
         return self._applied(self.inner.forward, x)
 
-    def inverse(self, z: torch.Tensor) -> Mapped:
+    def inverse(self, z: Array) -> Mapped[Array]:
         return self._applied(self.inner.inverse, z)
 
     def fits(self, dim: int) -> bool:
@@ -48,9 +48,9 @@ class Leading(Map):
             return Affine.identity(len(columns)), list(columns)
         return (self, list(columns)) if list(columns[: self.count]) == list(range(self.count)) else None
 
-    def _applied(self, direction: Callable[[torch.Tensor], Mapped], points: torch.Tensor) -> Mapped:
+    def _applied(self, direction: Callable[[Array], Mapped[Array]], points: Array) -> Mapped[Array]:
         moved, log_det = direction(points[:, : self.count])
-        return torch.cat([moved, points[:, self.count :]], dim=1), log_det
+        return namespace(points).hstack([moved, points[:, self.count :]]), log_det
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,16 +2,14 @@
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
-import torch
-from torch.nn.functional import logsigmoid
 
+from qtnvi.arrays import Array, columns_of, for_each_row, like, log_sigmoid, namespace, sigmoid
 from qtnvi.coordinates.base import Map, Mapped
 from qtnvi.coordinates.bounds import Bounds
 from qtnvi.coordinates.whitening import Whitening
-from qtnvi.variables import as_tensor
 
 _TINY = np.finfo(float).tiny
 
@@ -37,38 +35,38 @@ class Polytope(Map):
     matrix: np.ndarray
     walls: np.ndarray
 
-    def forward(self, opened: torch.Tensor) -> Mapped:
+    def forward(self, opened: Array) -> Mapped[Array]:
         """Beyond a wall the log determinant is -inf."""
         x, closing = self._box.inverse(opened)
         y, turning = self._axes.inverse(x)
-        columns, log_det = list(y.unbind(-1)), closing + turning
-        inside = torch.ones(len(y), dtype=torch.bool)
+        xp, columns, log_det = namespace(y), columns_of(y), closing + turning
+        inside = like(y, np.ones(len(y), dtype=bool))
         for d in self._walled:
             low, high = self._ends(d, y[:, :d])
             has_low, has_high = self._sides[d]
             inside = inside & (low < y[:, d]) & (y[:, d] < high)
             gaps = itertools.compress((y[:, d] - low, high - y[:, d]), (has_low, has_high))
-            logs = [torch.where(inside, gap, 1.0).log() for gap in gaps]
+            logs = [xp.log(xp.where(inside, gap, 1.0)) for gap in gaps]
             columns[d] = logs[0] * has_low - logs[-1] * has_high
-            log_det = log_det + torch.stack([-each for each in logs]).logsumexp(0)
-        return torch.stack(columns, dim=1), torch.where(inside, log_det, -np.inf)
+            log_det = log_det + reduce(xp.logaddexp, [-each for each in logs])
+        return xp.stack(columns, 1), xp.where(inside, log_det, -np.inf)
 
-    def inverse(self, z: torch.Tensor) -> Mapped:
-        columns, log_det = list(z.unbind(-1)), z.new_zeros(len(z))
+    def inverse(self, z: Array) -> Mapped[Array]:
+        xp, columns, log_det = namespace(z), columns_of(z), for_each_row(z, 0.0)
         for d in self._walled:
-            low, high = self._ends(d, torch.stack(columns, dim=1)[:, :d])
+            low, high = self._ends(d, xp.stack(columns, 1)[:, :d])
             own = z[:, d]
             if all(self._sides[d]):
-                width = (high - low).clamp(min=_TINY)
-                columns[d] = torch.where(own < 0, low + width * own.sigmoid(), high - width * (-own).sigmoid())
-                log_det = log_det + width.log() + logsigmoid(own) + logsigmoid(-own)
+                width = (high - low).clip(min=_TINY)
+                columns[d] = xp.where(own < 0, low + width * sigmoid(own), high - width * sigmoid(-own))
+                log_det = log_det + xp.log(width) + log_sigmoid(own) + log_sigmoid(-own)
             elif self._sides[d][0]:
-                columns[d], log_det = low + own.exp(), log_det + own
+                columns[d], log_det = low + xp.exp(own), log_det + own
             else:
-                columns[d], log_det = high - (-own).exp(), log_det - own
-        x, turning = self._axes.forward(torch.stack(columns, dim=1))
-        low, high = (as_tensor(np.nextafter(*ends)) for ends in ((self.lower, self.upper), (self.upper, self.lower)))
-        opened, opening = self._box.forward(x.clamp(low, high))  # it can only have rounded on to a bound
+                columns[d], log_det = high - xp.exp(-own), log_det - own
+        x, turning = self._axes.forward(xp.stack(columns, 1))
+        low, high = (like(z, np.nextafter(*ends)) for ends in ((self.lower, self.upper), (self.upper, self.lower)))
+        opened, opening = self._box.forward(x.clip(low, high))  # it can only have rounded on to a bound
         return opened, log_det + turning + opening
 
     def fits(self, dim: int) -> bool:
@@ -105,12 +103,12 @@ class Polytope(Map):
         """Whether each walled coordinate has a low end, and a high one."""
         return {d: (1 in self._signs[self._places == d], -1 in self._signs[self._places == d]) for d in self._walled}
 
-    def _ends(self, d: int, earlier: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    def _ends(self, d: int, earlier: Array) -> tuple[Array, Array]:
         ends = []
         for sign in (1, -1):
-            rows = as_tensor(self.walls[(self._places == d) & (self._signs == sign)])
+            rows = like(earlier, self.walls[(self._places == d) & (self._signs == sign)])
             room = earlier @ rows[:, :d].T + rows[:, -1]
-            ends.append(-sign * (room.amin(1) if len(rows) else earlier.new_full((len(earlier),), np.inf)))
+            ends.append(-sign * (namespace(room).amin(room, 1) if len(rows) else for_each_row(earlier, np.inf)))
         return ends[0], ends[1]
 
 

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
+from qtnvi.arrays import Array, like, namespace
 from qtnvi.coordinates.base import Map, Mapped
-from qtnvi.variables import as_tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,13 +15,13 @@ class Stretch(Map):
     kind = "stretch"
     width: np.ndarray
 
-    def forward(self, x: torch.Tensor) -> Mapped:
-        width = as_tensor(self.width)
-        return (x / width).asinh(), -torch.hypot(x, width).log().sum(-1)
+    def forward(self, x: Array) -> Mapped[Array]:
+        xp, width = namespace(x), like(x, self.width)
+        return xp.asinh(x / width), -xp.log(xp.hypot(x, width)).sum(-1)
 
-    def inverse(self, z: torch.Tensor) -> Mapped:
-        width = as_tensor(self.width)
-        return width * z.sinh(), (width * z.cosh()).log().sum(-1)
+    def inverse(self, z: Array) -> Mapped[Array]:
+        xp, width = namespace(z), like(z, self.width)
+        return width * xp.sinh(z), xp.log(width * xp.cosh(z)).sum(-1)
 
     def is_invertible(self) -> bool:
         return bool(np.isfinite(np.log(self.width)).all())

@@ -3,17 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
-import torch
 
+from qtnvi.arrays import Array, columns_of, for_each_row, like, namespace, take_rows
 from qtnvi.coordinates.affine import Affine
-from qtnvi.coordinates.base import Map, Mapped
-from qtnvi.resources import chunks
-from qtnvi.variables import as_tensor
-
-Array = TypeVar("Array", np.ndarray, torch.Tensor)
+from qtnvi.coordinates.base import Map, Mapped, in_pieces
+from qtnvi.resources import CHUNK_ELEMENTS
 
 _LARGEST_LOG_SCALE = 50.0
 """Far beyond any that a fit uses. It only keeps a polynomial's far corners from overflowing."""
@@ -46,13 +42,11 @@ class Triangular(Map):
     log_scales: np.ndarray
     ceilings: np.ndarray = field(default_factory=lambda: np.empty(0))
 
-    def forward(self, x: torch.Tensor) -> Mapped:
-        pieces = [self._forward(x[rows]) for rows in self._pieces(x, len(self.shifts))]
-        return torch.cat([z for z, _ in pieces]), torch.cat([log_det for _, log_det in pieces])
+    def forward(self, x: Array) -> Mapped[Array]:
+        return in_pieces(self._forward, x, len(self.shifts), CHUNK_ELEMENTS)
 
-    def inverse(self, z: torch.Tensor) -> Mapped:
-        pieces = [self._inverse(z[rows]) for rows in self._pieces(z, 16 * z.shape[1])]
-        return torch.cat([x for x, _ in pieces]), torch.cat([log_det for _, log_det in pieces])
+    def inverse(self, z: Array) -> Mapped[Array]:
+        return in_pieces(self._inverse, z, 16 * z.shape[1], CHUNK_ELEMENTS)
 
     def fits(self, dim: int) -> bool:
         pairs = (self.shift_terms, self.shifts), (self.scale_terms, self.log_scales)
@@ -92,38 +86,36 @@ class Triangular(Map):
         return highest.clip(-_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)
 
     @cached_property
-    def _polynomials(self) -> list[tuple[np.ndarray, torch.Tensor]]:
+    def _polynomials(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """With the variables counted from 1, since row 0 of t is the constant."""
         pairs = (self.shift_terms, self.shifts), (self.scale_terms, self.log_scales)
-        return [(terms.astype(int) + 1, as_tensor(table)) for terms, table in pairs]
+        return [(terms.astype(int) + 1, table) for terms, table in pairs]
 
-    def _pieces(self, points: torch.Tensor, width: int) -> list[slice]:
-        return list(chunks(len(points), width, 2**21)) or [slice(0)]
+    def _forward(self, y: Array) -> Mapped[Array]:
+        xp = namespace(y)
+        t = xp.vstack([for_each_row(y, 1.0), saturated(y, like(y, self.reach)).T])
+        shift, log_scale = (_monomials(t, terms).T @ like(y, table) for terms, table in self._polynomials)
+        log_scale = xp.minimum(log_scale.clip(min=-_LARGEST_LOG_SCALE), like(y, self._ceilings))
+        return (y - shift) * xp.exp(-log_scale), -log_scale.sum(-1)
 
-    def _forward(self, y: torch.Tensor) -> Mapped:
-        t = torch.cat([y.new_ones(1, len(y)), saturated(y, as_tensor(self.reach)).T])
-        shift, log_scale = (_monomials(t, terms).T @ table for terms, table in self._polynomials)
-        log_scale = log_scale.clamp(min=-_LARGEST_LOG_SCALE).minimum(as_tensor(self._ceilings))
-        return (y - shift) * (-log_scale).exp(), -log_scale.sum(-1)
-
-    def _inverse(self, z: torch.Tensor) -> Mapped:
+    def _inverse(self, z: Array) -> Mapped[Array]:
         """Each variable, once it is known, adds the monomials that it completes to the sums of those after it."""
-        t, y, log_det = z.new_ones(1, len(z)), [], z.new_zeros(len(z))
-        sums = [z.new_zeros(z.shape[::-1]), z.new_zeros(z.shape[::-1])]
-        for d, column in enumerate(z.unbind(-1)):
+        xp, t, y, log_det = namespace(z), for_each_row(z, 1.0)[None], [], for_each_row(z, 0.0)
+        sums = [like(z, np.zeros(z.shape[::-1]))] * 2
+        for d, column in enumerate(columns_of(z)):
             for number, (terms, table) in enumerate(self._polynomials):
                 rows = slice(*np.searchsorted(terms[:, 0], [d, d + 1]))
-                sums[number] = torch.addmm(sums[number], table[rows, d:].T, _monomials(t, terms[rows]))
-            log_scale = sums[1][0].clamp(-_LARGEST_LOG_SCALE, float(self._ceilings[d]))
-            y.append(sums[0][0] + log_scale.exp() * column)
-            t, log_det = torch.cat([t, saturated(y[-1], float(self.reach[d]))[None]]), log_det + log_scale
+                sums[number] = sums[number] + like(z, table[rows, d:]).T @ _monomials(t, terms[rows])
+            log_scale = sums[1][0].clip(-_LARGEST_LOG_SCALE, float(self._ceilings[d]))
+            y.append(sums[0][0] + xp.exp(log_scale) * column)
+            t, log_det = xp.vstack([t, saturated(y[-1], float(self.reach[d]))]), log_det + log_scale
             sums = [total[1:] for total in sums]
-        return torch.stack(y, dim=1), log_det
+        return xp.stack(y, 1), log_det
 
 
-def _monomials(t: torch.Tensor, terms: np.ndarray) -> torch.Tensor:
-    first, *others = torch.from_numpy(terms).unbind(-1)
-    values = t[first]
+def _monomials(t: Array, terms: np.ndarray) -> Array:
+    first, *others = terms.T
+    values = take_rows(t, first)
     for factor in others:
-        values = values * t[factor]
+        values = values * take_rows(t, factor)
     return values

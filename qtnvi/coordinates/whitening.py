@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
 
+from qtnvi.arrays import Array, for_each_row, like
 from qtnvi.coordinates.affine import Affine
 from qtnvi.coordinates.base import Map, Mapped
-from qtnvi.variables import as_tensor
 
 _ROUNDING = 1e-11
 """The share of a row's length under which an entry is what a rotation left of a zero."""
@@ -24,23 +23,23 @@ class Whitening(Map):
     mean: np.ndarray
     factor: np.ndarray
 
-    def forward(self, x: torch.Tensor) -> Mapped:
-        return (x - as_tensor(self.mean)) @ self._inverse.T, -self._log_det.expand(len(x))
+    def forward(self, x: Array) -> Mapped[Array]:
+        return (x - like(x, self.mean)) @ like(x, self._inverse).T, for_each_row(x, -self._log_det)
 
-    def inverse(self, z: torch.Tensor) -> Mapped:
-        return as_tensor(self.mean) + z @ as_tensor(self.factor).T, self._log_det.expand(len(z))
+    def inverse(self, z: Array) -> Mapped[Array]:
+        return like(z, self.mean) + z @ like(z, self.factor).T, for_each_row(z, self._log_det)
 
     def to_wires(self, x: np.ndarray) -> np.ndarray:
         """Return z(x) for a NumPy batch."""
-        return (x - self.mean) @ self._inverse.numpy().T
+        return (x - self.mean) @ self._inverse.T
 
     def fits(self, dim: int) -> bool:
         return (self.mean.shape, self.factor.shape) == ((dim,), (dim, dim))
 
     def is_invertible(self) -> bool:
-        if not (np.isfinite(self.mean).all() and np.isfinite(self.factor).all() and self._log_det.isfinite()):
+        if not (np.isfinite(self.mean).all() and np.isfinite(self.factor).all() and np.isfinite(self._log_det)):
             return False
-        return bool(self._inverse.isfinite().all())
+        return bool(np.isfinite(self._inverse).all())
 
     def restricted(self, columns: Sequence[int]) -> tuple[Map, list[int]] | None:
         mean, rows = self.mean[list(columns)], self.factor[list(columns)]
@@ -53,10 +52,10 @@ class Whitening(Map):
         return (Affine(mean, factor[0]), read.tolist()) if factor[0, 0] > 0 else None
 
     @cached_property
-    def _inverse(self) -> torch.Tensor:
+    def _inverse(self) -> np.ndarray:
         lengths = np.linalg.norm(self.factor, axis=1)  # scales may differ by many orders, so they are taken out first
-        return as_tensor(np.linalg.inv(self.factor / lengths[:, None]) / lengths)
+        return np.linalg.inv(self.factor / lengths[:, None]) / lengths
 
     @cached_property
-    def _log_det(self) -> torch.Tensor:
-        return torch.tensor(np.linalg.slogdet(self.factor)[1], dtype=torch.float64)
+    def _log_det(self) -> float:
+        return float(np.linalg.slogdet(self.factor)[1])

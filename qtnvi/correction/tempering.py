@@ -17,7 +17,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import log_softmax, logsumexp, softmax
-from scipy.stats import rankdata
 
 from qtnvi.correction.crank_nicolson import CrankNicolson
 from qtnvi.correction.hamiltonian import Hamiltonian
@@ -136,6 +135,8 @@ def _rank_correlation(before: np.ndarray, after: np.ndarray) -> float:
     """Ranks, since a few particles beside a zero of q would rule the plain one."""
     if not (np.ptp(before) > 0 and np.ptp(after) > 0):
         return 0.0
+    from scipy.stats import rankdata  # slow to load
+
     return max(float(np.corrcoef(rankdata(before), rankdata(after))[0, 1]), 0.0)
 
 

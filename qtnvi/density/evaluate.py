@@ -1,12 +1,14 @@
 """log q and its gradient at points: by a general contraction, or by a sweep where that is faster."""
 
+from __future__ import annotations
+
 import numpy as np
-import torch
 from quimb.tensor import Tensor
 
 from qtnvi.basis.narrowed import Narrowed
 from qtnvi.density.state import State
 from qtnvi.density.sweep import sweep
+from qtnvi.imports import torch
 from qtnvi.network.contraction import path_of
 from qtnvi.network.labels import BATCH
 from qtnvi.network.sandwich import amplitude_network, marginal_network, traced_indices

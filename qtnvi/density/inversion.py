@@ -6,13 +6,14 @@ kept inside a bracket, finds the point in it. A mixture is drawn by composition:
 Reference: Devroye (1986), "Non-Uniform Random Variate Generation", chapter 2.
 """
 
+import math
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
 from qtnvi.basis.base import Basis
 from qtnvi.basis.piecewise import ORDER, Piecewise, piecewise
+from qtnvi.kernels import inner_kernel, kernel
 from qtnvi.resources import chunks, require_memory
 
 _TERMS = 2 * ORDER - 1
@@ -59,7 +60,6 @@ def quantiles(basis: Basis, density_matrix: np.ndarray, probabilities: np.ndarra
     return table.at(cells + (np.fromiter(within, float) + 1) / 2)
 
 
-@numba.njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
 def draw_leg(
     amplitudes: np.ndarray,
     uniforms: np.ndarray,
@@ -75,23 +75,34 @@ def draw_leg(
     uniform a point, it inverts the whole sum's, which takes longer but makes z a smooth function of that uniform.
     Fills `position` (z in units of cells), `features` (phi(z)), and `rest` (phi(z) A, normalised).
     """
-    _, size, count = amplitudes.shape
-    weights, a, packed = np.empty(count), np.empty(size), np.empty(cumulative.shape[1])
-    root, square, scratch = np.empty(ORDER), np.empty(_TERMS), np.empty(_TERMS)
-    for n in range(len(amplitudes)):
+    scratch = np.empty(amplitudes.shape[2]), np.empty(amplitudes.shape[1]), np.empty(cumulative.shape[1])
+    polynomials = np.empty(ORDER), np.empty(_TERMS), np.empty(_TERMS)
+    _draw_leg(amplitudes, uniforms, powers, cumulative, position, features, rest, *scratch, *polynomials)
+
+
+@kernel(fastmath=_FAST)
+def _draw_leg(
+    amplitudes: np.ndarray,
+    uniforms: np.ndarray,
+    powers: np.ndarray,
+    cumulative: np.ndarray,
+    position: np.ndarray,
+    features: np.ndarray,
+    rest: np.ndarray,
+    weights: np.ndarray,
+    a: np.ndarray,
+    packed: np.ndarray,
+    root: np.ndarray,
+    square: np.ndarray,
+    integral: np.ndarray,
+) -> None:
+    points, size, count = amplitudes.shape
+    for n in range(points):
         matrix = amplitudes[n]
-        weights[:] = 0.0
-        for k in range(size):
-            for j in range(count):
-                weights[j] += matrix[k, j] * matrix[k, j]
         first, last = 0, count - 1
         if uniforms.shape[1] > 1:
-            left = uniforms[n, 0] * weights.sum() - weights[0]
-            while left >= 0 and first < count - 1:
-                first += 1
-                left -= weights[first]
-            last = first
-        packed[:] = 0.0
+            first = last = _component(matrix, uniforms[n, 0], weights)
+        _clear(packed)
         for component in range(first, last + 1):
             entry = 0
             for k in range(size):
@@ -100,7 +111,7 @@ def draw_leg(
                     packed[entry + j] += a[k] * a[j]
                 entry += k + 1
 
-        cell, end, below, above = 0, len(powers), 0.0, _dot(packed, cumulative[-1])
+        cell, end, below, above = 0, powers.shape[0], 0.0, _dot(packed, cumulative[-1])
         wanted = uniforms[n, -1] * above
         while end - cell > 1:
             middle = (cell + end) // 2
@@ -109,7 +120,7 @@ def draw_leg(
                 cell, below = middle, mass
             else:
                 end, above = middle, mass
-        square[:] = 0.0
+        _clear(square)
         for component in range(first, last + 1):
             for k in range(size):
                 a[k] = matrix[k, component]
@@ -118,32 +129,56 @@ def draw_leg(
             for i in range(ORDER):
                 for j in range(ORDER):
                     square[i + j] += root[i] * root[j]
-        t = _solve(square, (wanted - below) / (above - below), scratch)
+        t = _solve(square, (wanted - below) / (above - below), integral)
         position[n] = cell + (t + 1) / 2
 
         phi, after = features[n], rest[n]
-        phi[:] = 0.0
+        _clear(phi)
         for degree in range(ORDER - 1, -1, -1):
             for k in range(size):
                 phi[k] = phi[k] * t + powers[cell, degree, k]
-        after[:] = 0.0
+        _clear(after)
         for k in range(size):
             for j in range(count):
                 after[j] += phi[k] * matrix[k, j]
-        shrink = 1 / np.sqrt(_dot(after, after) + 1e-300)
+        shrink = 1 / math.sqrt(_dot(after, after) + 1e-300)
         for j in range(count):
             after[j] *= shrink
 
 
-@numba.njit(cache=True, nogil=True, fastmath=_FAST, inline="always")
+@inner_kernel(fastmath=_FAST)
+def _component(matrix: np.ndarray, uniform: float, weights: np.ndarray) -> int:
+    """Return a column, chosen by its squared length."""
+    size, count = matrix.shape
+    _clear(weights)
+    for k in range(size):
+        for j in range(count):
+            weights[j] += matrix[k, j] * matrix[k, j]
+    total = 0.0
+    for j in range(count):
+        total += weights[j]
+    chosen, left = 0, uniform * total - weights[0]
+    while left >= 0 and chosen < count - 1:
+        chosen += 1
+        left -= weights[chosen]
+    return chosen
+
+
+@inner_kernel(fastmath=_FAST)
+def _clear(vector: np.ndarray) -> None:
+    for k in range(vector.size):
+        vector[k] = 0.0
+
+
+@inner_kernel(fastmath=_FAST)
 def _dot(left: np.ndarray, right: np.ndarray) -> float:
     total = 0.0
-    for k in range(len(left)):
+    for k in range(left.size):
         total += left[k] * right[k]
     return total
 
 
-@numba.njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
+@kernel(fastmath=_FAST)
 def _solve(density: np.ndarray, share: float, integral: np.ndarray) -> float:
     """Return the t in [-1, 1] below which a polynomial has `share` of its mass, by bracketed Newton steps."""
     even, odd = 0.0, 0.0
@@ -161,7 +196,7 @@ def _solve(density: np.ndarray, share: float, integral: np.ndarray) -> float:
             value, slope = value * t + integral[degree], slope * t + density[degree]
         excess = value * t - wanted
         low, high = (low, t) if excess > 0 else (t, high)
-        step = excess / max(slope, 1e-300)
+        step = excess / (slope if slope > 1e-300 else 1e-300)
         if abs(step) < 1e-7:  # the next error is the square of this
             return t - step
         t = t - step if low < t - step < high else (low + high) / 2

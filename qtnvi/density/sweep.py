@@ -8,13 +8,14 @@ The pass back down is reverse-mode differentiation, written out.
 """
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 
-import numba
 import numpy as np
 from scipy.special import logsumexp
 
 from qtnvi.density.state import State
+from qtnvi.kernels import kernel
 from qtnvi.network.sites import Site
 from qtnvi.resources import CHUNK_ELEMENTS, chunks, row_workers
 
@@ -64,32 +65,43 @@ def open_axis(array: np.ndarray, vectors: Sequence[np.ndarray], axis: int) -> np
     return close(np.moveaxis(array, axis, 0), [*vectors[:axis], *vectors[axis + 1 :]])
 
 
-@numba.njit(cache=True, nogil=True)
 def contract_middle(array: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """sum_k array[j, k, n] vector[k, n]."""
-    result = array[:, 0] * vector[0]
-    for j in range(len(array)):
-        total = result[j]
-        for k in range(1, len(vector)):
-            left, right = array[j, k], vector[k]
-            for n in range(len(total)):
-                total[n] += left[n] * right[n]
+    result = np.zeros(array.shape[::2], np.promote_types(array.dtype, vector.dtype))
+    _add_products(array, vector, result)
     return result
 
 
-@numba.njit(cache=True, nogil=True)
 def normalize(vectors: np.ndarray) -> np.ndarray:
     """Scale each point's vector (size, n) to length 1 in place, and return the lengths. Zero stays zero."""
-    squares = np.zeros(vectors.shape[1])
-    for row in vectors:
-        for n in range(len(row)):
-            squares[n] += row[n].real ** 2 + row[n].imag ** 2
-    lengths = np.sqrt(squares)
-    shrink = 1 / np.maximum(lengths, 1e-300)
-    for row in vectors:
-        for n in range(len(row)):
-            row[n] *= shrink[n]
+    lengths = np.zeros(vectors.shape[1])
+    _normalize(vectors, lengths, np.empty(vectors.shape[1]))
     return lengths
+
+
+@kernel
+def _add_products(array: np.ndarray, vector: np.ndarray, result: np.ndarray) -> None:
+    for j in range(array.shape[0]):
+        total = result[j]
+        for k in range(vector.shape[0]):
+            left, right = array[j, k], vector[k]
+            for n in range(total.size):
+                total[n] += left[n] * right[n]
+
+
+@kernel
+def _normalize(vectors: np.ndarray, lengths: np.ndarray, shrink: np.ndarray) -> None:
+    for k in range(vectors.shape[0]):
+        row = vectors[k]
+        for n in range(row.size):
+            lengths[n] += row[n].real * row[n].real + row[n].imag * row[n].imag
+    for n in range(lengths.size):
+        lengths[n] = math.sqrt(lengths[n])
+        shrink[n] = 1e300 if lengths[n] < 1e-300 else 1 / lengths[n]
+    for k in range(vectors.shape[0]):
+        row = vectors[k]
+        for n in range(row.size):
+            row[n] *= shrink[n]
 
 
 def _amplitude(

@@ -3,8 +3,7 @@
 import math
 
 import numpy as np
-from scipy.special import softmax
-from scipy.stats import genpareto
+from scipy.special import exprel, softmax
 
 
 def smoothed_log_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
@@ -25,7 +24,8 @@ def smoothed_log_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     if _first_quartile(excess) < 1e-100:  # a few weights dwarf the rest, or most are tied
         return log_weights, math.inf if cutoff < 0.5 else 0.0
     shape, scale = _pareto_fit(excess)
-    expected = cutoff + genpareto.ppf((np.arange(length) + 0.5) / length, shape, scale=scale)
+    exponentials = -np.log1p(-(np.arange(length) + 0.5) / length)
+    expected = cutoff + scale * exponentials * exprel(shape * exponentials)  # scale ((1 - p)^-k - 1) / k
     smoothed = log_weights.copy()
     smoothed[tail] = largest + np.log(np.minimum(expected, 1.0))
     return smoothed, shape

@@ -4,10 +4,10 @@ All the variables of one colour move at once. A row's answer to a colour is its 
 colour, plus those for its children, which are known by symmetry if the rows are taken from last to first.
 """
 
-import numba
 import numpy as np
 
 from qtnvi.explore.sparse import Pattern
+from qtnvi.kernels import kernel
 from qtnvi.resources import chunks
 from qtnvi.targets.view import View
 
@@ -67,7 +67,7 @@ def _steps(values: np.ndarray, sds: np.ndarray) -> np.ndarray:
     return np.maximum(sds * np.clip(_IN_A_NECK * (values / sds) ** 2, *_STEPS), _LEAST_STEP * np.abs(values))
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _substitute(
     found: np.ndarray,
     falls: np.ndarray,

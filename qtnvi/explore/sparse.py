@@ -6,14 +6,15 @@ with U lower triangular. So each variable is normal given a few earlier ones, it
 array (n, entries). SciPy has no sparse Cholesky, and its LU takes one matrix a call.
 """
 
+import math
 from collections.abc import Collection
 from functools import cached_property
 
 import networkx as nx
-import numba
 import numpy as np
 import scipy.sparse
 
+from qtnvi.kernels import kernel
 from qtnvi.records import Record
 
 _PROBES = 256
@@ -98,7 +99,7 @@ class Pattern(Record):
     def cholesky(self, precisions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return U, and which matrices are positive definite. The others' factors mean nothing."""
         factors = np.array(precisions, order="C")
-        return factors, _factorize(factors, self.starts, self.columns, np.zeros(len(self)))
+        return factors, self._factorized(factors, np.zeros(len(self)))
 
     def made_definite(self, precision: np.ndarray, floors: np.ndarray) -> np.ndarray | None:
         """Raise one matrix's diagonal until U's is at least `floors`, by Gill and Murray's modified Cholesky (1974).
@@ -106,7 +107,7 @@ class Pattern(Record):
         A negative pivot has its sign changed. Return None if the matrix is not finite.
         """
         factor, raised = np.array(precision[None], order="C"), precision.copy()
-        if not _factorize(factor, self.starts, self.columns, floors)[0]:
+        if not self._factorized(factor, floors)[0]:
             return None
         raised[self.diagonal] = self.conditional_sds(factor)[0] ** -2
         return raised
@@ -127,28 +128,45 @@ class Pattern(Record):
 
     def whitened_score(self, factors: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """Return U^-T score, which is the score in z: (n, N). One factor serves for all the rows."""
-        return _solve_transposed(factors, np.array(scores, order="C"), self.starts, self.columns)
+        solved = np.array(scores, order="C")
+        _solve_transposed(np.ascontiguousarray(factors), solved, self.starts, self.columns)
+        return solved
 
     def coloured(self, factors: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Return U^-1 z, which makes normal noise a draw, and a whitened score Newton's step."""
-        return _solve(factors, np.array(z, order="C"), self.starts, self.columns)
+        solved = np.array(z, order="C")
+        _solve(np.ascontiguousarray(factors), solved, self.starts, self.columns)
+        return solved
+
+    def _factorized(self, matrices: np.ndarray, floors: np.ndarray) -> np.ndarray:
+        """Put U in the place of each matrix, and return which are positive definite."""
+        sizes, definite = np.maximum(np.abs(matrices.take(self.diagonal, 1)), floors**2), np.ones(len(matrices), bool)
+        _factorize(matrices, self.starts, self.columns, floors, sizes, definite)
+        return definite
 
 
-@numba.njit(cache=True, nogil=True)
-def _factorize(matrices: np.ndarray, starts: np.ndarray, columns: np.ndarray, floors: np.ndarray) -> np.ndarray:
-    definite = np.ones(len(matrices), np.bool_)
-    for n, entries in enumerate(matrices):
-        sizes = np.maximum(np.abs(entries[starts[1:] - 1]), floors**2)
+@kernel
+def _factorize(
+    matrices: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    floors: np.ndarray,
+    sizes: np.ndarray,
+    definite: np.ndarray,
+) -> None:
+    for n in range(len(matrices)):
+        entries = matrices[n]
         for row in range(len(starts) - 2, -1, -1):
             first, last = starts[row], starts[row + 1] - 1
-            if floors[row] > 0 and np.isfinite(entries[last]):
-                entries[last] = max(abs(entries[last]), floors[row] ** 2)
+            if floors[row] > 0 and math.isfinite(entries[last]):
+                pivot = max(abs(entries[last]), floors[row] * floors[row])
                 for a in range(first, last):
-                    entries[last] = max(entries[last], entries[a] ** 2 / sizes[columns[a]])
+                    pivot = max(pivot, entries[a] * entries[a] / sizes[n, columns[a]])
+                entries[last] = pivot
             if not 0 < entries[last] < np.inf:
                 definite[n] = False
                 break
-            root = np.sqrt(entries[last])
+            root = math.sqrt(entries[last])
             for a in range(first, last + 1):
                 entries[a] /= root
             for a in range(first, last):
@@ -157,26 +175,23 @@ def _factorize(matrices: np.ndarray, starts: np.ndarray, columns: np.ndarray, fl
                     while columns[place] < columns[b]:
                         place += 1
                     entries[place] -= entries[a] * entries[b]
-    return definite
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
-def _solve(factors: np.ndarray, vectors: np.ndarray, starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    for n, vector in enumerate(vectors):
-        entries = factors[n % len(factors)]
+@kernel
+def _solve(factors: np.ndarray, vectors: np.ndarray, starts: np.ndarray, columns: np.ndarray) -> None:
+    for n in range(len(vectors)):
+        vector, entries = vectors[n], factors[n % len(factors)]
         for row in range(len(vector)):
             for a in range(starts[row], starts[row + 1] - 1):
                 vector[row] -= entries[a] * vector[columns[a]]
             vector[row] /= entries[starts[row + 1] - 1]
-    return vectors
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
-def _solve_transposed(factors: np.ndarray, vectors: np.ndarray, starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    for n, vector in enumerate(vectors):
-        entries = factors[n % len(factors)]
+@kernel
+def _solve_transposed(factors: np.ndarray, vectors: np.ndarray, starts: np.ndarray, columns: np.ndarray) -> None:
+    for n in range(len(vectors)):
+        vector, entries = vectors[n], factors[n % len(factors)]
         for row in range(len(vector) - 1, -1, -1):
             vector[row] /= entries[starts[row + 1] - 1]
             for a in range(starts[row], starts[row + 1] - 1):
                 vector[columns[a]] -= entries[a] * vector[row]
-    return vectors

@@ -1,5 +1,7 @@
 """The fitted density, in the user's coordinates."""
 
+from __future__ import annotations
+
 import contextlib
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -8,7 +10,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 
 from qtnvi.coordinates import Coordinates
 from qtnvi.density.archive import FilePath
@@ -22,6 +23,7 @@ from qtnvi.errors import InputError, QtnviError, TargetError, UnsupportedError, 
 from qtnvi.facade.importance import WeightedDraws, corrected, weigh
 from qtnvi.facade.inspection import Inspectable
 from qtnvi.facade.summaries import Summarised
+from qtnvi.imports import torch
 from qtnvi.queries import queries_for
 from qtnvi.queries.base import Derived, Queries
 from qtnvi.resources import chunks, require_memory, single_threaded_blas
@@ -98,7 +100,7 @@ class Density(Summarised, Inspectable):
         return points
 
     @known_options
-    def marginal(self, variables: Key | Iterable[Key]) -> "Density":
+    def marginal(self, variables: Key | Iterable[Key]) -> Density:
         """Return the density of some variables, in the order given.
 
         Args:
@@ -110,7 +112,7 @@ class Density(Summarised, Inspectable):
         return self._derived("marginal", kept, lambda: self._queries.marginal(kept), {})
 
     @known_options
-    def condition(self, values: Mapping[Key, float]) -> "Density":
+    def condition(self, values: Mapping[Key, float]) -> Density:
         """Return the density of the other variables, in their order, given values for some.
 
         Args:
@@ -294,7 +296,7 @@ class Density(Summarised, Inspectable):
 
     def _derived(
         self, query: str, kept: list[int], derive: Callable[[], Derived | None], given: Mapping[int, float]
-    ) -> "Density":
+    ) -> Density:
         """Return a marginal or a conditional. The last stage of its report states the error."""
         start = time.perf_counter()
         with single_threaded_blas():

@@ -1,6 +1,6 @@
 """Looking inside a density: its networks, their spectra, and pictures.
 
-`qtnvi.plotting` is imported only by the calls that draw, since matplotlib's pyplot is slow to load.
+Plotting and the losses are imported only by the calls that use them, since matplotlib and torch are slow to load.
 """
 
 from abc import ABC, abstractmethod
@@ -20,8 +20,6 @@ from qtnvi.facade.networks import with_names
 from qtnvi.facade.parameters import parameter_draws
 from qtnvi.network.labels import bra, variable_of, wire
 from qtnvi.network.sandwich import cone_network
-from qtnvi.optimize.term import local_operator
-from qtnvi.queries.loss_term import averaged_operator
 from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
 from qtnvi.variables import Key, Variables, has_names, labelled
@@ -126,6 +124,9 @@ class Inspectable(ABC):
             target: The one that was fitted.
             variable: The index or the name of variable d.
         """
+        from qtnvi.optimize.term import local_operator
+        from qtnvi.queries.loss_term import averaged_operator
+
         if not isinstance(target, Target):
             raise InputError(f"loss_network takes the Target that was fitted, not {target!r}")
         if tuple(target.names) != self._variables.names:

@@ -1,13 +1,15 @@
 """A fit's own modes of torch and NumPy, so that the caller's neither change its result nor are left changed."""
 
+from __future__ import annotations
+
 import contextlib
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Executor
 
 import numpy as np
-import torch
 
+from qtnvi.imports import torch
 from qtnvi.resources import single_threaded_blas
 from qtnvi.targets.oracle import Oracle
 from qtnvi.targets.target import Target

@@ -1,17 +1,19 @@
 """Each variable's basis and quadrature grid, in the coordinates in which the target is asked."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import networkx as nx
 import numpy as np
 
 from qtnvi.ansatz.skeleton import Node, separators
 from qtnvi.basis.base import Basis
 from qtnvi.basis.hermite import Hermite
 from qtnvi.grids.frames import Frames
+from qtnvi.imports import nx
 
 SIZES = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384)
 """The sizes through which a basis grows. Wires of one size share their tables."""

@@ -1,12 +1,17 @@
 """Models in from other libraries, and results out. Each library is an optional extra, imported when it is used."""
 
+from typing import TYPE_CHECKING, Any
+
+from qtnvi.imports import imported
 from qtnvi.interop.arviz_draws import to_arviz
 from qtnvi.interop.bridgestan import from_bridgestan
 from qtnvi.interop.numpyro_models import from_numpyro
 from qtnvi.interop.pymc_models import from_pymc
-from qtnvi.interop.pyro_models import from_pyro
 from qtnvi.interop.stan import from_posteriordb, from_stan
-from qtnvi.interop.torch_view import to_torch
+
+if TYPE_CHECKING:
+    from qtnvi.interop.pyro_models import from_pyro
+    from qtnvi.interop.torch_view import to_torch
 
 __all__ = [
     "from_bridgestan",
@@ -18,3 +23,16 @@ __all__ = [
     "to_arviz",
     "to_torch",
 ]
+
+# These import torch, which the summary and the draws of a saved Stan fit do without.
+_HOMES = {"from_pyro": "pyro_models", "to_torch": "torch_view"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'qtnvi.interop' has no attribute {name!r}")
+    return getattr(imported(f"qtnvi.interop.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -6,24 +6,24 @@ is the optimal one for a few tensors, and a greedy one for more.
 Reference: Gray and Kourtis (2021), "Hyper-optimized tensor network contraction", https://arxiv.org/abs/2002.01935
 """
 
+from __future__ import annotations
+
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import TypeVar
 
 import autoray
 import cotengra
-import numpy as np
-import torch
 from cotengra.contract import Contractor
 from quimb.tensor import Tensor
 
+from qtnvi.arrays import Array
+from qtnvi.imports import torch
 from qtnvi.network.labels import BATCH
 from qtnvi.resources import require_memory
 
-Array = TypeVar("Array", np.ndarray, torch.Tensor)
 Indices = Sequence[Hashable]
 Structure = tuple[tuple[int, ...], ...]
 

@@ -1,14 +1,16 @@
 """The expectation of a sum of local operators, at a cost linear in the length of the circuit."""
 
+from __future__ import annotations
+
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
-import torch
 from quimb.tensor import Tensor
 
+from qtnvi.imports import torch
 from qtnvi.network.circuit import Circuit
 from qtnvi.network.contraction import Array, Path, find_path
 from qtnvi.network.isometry import inputs_of

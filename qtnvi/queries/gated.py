@@ -8,11 +8,12 @@ A variable reads only the hubs' wires, its own, and those of its ancestors in th
 that causal cone, which is small. Given all the hubs, the gates have constant coefficients. Summaries are `Mixed`'s.
 """
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 import scipy.sparse
 
@@ -22,14 +23,12 @@ from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.density.traced import compact_marginal
 from qtnvi.errors import UnsupportedError
-from qtnvi.explore.hubs import Hierarchy
+from qtnvi.imports import nx
 from qtnvi.queries.base import Derived, Queries, Sides
-from qtnvi.queries.hub_slices import through_hubs
 from qtnvi.queries.mixed import Mixed
-from qtnvi.queries.slices import Slice, normalised
+from qtnvi.queries.slice_density import Slice
 from qtnvi.queries.uncertain import UncertainFloat
 from qtnvi.targets.view import OVERFLOW
-from qtnvi.variables import as_tensor
 
 
 class Settings(NamedTuple):
@@ -151,6 +150,10 @@ class Gated(Mixed):
 
     def _fitted(self, given: dict[int, float], kept: Sequence[int]) -> Derived | None:
         """Fit the slice through the hubs that are left. A small one may do better as a dense target."""
+        from qtnvi.explore.hubs import Hierarchy
+        from qtnvi.queries.hub_slices import through_hubs
+        from qtnvi.queries.slices import normalised  # it loads the routes, and torch
+
         fixed, values = list(given), np.array(list(given.values()))
         u = self._outer.select(fixed).to_wires(values[None])[0]
         piece, (point, sds) = Slice(self._state, self._wires, fixed, u, kept), self._start(fixed, u)
@@ -184,7 +187,7 @@ class Gated(Mixed):
         point, sds = np.median(draws, axis=0), draws.std(0)
         point[fixed] = u
         hubs, count = point[None, self._hubs], len(self._hubs)
-        sds[self._order[count:]] = self._gates[0].coefficients(as_tensor(hubs))[0].exp().numpy()[:, 0]
+        sds[self._order[count:]] = np.exp(self._gates[0].coefficients(hubs)[0][:, 0])
         point = Coordinates(tuple(self._gates)).to_user(np.pad(hubs, ((0, 0), (0, self._state.dim - count))))[0]
         return point, sds
 

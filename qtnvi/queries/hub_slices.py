@@ -13,7 +13,7 @@ from qtnvi.explore.survey import Mode, Survey
 from qtnvi.fitting.budget import Budget
 from qtnvi.fitting.driver import Driver
 from qtnvi.queries.base import Derived
-from qtnvi.queries.slices import Slice
+from qtnvi.queries.slice_density import Slice
 from qtnvi.routes.base import Options
 from qtnvi.routes.hubs.route import Hubs
 from qtnvi.targets.target import Target

@@ -18,10 +18,9 @@ from qtnvi.density.state import State
 from qtnvi.errors import UnsupportedError
 from qtnvi.queries import empirical
 from qtnvi.queries.base import Derived, Queries, Sides, opened_sides
-from qtnvi.queries.estimation import estimated
 from qtnvi.queries.rare import subset_simulation
 from qtnvi.queries.separable import Separable
-from qtnvi.queries.slices import Slice, normalised
+from qtnvi.queries.slice_density import Slice
 from qtnvi.queries.sobol import draws_within, sobol_draws
 from qtnvi.queries.uncertain import BATCHES, UncertainArray, UncertainFloat, batch_error
 from qtnvi.resources import chunks
@@ -121,6 +120,8 @@ class Mixed(Queries):
 
     def conditional(self, fixed: Sequence[int], values: np.ndarray, kept: Sequence[int]) -> Derived | None:
         """Fit the slice of the density through `values`, starting from a Gaussian's conditional."""
+        from qtnvi.queries.slices import normalised  # it loads the routes, and torch
+
         u = self._outer.select(fixed).to_wires(values[None])[0]
         found = normalised(Slice(self._state, self._wires, fixed, u, kept), self._guess(fixed, u, kept))
         return None if found is None else found.behind(self._outer.select(kept))
@@ -137,6 +138,8 @@ class Mixed(Queries):
         return Whitening(centre, factor[count:, count:])
 
     def _approximate_marginal(self, kept: Sequence[int]) -> Derived:
+        from qtnvi.queries.estimation import estimated  # it loads the routes, and torch
+
         self._require_draws(SETTINGS.marginal_numbers, len(kept), "marginal")
         return estimated(self._sobol(SETTINGS.marginal_numbers)[..., kept]).behind(self._outer.select(kept))
 

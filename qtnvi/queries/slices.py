@@ -7,8 +7,7 @@ measured on draws from a defensive mixture of itself and wider Gaussians, which 
 import contextlib
 import math
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import networkx as nx
@@ -18,7 +17,6 @@ from scipy.special import log_softmax, logsumexp, ndtr, softmax
 from qtnvi.ansatz.chain import Chain
 from qtnvi.approximation.approximation import FARTHEST
 from qtnvi.coordinates import Coordinates, Whitening
-from qtnvi.density.evaluate import log_density, log_density_and_score
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.errors import TargetError
@@ -29,12 +27,12 @@ from qtnvi.fitting.driver import Driver
 from qtnvi.grids.frames import Frames, Outline
 from qtnvi.queries.base import Derived
 from qtnvi.queries.projection import projected
+from qtnvi.queries.slice_density import Slice, log_prob_at
 from qtnvi.routes.base import Options
 from qtnvi.routes.cross.route import Cross
 from qtnvi.routes.scores.route import Scores
 from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
-from qtnvi.variables import as_tensor
 
 
 class Settings(NamedTuple):
@@ -55,29 +53,6 @@ class Settings(NamedTuple):
 
 
 SETTINGS = Settings()
-
-
-@dataclass(frozen=True)
-class Slice:
-    """The density of a state behind `coordinates`, as a function of the variables `kept`."""
-
-    state: State
-    coordinates: Coordinates
-    fixed: Sequence[int]
-    values: np.ndarray
-    kept: Sequence[int]
-
-    def log_prob(self, rest: np.ndarray) -> np.ndarray:
-        return log_prob_at(self.state, self.coordinates, self._whole(rest))
-
-    def score(self, rest: np.ndarray) -> np.ndarray:
-        score = self.coordinates.pull_back(self._whole(rest), lambda z: log_density_and_score(self.state, z)[1])
-        return score[:, self.kept]
-
-    def _whole(self, rest: np.ndarray) -> np.ndarray:
-        points = np.empty((len(rest), self.state.dim))
-        points[:, self.fixed], points[:, self.kept] = self.values, rest
-        return points
 
 
 def normalised(piece: Slice, guess: Whitening) -> Derived | None:
@@ -149,12 +124,6 @@ def _divergence(
     for_slice, for_result = log_softmax(piece.log_prob(x) - log_mixture), log_softmax(log_q - log_mixture)
     held = np.exp(for_slice) > 0
     return max(float(np.exp(for_slice[held]) @ (for_slice - for_result)[held]), 0.0) if held.any() else math.inf
-
-
-def log_prob_at(state: State, coordinates: Coordinates, x: np.ndarray) -> np.ndarray:
-    z, log_det = (part.numpy() for part in coordinates.forward(as_tensor(x)))
-    near = (np.abs(z).max(1) < FARTHEST) & np.isfinite(log_det)
-    return np.where(near, log_density(state, np.where(near[:, None], z, 0.0)) + log_det, -np.inf)
 
 
 class _Scores(Scores):

@@ -18,10 +18,9 @@ from qtnvi.density.state import State
 from qtnvi.errors import UnsupportedError
 from qtnvi.explore import opening
 from qtnvi.queries.base import Derived
-from qtnvi.queries.estimation import estimated
 from qtnvi.queries.mixed import SETTINGS as MIXED
 from qtnvi.queries.mixed import Mixed
-from qtnvi.queries.slices import Slice, normalised
+from qtnvi.queries.slice_density import Slice
 from qtnvi.variables import as_tensor
 
 
@@ -72,6 +71,8 @@ class Walled(Mixed):
         return Derived(self._state, Coordinates((box, turned, *self._coordinates.maps[2:])))
 
     def conditional(self, fixed: Sequence[int], values: np.ndarray, kept: Sequence[int]) -> Derived | None:
+        from qtnvi.queries.slices import normalised  # it loads the routes, and torch
+
         rows = _rows_of(self._polytope)
         reads = _reads(rows, self._typical[1])[:, kept]
         section = np.column_stack([rows[:, kept] * reads, rows[:, fixed] @ values + rows[:, -1]])
@@ -97,6 +98,8 @@ class Walled(Mixed):
 
     def _approximate_marginal(self, kept: Sequence[int]) -> Derived:
         """A shadow with too many walls is left closed, and the stated error then shows what that costs."""
+        from qtnvi.queries.estimation import estimated  # it loads the routes, and torch
+
         centre, scale = (each[kept] for each in self._typical)
         shadow = self._shadow(kept) if len(kept) > 1 else None
         opened = None if shadow is None else _opened(self._box.select(kept), shadow, centre, scale)

@@ -4,14 +4,14 @@ A regression builds arrays of points by data rows, so the answer can be anything
 counting bytes and never by the clock, since how a batch is cut decides how its sums round.
 """
 
+from __future__ import annotations
+
 import threading
 import tracemalloc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import torch
-from torch.overrides import TorchFunctionMode
-
+from qtnvi.imports import torch
 from qtnvi.targets.calls import Batched
 
 
@@ -39,20 +39,19 @@ def rows_for(function: Batched, point: torch.Tensor, backend: str) -> int:
     return max(min(rounded, SETTINGS.most_rows, SETTINGS.most_numbers // len(point)), 1)
 
 
-class _NewTensors(TorchFunctionMode):
-    """Adds up the tensors that this thread makes. Autograd keeps most of them, so the sum is about the peak."""
-
-    size = 0
-
-    def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if isinstance(result, torch.Tensor) and result._base is None and not any(result is given for given in args):
-            self.size += result.numel() * result.element_size()
-        return result
-
-
 def _torch_bytes(function: Batched, x: torch.Tensor) -> int:
-    with _NewTensors() as made:
+    """Add up the tensors that this thread makes. Autograd keeps most of them, so the sum is about the peak."""
+
+    class NewTensors(torch.overrides.TorchFunctionMode):  # at the top level it would import torch
+        size = 0
+
+        def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+            result = func(*args, **(kwargs or {}))
+            if isinstance(result, torch.Tensor) and result._base is None and all(result is not given for given in args):
+                self.size += result.numel() * result.element_size()
+            return result
+
+    with NewTensors() as made:
         function(x)
     return made.size
 

@@ -1,16 +1,18 @@
 """Calling a user's function safely, and differentiating it."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 
 from qtnvi.errors import InputError, QtnviError, TargetError
+from qtnvi.imports import torch
 from qtnvi.resources import chunks
 from qtnvi.variables import Variables, as_tensor
 
-Batched = Callable[..., torch.Tensor]
+Batched = Callable[..., "torch.Tensor"]
 """A function of float64 torch batches, whose result has one row for each point."""
 
 _NUMPY_HINT = 'if it is written in NumPy, pass backend="numpy"'

@@ -1,5 +1,7 @@
 """A reader for a clone of stan-dev/posteriordb."""
 
+from __future__ import annotations
+
 import os
 import zipfile
 from dataclasses import dataclass
@@ -7,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from qtnvi.errors import FormatError, InputError, PathError, check_choice
+from qtnvi.imports import torch
 from qtnvi.reading import load_json
 from qtnvi.targets.posteriors import MODELS
 from qtnvi.targets.target import Target
@@ -20,7 +22,7 @@ Where = str | os.PathLike[str] | None
 class Posterior(Target):
     """One of posteriordb's posteriors, in Stan 2.35's unconstrained coordinates."""
 
-    def __init__(self, database: "Database", name: str) -> None:
+    def __init__(self, database: Database, name: str) -> None:
         entry = database.entry(name)
         if entry["model_name"] not in MODELS:
             raise InputError(
@@ -66,7 +68,7 @@ class Database:
     root: Path
 
     @classmethod
-    def at(cls, path: Where) -> "Database":
+    def at(cls, path: Where) -> Database:
         """Open the clone, or that folder itself."""
         path = path or os.environ.get("POSTERIORDB")
         if not path:

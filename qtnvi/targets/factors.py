@@ -1,13 +1,14 @@
 """Log densities that the user declares as sums of small factors."""
 
+from __future__ import annotations
+
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import torch
-
 from qtnvi.errors import InputError
+from qtnvi.imports import torch
 from qtnvi.targets.calls import Batched, checked
 from qtnvi.variables import Key, Variables
 

@@ -1,5 +1,7 @@
 """The one place where a fit asks its target. It counts, keeps to the budget, and cuts batches."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 import time
@@ -8,8 +10,8 @@ from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
+from qtnvi.imports import torch
 from qtnvi.resources import chunks
 from qtnvi.targets import batches
 from qtnvi.targets.sightings import Sightings

@@ -1,14 +1,17 @@
 """Five of posteriordb's models in torch, with Stan 2.35's unconstraining maps and its additive constants."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from scipy.special import logit
-from torch.nn.functional import logsigmoid, pad
+
+from qtnvi.arrays import log_sigmoid
+from qtnvi.imports import torch
 
 Data = Mapping[str, Any]
 Draws = Mapping[str, np.ndarray]
@@ -67,9 +70,9 @@ def garch11(data: Data) -> Model:
         squares, decay = (y - mu) ** 2, torch.sigmoid(-a) * torch.sigmoid(b)
         variance = torch.cat([first.expand_as(mu) ** 2, log_alpha0.exp() + torch.sigmoid(a) * squares[:, :-1]], -1)
         for power in range((len(y) - 1).bit_length()):  # v_t += beta v_(t-1), by doubling the lag
-            variance = variance + decay * pad(variance[:, : -(2**power)], (2**power, 0))
+            variance = variance + decay * torch.nn.functional.pad(variance[:, : -(2**power)], (2**power, 0))
             decay = decay**2
-        log_jacobian = log_alpha0 + logsigmoid(a) + 2 * logsigmoid(-a) + logsigmoid(b) + logsigmoid(-b)
+        log_jacobian = log_alpha0 + log_sigmoid(a) + 2 * log_sigmoid(-a) + log_sigmoid(b) + log_sigmoid(-b)
         return log_jacobian[:, 0] - (squares / variance + variance.log()).sum(-1) / 2
 
     def unconstrain(draws: Draws) -> np.ndarray:
@@ -125,7 +128,7 @@ def _normal(value: torch.Tensor, mean: torch.Tensor | float) -> torch.Tensor:
 
 def _log_transitions(logits: torch.Tensor) -> torch.Tensor:
     """Each row's logit is that of its first entry: (n, 2) -> (from, to, n)."""
-    return logsigmoid(torch.stack([logits.T, -logits.T], dim=1))
+    return log_sigmoid(torch.stack([logits.T, -logits.T], dim=1))
 
 
 def _forward(log_transitions: torch.Tensor, log_outputs: torch.Tensor) -> torch.Tensor:

@@ -1,15 +1,17 @@
 """The user's log density or score, behind one checked interface."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 
 from qtnvi.coordinates import Bounds
 from qtnvi.display import MOST_ROWS, card, variable_table
 from qtnvi.errors import InputError, TargetError, check_choice, check_integer, known_options
+from qtnvi.imports import torch
 from qtnvi.resources import chunks
 from qtnvi.targets import batches
 from qtnvi.targets.calls import central_differences, checked, pointwise, value_and_gradient
@@ -80,7 +82,7 @@ class Target:
         names: Iterable[str] | None = None,
         bounds: Limits | None = None,
         backend: str = "torch",
-    ) -> "Target":
+    ) -> Target:
         """Return the target whose log density is a sum of factors, each of a few variables.
 
         A factor is `(variables, function)`. The function takes an array (n,) for each variable and

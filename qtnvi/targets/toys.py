@@ -1,5 +1,7 @@
 """The paper's five synthetic targets, normalised and with exact draws."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,20 +10,20 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.special
-import torch
 
 from qtnvi.errors import check_choice, check_integer, known_options
+from qtnvi.imports import torch
 from qtnvi.resources import require_memory
 from qtnvi.targets.target import Target
 from qtnvi.variables import Seed, generator
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-Pairwise = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
+Pairwise = Callable[["torch.Tensor", "torch.Tensor"], "torch.Tensor"]
 Draw = Callable[[int, np.random.Generator], np.ndarray]
 
 _SHAPES: tuple[Callable[[torch.Tensor], torch.Tensor], ...] = (
-    torch.sin,
-    torch.cos,
+    lambda x: torch.sin(x),
+    lambda x: torch.cos(x),
     lambda x: torch.sin(2 * x),
     lambda x: torch.cos(2 * x),
     lambda x: torch.sigmoid(4 * x) - 0.5,

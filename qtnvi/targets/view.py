@@ -1,12 +1,14 @@
 """A target as the fit sees it: unbounded, in working coordinates, and in NumPy."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
 from qtnvi.coordinates import Coordinates, Map
 from qtnvi.errors import TargetError
+from qtnvi.imports import torch
 from qtnvi.targets.calls import central_differences
 from qtnvi.targets.factors import Factor
 from qtnvi.targets.oracle import Oracle
@@ -31,16 +33,16 @@ class View:
     coordinates: Coordinates
 
     @classmethod
-    def of(cls, source: Target | Oracle) -> "View":
+    def of(cls, source: Target | Oracle) -> View:
         """Open the target's bounds, and change nothing else."""
         oracle = source if isinstance(source, Oracle) else Oracle(source)
         return cls(oracle, Coordinates(() if oracle.target._bounds is None else (oracle.target._bounds,)))
 
-    def through(self, *maps: Map) -> "View":
+    def through(self, *maps: Map) -> View:
         """Return the view after further maps."""
         return self.at(self.coordinates.then(*maps))
 
-    def at(self, coordinates: Coordinates) -> "View":
+    def at(self, coordinates: Coordinates) -> View:
         """Return the view in other coordinates."""
         return replace(self, coordinates=coordinates)
 

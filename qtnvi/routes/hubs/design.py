@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.stats import chi
+from scipy.special import chdtri
 
 from qtnvi.coordinates import Controlled, Coordinates
 from qtnvi.explore.hessian import rounding_errors
@@ -36,7 +36,8 @@ def chosen(
         lengths: Over which the gate changes, for each hub.
     """
     dim, total = len(lengths), SETTINGS.candidates * count
-    directions, radii = rng.standard_normal((total, dim)), chi.isf(SETTINGS.beyond, dim) * rng.random(total) ** (1 / 2)
+    farthest = np.sqrt(chdtri(dim, SETTINGS.beyond))
+    directions, radii = rng.standard_normal((total, dim)), farthest * rng.random(total) ** (1 / 2)
     on_wires = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
     candidates = maps.to_user(np.vstack([on_wires, *(factor * missed for factor in SETTINGS.onwards)]))
     weights = np.exp(-SETTINGS.tempering * np.pad(radii, (0, len(candidates) - total), constant_values=3.0) ** 2 / 2)

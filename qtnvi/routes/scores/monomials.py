@@ -4,8 +4,9 @@ import itertools
 import math
 from collections.abc import Sequence
 
-import numba
 import numpy as np
+
+from qtnvi.kernels import kernel
 
 _MANY, _MOST_BLOCKS = 600, 10
 
@@ -42,11 +43,17 @@ class Monomials:
 
     def values(self, t: np.ndarray) -> np.ndarray:
         """(D, n) -> (F, n)."""
-        return _values(self._cast(t), self._rest, self._last)
+        values = np.empty((len(self), t.shape[1]), self.dtype)
+        values[0] = 1.0
+        _values(self._cast(t), self._rest, self._last, values)
+        return values
 
     def along(self, t: np.ndarray, values: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """Return each one's derivative in a direction (D, n): (F, n)."""
-        return _along(self._cast(t), values, self._cast(direction), self._rest, self._last)
+        slopes = np.empty_like(values)
+        slopes[0] = 0.0
+        _along(self._cast(t), values, self._cast(direction), self._rest, self._last, slopes)
+        return slopes
 
     def polynomials(self, table: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return each wire's polynomial (D, n), from its coefficients (F, D)."""
@@ -60,7 +67,9 @@ class Monomials:
         weights, spread = self._cast(weights), np.empty_like(values)
         for rows, wires in self._blocks:
             np.matmul(table[rows, wires], weights[wires], out=spread[rows])
-        return _gradient(self._cast(t), values, spread, self._rest, self._last)
+        gradient = np.zeros(t.shape, self.dtype)
+        _gradient(self._cast(t), values, spread, self._rest, self._last, gradient)
+        return gradient
 
     def subtract_products(self, total: np.ndarray, values: np.ndarray, weights: np.ndarray) -> None:
         """Take the sum over the points of values (F, n) times weights (D, n) from a table, where it may be used."""
@@ -77,32 +86,29 @@ def coefficients_of(dim: int, degree: int, parents: int) -> int:
     return sum(math.comb(min(d, parents) + degree - 1, degree) for d in range(1, dim))
 
 
-@numba.njit(cache=True, nogil=True)
-def _values(t: np.ndarray, rest: np.ndarray, last: np.ndarray) -> np.ndarray:
-    values = np.empty((len(rest), t.shape[1]), t.dtype)
-    values[0] = 1.0
+@kernel
+def _values(t: np.ndarray, rest: np.ndarray, last: np.ndarray, values: np.ndarray) -> None:
     for row in range(1, len(rest)):
         result, lower, factor = values[row], values[rest[row]], t[last[row]]
         for n in range(len(result)):
             result[n] = lower[n] * factor[n]
-    return values
 
 
-@numba.njit(cache=True, nogil=True)
-def _along(t: np.ndarray, values: np.ndarray, direction: np.ndarray, rest: np.ndarray, last: np.ndarray) -> np.ndarray:
-    slopes = np.empty_like(values)
-    slopes[0] = 0.0
+@kernel
+def _along(
+    t: np.ndarray, values: np.ndarray, direction: np.ndarray, rest: np.ndarray, last: np.ndarray, slopes: np.ndarray
+) -> None:
     for row in range(1, len(rest)):
         result, lower, lower_slope = slopes[row], values[rest[row]], slopes[rest[row]]
         factor, factor_slope = t[last[row]], direction[last[row]]
         for n in range(len(result)):
             result[n] = lower_slope[n] * factor[n] + lower[n] * factor_slope[n]
-    return slopes
 
 
-@numba.njit(cache=True, nogil=True)
-def _gradient(t: np.ndarray, values: np.ndarray, weights: np.ndarray, rest: np.ndarray, last: np.ndarray) -> np.ndarray:
-    gradient = np.zeros_like(t)
+@kernel
+def _gradient(
+    t: np.ndarray, values: np.ndarray, weights: np.ndarray, rest: np.ndarray, last: np.ndarray, gradient: np.ndarray
+) -> None:
     for row in range(len(rest) - 1, 0, -1):
         weight, lower, lower_weight = weights[row], values[rest[row]], weights[rest[row]]
         factor, total = t[last[row]], gradient[last[row]]
@@ -110,4 +116,3 @@ def _gradient(t: np.ndarray, values: np.ndarray, weights: np.ndarray, rest: np.n
             total[n] += weight[n] * lower[n]
         for n in range(len(weight)):
             lower_weight[n] += weight[n] * factor[n]
-    return gradient

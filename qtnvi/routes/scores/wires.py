@@ -6,10 +6,10 @@ Its score is a standard normal's plus multiquadrics (Hardy, 1971), so it can be 
 """
 
 import functools
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
-import numba
 import numpy as np
 from scipy.special import ndtr, roots_hermitenorm, softmax
 
@@ -18,6 +18,7 @@ from qtnvi.basis.narrowed import Narrowed
 from qtnvi.coordinates import Map
 from qtnvi.grids.frames import FIVE_SDS, Frames, Outline
 from qtnvi.grids.grid import Grid, grids_for, hermite
+from qtnvi.kernels import kernel
 from qtnvi.network.isometry import orthonormalize
 
 
@@ -36,7 +37,7 @@ _KNOTS = np.array(SETTINGS.knots)
 
 def shapes(z: np.ndarray) -> np.ndarray:
     """Return the K functions' integrals, values and slopes at points (D, n): (3, D, K, n)."""
-    return _shapes(z, _KNOTS, SETTINGS.width, _linear_parts())
+    return _shapes(z, _linear_parts())
 
 
 def standard_points() -> tuple[np.ndarray, np.ndarray]:
@@ -116,23 +117,27 @@ def _log_density(coefficients: np.ndarray, ends: np.ndarray, z: np.ndarray) -> n
 def _linear_parts() -> np.ndarray:
     """Return each function's level and tilt, and its integral's mean. They would only move, scale and raise a wire."""
     nodes, weights = standard_points()
-    areas, values, _ = _shapes(nodes[None], _KNOTS, SETTINGS.width, np.zeros((3, len(_KNOTS))))[:, 0]
+    areas, values, _ = _shapes(nodes[None], np.zeros((3, len(_KNOTS))))[:, 0]
     tilts = values @ (weights * nodes)
     return np.array([values @ weights, tilts, areas @ weights - tilts / 2])
 
 
-@numba.njit(cache=True, nogil=True)
-def _shapes(z: np.ndarray, knots: np.ndarray, width: float, linear: np.ndarray) -> np.ndarray:
-    result = np.empty((3, len(z), len(knots), z.shape[1]))
+def _shapes(z: np.ndarray, linear: np.ndarray) -> np.ndarray:
+    result = np.empty((3, len(z), len(_KNOTS), z.shape[1]))
+    _fill_shapes(np.ascontiguousarray(z), _KNOTS, SETTINGS.width, linear, result)
+    return result
+
+
+@kernel
+def _fill_shapes(z: np.ndarray, knots: np.ndarray, width: float, linear: np.ndarray, result: np.ndarray) -> None:
     for d in range(len(z)):
         for k in range(len(knots)):
-            level, tilt, mean = linear[:, k]
+            level, tilt, mean = linear[0, k], linear[1, k], linear[2, k]
             for n in range(z.shape[1]):
                 x = z[d, n]
                 u = (x - knots[k]) / width
-                root = np.sqrt(1 + u * u)
-                area = u * root + np.copysign(np.log(abs(u) + root), u)
+                root = math.sqrt(1 + u * u)
+                area = u * root + math.copysign(math.log(abs(u) + root), u)
                 result[0, d, k, n] = width * area / 2 - x * (level + tilt * x / 2) - mean
                 result[1, d, k, n] = root - level - tilt * x
                 result[2, d, k, n] = u / (root * width) - tilt
-    return result
