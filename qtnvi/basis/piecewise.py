@@ -30,7 +30,8 @@ NODES, WEIGHTS = roots_legendre(ORDER)
 TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
 """Turns values at a cell's nodes into the coefficients of 1, t, t^2, ... on -1 <= t <= 1."""
 
-_ACCURACY = 1e-9
+_ACCURACY, _BETWEEN = 1e-9, np.array([-0.93, 0.0, 0.93])
+"""Of a table, and the places in each cell at which that is checked."""
 _MOST_CELLS = 4096
 
 
@@ -162,8 +163,8 @@ def _tabulate(basis: Basis) -> Piecewise:
             wanted = (*nodes.shape, basis.size)
             raise InputError(f"{basis!r} must give values of shape {wanted}, found {at_nodes.shape}")
         result = Piecewise(np.array([low, high], dtype=float), at_nodes)
-        between = nodes_of(result.breaks, np.array([-0.93, 0.0, 0.93]))
-        error = np.abs(result.table(between) - basis.table(between)).max()
+        interpolated = np.vander(_BETWEEN, ORDER, increasing=True) @ result.powers
+        error = np.abs(interpolated - basis.table(nodes_of(result.breaks, _BETWEEN))).max()
         if error < _ACCURACY * np.abs(at_nodes).max() or cells > _MOST_CELLS:
             break
         cells += cells // 4

@@ -13,7 +13,7 @@ import numpy as np
 
 from qtnvi.basis.base import Basis
 from qtnvi.basis.piecewise import ORDER, Piecewise, piecewise
-from qtnvi.kernels import inner_kernel, kernel
+from qtnvi.kernels import kernel
 from qtnvi.resources import chunks, require_memory
 
 _TERMS = 2 * ORDER - 1
@@ -54,10 +54,10 @@ def quantiles(basis: Basis, density_matrix: np.ndarray, probabilities: np.ndarra
     held, place = np.unique(cells, return_inverse=True)
     products = table.powers[held] @ density_matrix @ table.powers[held].transpose(0, 2, 1)
     degree = np.add.outer(np.arange(ORDER), np.arange(ORDER)).ravel()
-    polynomials = [np.bincount(degree, product.ravel()) for product in products]
-    shares = (wanted - below[cells]) / np.maximum(masses[cells], 1e-300)
-    within = (_solve(polynomials[n], share, np.empty(_TERMS)) for n, share in zip(place, shares, strict=True))
-    return table.at(cells + (np.fromiter(within, float) + 1) / 2)
+    polynomials = np.array([np.bincount(degree, product.ravel()) for product in products]).reshape(-1, _TERMS)
+    within = (wanted - below[cells]) / np.maximum(masses[cells], 1e-300)
+    _solve(polynomials[place], within, np.empty(_TERMS))
+    return table.at(cells + (within + 1) / 2)
 
 
 def draw_leg(
@@ -75,129 +75,138 @@ def draw_leg(
     uniform a point, it inverts the whole sum's, which takes longer but makes z a smooth function of that uniform.
     Fills `position` (z in units of cells), `features` (phi(z)), and `rest` (phi(z) A, normalised).
     """
-    scratch = np.empty(amplitudes.shape[2]), np.empty(amplitudes.shape[1]), np.empty(cumulative.shape[1])
-    polynomials = np.empty(ORDER), np.empty(_TERMS), np.empty(_TERMS)
-    _draw_leg(amplitudes, uniforms, powers, cumulative, position, features, rest, *scratch, *polynomials)
+    count, size, components = amplitudes.shape
+    cells, t, squares = np.empty(count, np.int64), np.empty(count), np.zeros((count, _TERMS))
+    scratch = np.zeros(components), np.empty(size), np.zeros(cumulative.shape[1]), np.empty(ORDER)
+    _bisect(amplitudes, uniforms, powers, cumulative, cells, t, squares, *scratch)
+    _solve(squares, t, np.empty(_TERMS))
+    features[:], rest[:] = 0.0, 0.0
+    _collapse(amplitudes, powers, cells, t, position, features, rest)
 
 
 @kernel(fastmath=_FAST)
-def _draw_leg(
+def _bisect(
     amplitudes: np.ndarray,
     uniforms: np.ndarray,
     powers: np.ndarray,
     cumulative: np.ndarray,
-    position: np.ndarray,
-    features: np.ndarray,
-    rest: np.ndarray,
+    cells: np.ndarray,
+    shares: np.ndarray,
+    squares: np.ndarray,
     weights: np.ndarray,
     a: np.ndarray,
     packed: np.ndarray,
     root: np.ndarray,
-    square: np.ndarray,
-    integral: np.ndarray,
 ) -> None:
+    """Find each point's cell, the share of the cell's mass below the point, and the density's polynomial there."""
     points, size, count = amplitudes.shape
     for n in range(points):
-        matrix = amplitudes[n]
         first, last = 0, count - 1
         if uniforms.shape[1] > 1:
-            first = last = _component(matrix, uniforms[n, 0], weights)
-        _clear(packed)
-        for component in range(first, last + 1):
-            entry = 0
+            total = 0.0
+            for j in range(count):
+                weights[j] = 0.0
             for k in range(size):
-                a[k] = matrix[k, component]
+                for j in range(count):
+                    weight = amplitudes[n, k, j] * amplitudes[n, k, j]
+                    weights[j] += weight
+                    total += weight
+            left = uniforms[n, 0] * total - weights[0]
+            while left >= 0 and first < count - 1:
+                first += 1
+                left -= weights[first]
+            last = first
+        for entry in range(packed.size):
+            packed[entry] = 0.0
+        for component in range(first, last + 1):
+            start = 0
+            for k in range(size):
+                a[k] = amplitudes[n, k, component]
                 for j in range(k + 1):
-                    packed[entry + j] += a[k] * a[j]
-                entry += k + 1
+                    packed[start + j] += a[k] * a[j]
+                start += k + 1
 
-        cell, end, below, above = 0, powers.shape[0], 0.0, _dot(packed, cumulative[-1])
-        wanted = uniforms[n, -1] * above
-        while end - cell > 1:
-            middle = (cell + end) // 2
-            mass = _dot(packed, cumulative[middle])
-            if mass <= wanted:
+        cell, end, below, above, wanted = 0, powers.shape[0], 0.0, 0.0, 0.0
+        middle = end  # the first pass finds the whole mass
+        while middle > cell:
+            mass = 0.0
+            for entry in range(packed.size):
+                mass += packed[entry] * cumulative[middle, entry]
+            if middle == end:
+                above, wanted = mass, uniforms[n, -1] * mass
+            elif mass <= wanted:
                 cell, below = middle, mass
             else:
                 end, above = middle, mass
-        _clear(square)
+            middle = (cell + end) // 2
+        cells[n], shares[n] = cell, (wanted - below) / (above - below)
+
         for component in range(first, last + 1):
-            for k in range(size):
-                a[k] = matrix[k, component]
-            for degree in range(ORDER):
-                root[degree] = _dot(a, powers[cell, degree])
-            for i in range(ORDER):
+            for k in range(size if last > first else 0):
+                a[k] = amplitudes[n, k, component]
+            for degree in range(root.size):
+                total = 0.0
+                for k in range(size):
+                    total += a[k] * powers[cell, degree, k]
+                root[degree] = total
+            for i in range(root.size):
+                factor = root[i]
                 for j in range(ORDER):
-                    square[i + j] += root[i] * root[j]
-        t = _solve(square, (wanted - below) / (above - below), integral)
-        position[n] = cell + (t + 1) / 2
-
-        phi, after = features[n], rest[n]
-        _clear(phi)
-        for degree in range(ORDER - 1, -1, -1):
-            for k in range(size):
-                phi[k] = phi[k] * t + powers[cell, degree, k]
-        _clear(after)
-        for k in range(size):
-            for j in range(count):
-                after[j] += phi[k] * matrix[k, j]
-        shrink = 1 / math.sqrt(_dot(after, after) + 1e-300)
-        for j in range(count):
-            after[j] *= shrink
-
-
-@inner_kernel(fastmath=_FAST)
-def _component(matrix: np.ndarray, uniform: float, weights: np.ndarray) -> int:
-    """Return a column, chosen by its squared length."""
-    size, count = matrix.shape
-    _clear(weights)
-    for k in range(size):
-        for j in range(count):
-            weights[j] += matrix[k, j] * matrix[k, j]
-    total = 0.0
-    for j in range(count):
-        total += weights[j]
-    chosen, left = 0, uniform * total - weights[0]
-    while left >= 0 and chosen < count - 1:
-        chosen += 1
-        left -= weights[chosen]
-    return chosen
-
-
-@inner_kernel(fastmath=_FAST)
-def _clear(vector: np.ndarray) -> None:
-    for k in range(vector.size):
-        vector[k] = 0.0
-
-
-@inner_kernel(fastmath=_FAST)
-def _dot(left: np.ndarray, right: np.ndarray) -> float:
-    total = 0.0
-    for k in range(left.size):
-        total += left[k] * right[k]
-    return total
+                    squares[n, i + j] += factor * root[j]
 
 
 @kernel(fastmath=_FAST)
-def _solve(density: np.ndarray, share: float, integral: np.ndarray) -> float:
-    """Return the t in [-1, 1] below which a polynomial has `share` of its mass, by bracketed Newton steps."""
-    even, odd = 0.0, 0.0
-    for degree in range(_TERMS):
-        integral[degree] = density[degree] / (degree + 1)
-        if degree % 2:
-            odd += integral[degree]
-        else:
-            even += integral[degree]
-    wanted = odd + (2 * share - 1) * even
-    t, low, high = 2 * share - 1, -1.0, 1.0
-    for _ in range(60):
-        value, slope = 0.0, 0.0
-        for degree in range(_TERMS - 1, -1, -1):
-            value, slope = value * t + integral[degree], slope * t + density[degree]
-        excess = value * t - wanted
-        low, high = (low, t) if excess > 0 else (t, high)
-        step = excess / (slope if slope > 1e-300 else 1e-300)
-        if abs(step) < 1e-7:  # the next error is the square of this
-            return t - step
-        t = t - step if low < t - step < high else (low + high) / 2
-    return t
+def _solve(densities: np.ndarray, shares: np.ndarray, integral: np.ndarray) -> None:
+    """Replace each share by the t in [-1, 1] below which its polynomial has that much mass, by bracketed Newton."""
+    for n in range(shares.size):
+        even, odd = 0.0, 0.0
+        for degree in range(_TERMS):
+            integral[degree] = densities[n, degree] / (degree + 1)
+            if degree & 1:
+                odd += integral[degree]
+            else:
+                even += integral[degree]
+        t, low, high = 2 * shares[n] - 1, -1.0, 1.0
+        wanted = odd + t * even
+        for _ in range(60):
+            value, slope = 0.0, 0.0
+            for degree in range(_TERMS - 1, -1, -1):
+                value, slope = value * t + integral[degree], slope * t + densities[n, degree]
+            excess = value * t - wanted
+            low, high = (low, t) if excess > 0 else (t, high)
+            step = excess / (slope if slope > 1e-300 else 1e-300)
+            if -1e-7 < step < 1e-7:  # the next error is the square of this
+                t -= step
+                break
+            t = t - step if low < t - step < high else (low + high) / 2
+        shares[n] = t
+
+
+@kernel(fastmath=_FAST)
+def _collapse(
+    amplitudes: np.ndarray,
+    powers: np.ndarray,
+    cells: np.ndarray,
+    t: np.ndarray,
+    position: np.ndarray,
+    features: np.ndarray,
+    rest: np.ndarray,
+) -> None:
+    """Fill the outputs of `draw_leg`, the last two of which start as zeros."""
+    points, size, count = amplitudes.shape
+    for n in range(points):
+        cell, within = cells[n], t[n]
+        position[n] = cell + (within + 1) / 2
+        for degree in range(powers.shape[1] - 1, -1, -1):
+            for k in range(size):
+                features[n, k] = features[n, k] * within + powers[cell, degree, k]
+        for k in range(size):
+            phi = features[n, k]
+            for j in range(count):
+                rest[n, j] += phi * amplitudes[n, k, j]
+        total = 1e-300
+        for j in range(count):
+            total += rest[n, j] * rest[n, j]
+        shrink = 1 / math.sqrt(total)
+        for j in range(count):
+            rest[n, j] *= shrink

@@ -8,7 +8,6 @@ The pass back down is reverse-mode differentiation, written out.
 """
 
 import itertools
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -74,8 +73,8 @@ def contract_middle(array: np.ndarray, vector: np.ndarray) -> np.ndarray:
 
 def normalize(vectors: np.ndarray) -> np.ndarray:
     """Scale each point's vector (size, n) to length 1 in place, and return the lengths. Zero stays zero."""
-    lengths = np.zeros(vectors.shape[1])
-    _normalize(vectors, lengths, np.empty(vectors.shape[1]))
+    lengths = np.sqrt(np.einsum("kn,kn->n", vectors, vectors.conj()).real)
+    vectors *= 1 / np.maximum(lengths, 1e-300)
     return lengths
 
 
@@ -87,21 +86,6 @@ def _add_products(array: np.ndarray, vector: np.ndarray, result: np.ndarray) -> 
             left, right = array[j, k], vector[k]
             for n in range(total.size):
                 total[n] += left[n] * right[n]
-
-
-@kernel
-def _normalize(vectors: np.ndarray, lengths: np.ndarray, shrink: np.ndarray) -> None:
-    for k in range(vectors.shape[0]):
-        row = vectors[k]
-        for n in range(row.size):
-            lengths[n] += row[n].real * row[n].real + row[n].imag * row[n].imag
-    for n in range(lengths.size):
-        lengths[n] = math.sqrt(lengths[n])
-        shrink[n] = 1e300 if lengths[n] < 1e-300 else 1 / lengths[n]
-    for k in range(vectors.shape[0]):
-        row = vectors[k]
-        for n in range(row.size):
-            row[n] *= shrink[n]
 
 
 def _amplitude(
