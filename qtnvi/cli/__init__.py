@@ -33,6 +33,7 @@ BENCHMARKS = (
     "dense",
     "graphs",
     "workers",
+    "startup",
 )
 ANSATZ_FLAGS = {
     "bond": "the largest bond of a chain or a tree",

@@ -1,11 +1,15 @@
-// Appended to the C++ of a Stan program: a C interface that holds one model, and loops over batches of points.
+// Linked with every Stan program: a C interface that holds one model, and loops over batches of points.
 // A function that fails returns 0, and leaves the reason for qtnvi_text.
 
+#include <stan/model/model_base.hpp>
 #include <stan/io/json/json_data.hpp>
 
 #include <cstring>
 #include <limits>
 #include <sstream>
+
+// stanc writes this.
+stan::model::model_base& new_model(stan::io::var_context& data, unsigned int seed, std::ostream* messages);
 
 #define QTNVI_EXPORT extern "C" __attribute__((visibility("default")))
 
