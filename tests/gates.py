@@ -3,13 +3,14 @@
 import numpy as np
 
 import qtnvi
-from qtnvi.coordinates import Affine, Bounds, Controlled, Coordinates, Stretch
-from qtnvi.coordinates.leading import LeadingTriangular, LeadingWhitening
+from qtnvi.coordinates import Affine, Bounds, Controlled, Coordinates, Polytope, Stretch, Whitening
+from qtnvi.coordinates.leading import LeadingTriangular, LeadingWhitening, leading
 from qtnvi.density.report import Report
 from qtnvi.density.state import State
 from qtnvi.grids.grid import hermite
 from qtnvi.network.sites import Site, canonical, network_of
 from qtnvi.variables import Variables
+from tests.curved import random_triangular
 
 REPORT = Report(True, "built by hand", 0.0, None, None, None, None, (), "Chain", 0, ())
 
@@ -48,3 +49,20 @@ def gated(dim, bond=2, noise=0.04, stretch=True):
         children = [Site(d, array, children)]
     state = State.of(network_of(canonical(children[0])), [hermite(3)] * dim)
     return qtnvi.Density(state, Coordinates(maps), Variables.of(dim, None), REPORT)
+
+
+def every_map():
+    """Return a map of each kind, on four variables."""
+    rng, free = np.random.default_rng(0), np.full(4, np.inf)
+    walls = np.array([[1.0, 0, 0, 0, 2], [-1, 0, 0, 0, 3], [0.5, 1, 0, 0, 1], [1, 1, -1, 0, 2]])
+    return [
+        Bounds(np.array([-np.inf, 1.0, -np.inf, -2.0]), np.array([np.inf, np.inf, 3.0, 5.0])),
+        Polytope(-free, free, np.eye(4) + 0.1 * rng.normal(size=(4, 4)), walls),
+        Affine(rng.normal(size=4), rng.uniform(0.5, 2, 4)),
+        Stretch(rng.uniform(0.5, 2, 4)),
+        Whitening(rng.normal(size=4), np.eye(4) + 0.3 * rng.normal(size=(4, 4))),
+        random_triangular(4),
+        gate(np.array([2, 0, 3, 1]), 2, rng),
+        leading(Whitening(rng.normal(size=2), np.eye(2) + 0.3 * rng.normal(size=(2, 2)))),
+        leading(random_triangular(2)),
+    ]

@@ -13,24 +13,8 @@ from pathlib import Path
 from qtnvi.bench.runner import Cases, Row
 from qtnvi.errors import QtnviError, import_extra
 
-_REGRESSION = """
-import torch
-import qtnvi
-
-torch.manual_seed(0)
-design = torch.randn(30, 5, dtype=torch.float64)
-y = design.sum(1) + torch.randn(30, dtype=torch.float64)
-
-
-def log_prob(x):
-    slopes, log_sd = x[:, :5], x[:, 5]
-    misfit = ((y - slopes @ design.T) ** 2).sum(1)
-    return -misfit * (-2 * log_sd).exp() / 2 - 30 * log_sd - (x**2).sum(1) / 50
-
-
-target = qtnvi.Target(log_prob, dim=6)
-"""
-_TARGETS = {"ring": ["ring", "--dim", "20"], "regression": ["regression.py"]}
+_SCRIPT = "from qtnvi.bench.regression import regression\ntarget = regression()"
+_TARGETS = {"ring": ["ring", "--dim", "20"], "regression": ["model.py"]}
 _PROGRAMS = (
     "parameters { real x; } model { x ~ std_normal(); }",
     """
@@ -52,7 +36,7 @@ def cases(quick: bool) -> Cases:
 def _commands(target: list[str], repeats: int) -> Row:
     """Fit with none of qtnvi's kernels compiled. Then fit again and use the saved fit, and take the medians."""
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "regression.py").write_text(_REGRESSION, encoding="utf-8")
+        Path(folder, "model.py").write_text(_SCRIPT, encoding="utf-8")
         kernels = shutil.copytree(_quimbs_kernels().name, Path(folder, "numba"))
         run = partial(_cpu_seconds, "-m", "qtnvi", folder=folder, NUMBA_CACHE_DIR=str(kernels))
         commands = {

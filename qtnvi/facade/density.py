@@ -26,13 +26,15 @@ from qtnvi.facade.summaries import Summarised
 from qtnvi.imports import torch
 from qtnvi.queries import queries_for
 from qtnvi.queries.base import Derived, Queries
-from qtnvi.resources import chunks, require_memory, single_threaded_blas
+from qtnvi.resources import chunks, require_memory, row_workers, single_threaded_blas
 from qtnvi.targets.calls import autograd_score
 from qtnvi.targets.oracle import Oracle
 from qtnvi.targets.target import Target
 from qtnvi.variables import Key, Seed, Variables, as_tensor, generator
 
 _WORST_DERIVED = 0.1
+_NARROWEST = 512
+"""Draws count as this wide at least when they are mapped, so that the cores have pieces enough to share evenly."""
 _ALWAYS_TRACKED = 32
 """Points so few that their graph is not worth estimating."""
 _FARTHEST = 1e100
@@ -95,8 +97,17 @@ class Density(Summarised, Inspectable):
             seed: An integer or a NumPy generator.
         """
         points = draw(self._state, check_integer("the number of draws", n, 0), generator(seed))
-        for rows in chunks(len(points), 8 * self.dim):
-            points[rows] = self._coordinates.rounded_inwards(self._coordinates.to_user(points[rows]))
+        pieces = list(chunks(len(points), max(8 * self.dim, _NARROWEST)))
+
+        def to_user(share: slice) -> None:
+            """Map the pieces that start in a core's share. They are the same for any cores, and so round alike."""
+            for rows in pieces:
+                if share.start <= rows.start < share.stop:
+                    points[rows] = self._coordinates.rounded_inwards(self._coordinates.to_user(points[rows]))
+
+        if len(points):
+            with row_workers(len(points)) as run:
+                run(to_user)
         return points
 
     @known_options

@@ -15,7 +15,7 @@ from qtnvi.checks.base import Assessment, Subject
 from qtnvi.checks.drift import check_drift
 from qtnvi.checks.importance import check_importance
 from qtnvi.checks.modes import check_modes
-from qtnvi.checks.tails import check_tails
+from qtnvi.checks.tails import cauchy_draws, check_tails
 from qtnvi.explore.survey import Mode, Survey
 from qtnvi.targets.view import View
 
@@ -79,3 +79,10 @@ def test_the_verdict(kl, pareto_k, kinds):
     estimate = replace(assessed(normal, 1).estimate, kl=kl, pareto_k=pareto_k)
     assert [type(finding) for finding in verdict.verdict(Assessment(estimate))] == kinds
     assert verdict.verdict(Assessment()) == (Unchecked(),)
+
+
+@pytest.mark.parametrize("shape", [[[4.0]], [[2.0, 0.9], [0.9, 1.0]]])
+def test_the_cauchy_is_scipys(shape):
+    draws, log_density = cauchy_draws(np.array(shape), 4000, np.random.default_rng(0))
+    np.testing.assert_allclose(log_density, stats.multivariate_t(shape=shape, df=1).logpdf(draws), rtol=1e-12)
+    assert stats.kstest(draws.sum(1), stats.cauchy(scale=np.sum(shape) ** 0.5).cdf).statistic < 0.03

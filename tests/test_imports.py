@@ -1,0 +1,53 @@
+"""What is slow to import stays off the paths that do not need it."""
+
+import gc
+import subprocess
+import sys
+
+import cloudpickle
+import numpy as np
+import pytest
+
+import qtnvi
+from qtnvi.imports import imported
+from tests import dense
+from tests.gates import every_map
+
+COMMANDS = """
+import sys
+from qtnvi.cli import main
+
+for file in sys.argv[1:]:
+    assert main(["summary", file]) == main(["sample", file, "-n", "3"]) == 0
+print("loaded:", *sorted({"torch", "qtnvi.routes", "matplotlib.pyplot"} & sys.modules.keys()))
+"""
+FEW_SOBOL_POINTS = """
+from qtnvi.queries import sobol
+sobol.SETTINGS = sobol.Settings(most_draws=2**12)
+"""
+
+
+def test_summary_and_sample_need_no_torch_behind_any_map(tmp_path):
+    files = [tmp_path / f"{step.kind}.npz" for step in every_map()]
+    for file, step in zip(files, every_map(), strict=True):
+        dense.random_density(qtnvi.Chain(2), [2] * 4, float, maps=[step]).save(file)
+    done = subprocess.run([sys.executable, "-c", FEW_SOBOL_POINTS + COMMANDS, *files], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("x0,x1,x2,x3") == len(files)
+    assert done.stdout.splitlines()[-1] == "loaded:"
+
+
+def test_a_closure_that_names_the_deferred_torch_can_be_sent_to_a_worker():
+    target = qtnvi.Target(lambda x: -(x @ x), dim=2, vectorized=False)
+    np.testing.assert_array_equal(cloudpickle.loads(cloudpickle.dumps(target)).log_prob([[1.0, 2.0]]), [-5.0])
+
+
+@pytest.mark.parametrize("switch", [gc.disable, gc.enable])
+def test_the_garbage_collector_is_left_as_it_was_even_by_a_failure(switch):
+    switch()
+    try:
+        with pytest.raises(ImportError):
+            imported("qtnvi.no_such_module")
+        assert gc.isenabled() == (switch is gc.enable)
+    finally:
+        gc.enable()
