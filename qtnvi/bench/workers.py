@@ -17,15 +17,7 @@ from qtnvi.bench.runner import Cases, Row
 from qtnvi.errors import QtnviError, import_extra
 
 _LOGISTIC = """
-data { int N; int D; }
-transformed data {
-  matrix[N, D] design;
-  array[N] int y;
-  for (n in 1:N) {
-    for (d in 1:D) design[n, d] = normal_rng(0, 1);
-    y[n] = bernoulli_logit_rng(sum(design[n]) / D);
-  }
-}
+data { int N; int D; matrix[N, D] design; array[N] int y; }
 parameters { vector[D] slopes; }
 model {
   slopes ~ normal(0, 2);
@@ -64,9 +56,12 @@ def _pendulum(steps: int, wait: float) -> Row:
 
 
 def _stan(rows: int) -> Row:
-    """A logistic regression, with a loop over data that the program simulates."""
+    """A logistic regression, with a loop over simulated data. They are part of the target that a worker needs."""
     import_extra("distributed", "dask")  # before the wait for the compiler
-    return _on_dask(qtnvi.interop.from_stan(_LOGISTIC, {"N": rows, "D": 8}))
+    rng = np.random.default_rng(0)
+    design = rng.standard_normal((rows, 8))
+    y = (rng.logistic(size=rows) < design.mean(1)).astype(int)
+    return _on_dask(qtnvi.interop.from_stan(_LOGISTIC, {"N": rows, "D": 8, "design": design, "y": y}))
 
 
 def _on_dask(target: qtnvi.Target) -> Row:

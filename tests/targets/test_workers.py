@@ -1,13 +1,15 @@
 import os
+import pickle
 import signal
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
 
 import qtnvi
+from qtnvi.targets import workers
 
 POINTS = np.random.default_rng(0).normal(size=(50, 3))
 
@@ -76,3 +78,35 @@ def test_a_worker_killed_in_mid_task_changes_nothing(client, tmp_path):
     found = answers(qtnvi.Target(fatal_once, dim=3), executor=client)
     assert mark.exists()
     np.testing.assert_allclose(found, answers(plain), atol=1e-6, rtol=0)
+
+
+class Pickling(Executor):
+    """Runs each job from its pickle, as another process would, and notes the sizes."""
+
+    def __init__(self):
+        self.sizes = []
+
+    def submit(self, *call):
+        pickled, future = pickle.dumps(call), Future()
+        self.sizes.append(len(pickled))
+        function, *arguments = pickle.loads(pickled)
+        future.set_result(function(*arguments))
+        return future
+
+
+def at(target, x):
+    return target.log_prob([x])
+
+
+def test_a_large_target_travels_only_until_the_workers_have_it(monkeypatch):
+    data, executor = np.linspace(0, 2, 50_000), Pickling()
+    pool = workers.Workers(qtnvi.Target(lambda x: x[:, 0] * data.mean(), dim=1, backend="numpy"), executor)
+
+    def large_jobs():
+        executor.sizes.clear()
+        np.testing.assert_allclose(pool.run(at, [(1.0,), (2.0,)]), [1.0, 2.0])
+        return [size > data.nbytes for size in executor.sizes]
+
+    assert [large_jobs(), large_jobs()] == [[True, True], [False, False]]
+    monkeypatch.setattr(workers, "_KEPT", {})  # as in a worker that was restarted
+    assert [large_jobs() for _ in range(3)] == [[False, False, True, True], [True, True], [False, False]]
