@@ -24,7 +24,7 @@ from qtnvi.grids.frames import Frames, Outline
 from qtnvi.queries.base import WAY_OUT, Derived
 from qtnvi.queries.mixed import Mixed
 from qtnvi.queries.projection import projected
-from qtnvi.queries.slices import log_prob_at
+from qtnvi.queries.slice_density import log_prob_at
 
 
 class Settings(NamedTuple):
