@@ -17,7 +17,7 @@ from scipy.special import log_softmax, logsumexp, ndtri, xlogy
 from qtnvi.density.evaluate import log_density, log_density_and_score
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
-from qtnvi.density.weights import smoothed_log_weights
+from qtnvi.density.weights import log_mean_error, smoothed_log_weights
 from qtnvi.records import Record
 from qtnvi.resources import chunks
 from qtnvi.targets.view import OVERFLOW, View, is_tame
@@ -36,6 +36,8 @@ class Settings(NamedTuple):
     fisher_per_kl: float = 50.0  # the usual ratio of the relative Fisher divergence to the KL
     wire_fisher_per_kl: float = 6.0  # the same for a smooth error: twice its degree as a polynomial
     worst_draw: float = 10.0  # nats that one draw may add to the reverse KL
+    missed_gap: float = 2.0  # the least log p - log q of mass that draws miss, so the least KL that a unit of it costs
+    rounding: float = 1e-12  # of a log density, relative to its size
     false_shifts: float = 0.05  # the chance that noise alone shows as a shift of some mean
     fewest_effective: int = 10  # draws, with fewer of which a standard error is itself noise
 
@@ -60,6 +62,16 @@ class Estimate(Record):
     """A lower bound from elsewhere than these draws."""
     effective_share: float | None = None
     mean_shift: float | None = None
+    sampling_error: float | None = None
+    """Of the log evidence, as far as these draws show."""
+
+    @property
+    def log_evidence_error(self) -> float | None:
+        """The sampling error, with the mass that would explain any KL that is known of and that the draws miss."""
+        if self.sampling_error is None or self.kl is None or self.log_evidence is None:
+            return None
+        missed = math.log1p(max(self.least_kl - self.kl, 0.0) / SETTINGS.missed_gap)
+        return math.hypot(self.sampling_error, missed, SETTINGS.rounding * (1 + abs(self.log_evidence)))
 
     @property
     def error(self) -> float:
@@ -99,12 +111,13 @@ def estimate(view: View, state: State, count: int, rng: np.random.Generator) -> 
     smoothed, pareto_k = smoothed_log_weights(log_weights)
     total = logsumexp(smoothed)
     if not np.isfinite(total):
-        return replace(found, elbo=-math.inf, log_evidence=-math.inf, pareto_k=math.inf, kl=math.inf)
+        return replace(found, elbo=-math.inf, log_evidence=-math.inf, pareto_k=math.inf, kl=math.inf, sampling_error=math.inf)
     shares, evidence = np.exp(smoothed - total), float(total - math.log(count))
     kl = max(float(xlogy(shares, count * shares).sum()), 0.0)
     reverse = max(float(np.minimum(evidence - log_weights, SETTINGS.worst_draw).mean()), 0.0)
     elbo = float(log_weights.mean())
     found = replace(found, elbo=elbo, log_evidence=evidence, pareto_k=pareto_k, kl=kl, reverse_kl=reverse)
+    found = replace(found, sampling_error=log_mean_error(log_weights, smoothed, pareto_k))
     share = min(float(1 / (count * shares @ shares)), 1.0)
     return replace(found, effective_share=share, mean_shift=mean_shift(view.coordinates.to_user(z), shares))
 

@@ -104,15 +104,11 @@ class Coordinates:
 
     def push_answers(self, z: np.ndarray, ask: Callable[[np.ndarray], list[np.ndarray]]) -> list[np.ndarray]:
         """Return on the wires what one call of `ask(x)` gives for the user: perhaps log p, and last the score."""
-        log_p: list[np.ndarray] = []
+        return self._answers(self.inverse, z, ask)
 
-        def score(x: np.ndarray, log_det: torch.Tensor) -> np.ndarray:
-            *values, found = ask(x)
-            log_p.extend((as_tensor(each) + log_det).numpy() for each in values)
-            return found
-
-        pushed = self._chain_rule(self.inverse, z, score, True)
-        return [*log_p, pushed]
+    def pull_answers(self, x: np.ndarray, ask: Callable[[np.ndarray], list[np.ndarray]]) -> list[np.ndarray]:
+        """Return for the user what one call of `ask(z)` gives on the wires."""
+        return self._answers(self.forward, x, ask)
 
     def to_wires(self, x: np.ndarray) -> np.ndarray:
         """Return z(x) for a NumPy batch."""
@@ -121,6 +117,22 @@ class Coordinates:
     def to_user(self, z: np.ndarray) -> np.ndarray:
         """Return x(z) for a NumPy batch."""
         return self.inverse(np.asarray(z))[0]
+
+    def _answers(
+        self,
+        direction: Callable[[torch.Tensor], Mapped],
+        points: np.ndarray,
+        ask: Callable[[np.ndarray], list[np.ndarray]],
+    ) -> list[np.ndarray]:
+        log_p: list[np.ndarray] = []
+
+        def score(images: np.ndarray, log_det: torch.Tensor) -> np.ndarray:
+            *values, found = ask(images)
+            log_p.extend((as_tensor(each) + log_det).numpy() for each in values)
+            return found
+
+        carried = self._chain_rule(direction, points, score, True)
+        return [*log_p, carried]
 
     def _chain_rule(
         self,

@@ -7,7 +7,7 @@ from qtnvi.display import card, folded, printable, table
 
 DERIVED = ("marginal", "conditional")
 """The names of the stages that come after a fit."""
-_OPTIONAL = ("effective_share", "mean_shift")
+_OPTIONAL = ("effective_share", "mean_shift", "log_evidence_error")
 """The fields that a file may lack."""
 
 
@@ -51,6 +51,8 @@ class Report:
     """The effective sample size of importance-corrected draws, as a share of their number."""
     mean_shift: float | None = None
     """The most that this correction moves a variable's mean beyond its Monte Carlo noise, in that variable's sds."""
+    log_evidence_error: float | None = None
+    """The standard error of `log_evidence`, allowing for the weights' tail and for mass that is known to be missed."""
 
     @property
     def seconds(self) -> float:
@@ -66,6 +68,10 @@ class Report:
             "log evidence": (self.log_evidence, ".4f"),
             "Pareto k": (self.pareto_k, ".2f"),
         }
+        if self.log_evidence is not None:
+            error = "" if self.log_evidence_error is None else f" +- {max(self.log_evidence_error, 1e-4):.4f}"
+            notes = "".join(f", {stage.note}" for stage in self.stages if stage.name == "check" and stage.note)
+            figures["log evidence"] = (f"{self.log_evidence:.4f}{error}{notes}", "")
         if self.effective_share is not None:
             figures["effective share"] = (f"{self.effective_share:.1%} of importance-corrected draws", "")
         if self.mean_shift is not None:

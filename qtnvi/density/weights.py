@@ -3,7 +3,10 @@
 import math
 
 import numpy as np
-from scipy.special import exprel, softmax
+from scipy.special import exprel, logsumexp, softmax
+
+_HEAVIEST_K = 0.7
+"""A fitted shape above this is as often a few strays among equal weights, and past 1 it would have no mean."""
 
 
 def smoothed_log_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
@@ -29,6 +32,19 @@ def smoothed_log_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     smoothed = log_weights.copy()
     smoothed[tail] = largest + np.log(np.minimum(expected, 1.0))
     return smoothed, shape
+
+
+def log_mean_error(log_weights: np.ndarray, smoothed: np.ndarray, pareto_k: float) -> float:
+    """Return a standard error of the log of the smoothed weights' mean. Three parts add in quadrature.
+
+    The first is the delta method's sd(w) / (mean(w) sqrt(n)). It is too small for a heavy tail, of which most samples
+    hold too little. So the second is what smoothing moved, and the third is what lies beyond the largest weight:
+    one draw in n is there, and for a Pareto tail its mean excess is 1 / (1 - k) times that weight's.
+    """
+    shares, count = softmax(log_weights), len(log_weights)
+    moved = logsumexp(log_weights) - logsumexp(smoothed)
+    unseen = (shares.max() - 1 / count) / (1 - np.clip(pareto_k, 0.0, _HEAVIEST_K))
+    return math.hypot(float(np.linalg.norm(shares - 1 / count)), moved, unseen)
 
 
 def _first_quartile(ascending: np.ndarray) -> float:

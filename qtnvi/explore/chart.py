@@ -12,6 +12,7 @@ from qtnvi.explore.rprop import finite_start
 from qtnvi.explore.soundness import horizon
 from qtnvi.explore.walls import walls_between
 from qtnvi.records import Record
+from qtnvi.targets.prior import Prior
 from qtnvi.targets.sightings import Sightings
 from qtnvi.targets.view import View
 
@@ -54,6 +55,15 @@ class Chart(Record):
             return None
         shift = Affine(coordinates.to_wires(centre[None])[0], np.ones(len(centre)))
         return replace(self, coordinates=coordinates.then(shift)) if shift.is_invertible() else None
+
+
+def prior_chart(prior: Prior, may_mix: bool) -> Chart:
+    """Return the chart that opens a prior's bounds and walls, and in which its mass is at the origin with scale 1."""
+    maps = prior.coordinates.maps[:2]
+    chart = Chart.of(Coordinates(tuple(step for step in maps if may_mix or step.separable)), len(prior.variables))
+    draws = chart.coordinates.to_wires(prior.draws)
+    low, centre, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
+    return replace(chart, coordinates=chart.coordinates.then(Affine(centre, (high - low) / 2)))
 
 
 def first_chart(view: View, chart: Chart, may_mix: bool, rng: np.random.Generator) -> Chart:

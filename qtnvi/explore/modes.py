@@ -154,6 +154,8 @@ class _Search:
         """Return where walkers come to rest away from home, and the peaks that were seen before."""
         view, home = self._view, self._home
         points = [np.reshape(self._survey.peaks, (-1, view.dim))]
+        if view.target._prior is not None:
+            points.append(self._forgotten(view.coordinates.to_wires(view.target._prior.draws)))
         images = mirror_images(view, home) if census.applies(view) else points[0][:0]
         if home.gaussian is not None:
             points.append(scouted(view, home.gaussian, images, min(self._allowance, SETTINGS.full_effort), self._rng))
@@ -238,6 +240,12 @@ class _Search:
             heights = np.nan_to_num(view.log_prob(mode.centre + mode.conditional_sd * noise), nan=-np.inf)
             log_share = logsumexp(heights + _log_volume(noise, mode.sd), b=1 / len(noise)) - self._evidence
         return replace(mode, share=float(np.exp(min(log_share, 100.0))))
+
+    def _forgotten(self, draws: np.ndarray) -> np.ndarray:
+        """Return those of a prior's draws where the fit is lowest. If it has dropped a mode, they are in that."""
+        heights = self._found.log_prob(self._view, draws)
+        rows = np.argsort(heights)[: SETTINGS.most_suspects]
+        return draws[rows[heights[rows] < self._remote]]
 
     def _lacked_within(self, width: float, count: int) -> float:
         """Return the mass that the fit lacks, by importance sampling from a Gaussian so many sds wide."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import time
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -19,7 +20,7 @@ from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.density.storage import Parts, load_parts, save_parts
 from qtnvi.display import MOST_ROWS, card, table, variable_table
-from qtnvi.errors import InputError, QtnviError, TargetError, UnsupportedError, check_integer, known_options
+from qtnvi.errors import FitWarning, InputError, QtnviError, TargetError, UnsupportedError, check_integer, known_options
 from qtnvi.facade.importance import WeightedDraws, corrected, weigh
 from qtnvi.facade.inspection import Inspectable
 from qtnvi.facade.summaries import Summarised
@@ -27,6 +28,7 @@ from qtnvi.imports import torch
 from qtnvi.queries import queries_for
 from qtnvi.queries.base import Derived, Queries
 from qtnvi.resources import chunks, require_memory, row_workers, single_threaded_blas
+from qtnvi.queries.prior import FittedPrior
 from qtnvi.targets.calls import autograd_score
 from qtnvi.targets.oracle import Oracle
 from qtnvi.targets.target import Target
@@ -35,6 +37,8 @@ from qtnvi.variables import Key, Seed, Variables, as_tensor, generator
 _WORST_DERIVED = 0.1
 _NARROWEST = 512
 """Draws count as this wide at least when they are mapped, so that the cores have pieces enough to share evenly."""
+_GUIDE_DRAWS = 32
+"""From a conditional. They tell whether most of it lies where the fit is no guide."""
 _ALWAYS_TRACKED = 32
 """Points so few that their graph is not worth estimating."""
 _FARTHEST = 1e100
@@ -128,6 +132,9 @@ class Density(Summarised, Inspectable):
 
         Args:
             values: A dict or a Series, from indices or names to numbers.
+
+        Warns:
+            FitWarning: If the values lie in the far tail, where the fit is no guide. The result is then not `reliable`.
         """
         evidence = self._variables.values(values, "condition takes")
         fixed, point = list(evidence), np.zeros(self.dim)
@@ -142,7 +149,15 @@ class Density(Summarised, Inspectable):
             raise InputError("conditioning on every variable leaves none; use log_prob for the density there")
         if not fixed:
             return self
-        return self._derived("conditional", kept, lambda: self._queries.conditional(fixed, point, kept), evidence)
+        found = self._derived("conditional", kept, lambda: self._queries.conditional(fixed, point, kept), evidence)
+        whole = np.empty((_GUIDE_DRAWS, self.dim))
+        whole[:, fixed], whole[:, kept] = point, found.sample(_GUIDE_DRAWS, seed=0)
+        if self._prior.astray(whole).mean() > 0.5:
+            problem = "it is conditioned on values in the fit's far tail, where that is no guide to the target"
+            found._report = replace(found.report, reliable=False, problems=(*found.report.problems, problem))
+            remedy = "Fit the target with those values held fixed"
+            warnings.warn(f"this conditional is not reliable: {problem}. {remedy}", FitWarning, stacklevel=3)
+        return found
 
     def mean(self) -> np.ndarray:
         """Return the mean: (dim,). Each moment is a contraction, or from Sobol points behind a curved map."""
@@ -235,7 +250,7 @@ class Density(Summarised, Inspectable):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out what queries have cached, which may be megabytes of draws."""
-        return {name: value for name, value in vars(self).items() if name != "_queries"}
+        return {name: value for name, value in vars(self).items() if name not in ("_queries", "_prior")}
 
     def __repr__(self) -> str:
         verdict = "reliable" if self._report.reliable else "NOT reliable"
@@ -289,6 +304,10 @@ class Density(Summarised, Inspectable):
     @cached_property
     def _queries(self) -> Queries:
         return queries_for(self._state, self._coordinates)
+
+    @cached_property
+    def _prior(self) -> FittedPrior:
+        return FittedPrior(self._state, self._coordinates, self._variables)
 
     @property
     def _parts(self) -> Parts:

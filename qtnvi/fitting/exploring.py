@@ -7,7 +7,7 @@ import numpy as np
 
 from qtnvi.approximation import GUIDE_KL, stage
 from qtnvi.coordinates import Coordinates
-from qtnvi.explore.chart import Chart, first_chart, short_of_noise, with_walls
+from qtnvi.explore.chart import Chart, first_chart, prior_chart, short_of_noise, with_walls
 from qtnvi.explore.locate import explore
 from qtnvi.explore.modes import counted, may_count
 from qtnvi.explore.pool import Pooling
@@ -36,10 +36,12 @@ class Explorer:
         self.guess = Mode(np.zeros(self.view.dim), np.ones(self.view.dim), np.ones(self.view.dim))
 
     def charted(self, fit: FitState) -> FitState:
-        """See whether the declared bounds will do to begin with."""
-        declared = Chart.of(self.view.coordinates, self.view.dim)
+        """See whether the declared bounds will do to begin with. With a prior, the surveys begin at its mass."""
+        prior, may_mix = self.view.target._prior, self.options.maps_free
+        declared = Chart.of(self.view.coordinates, self.view.dim) if prior is None else prior_chart(prior, may_mix)
+        view = self.view if prior is None else self.view.at(declared.coordinates)
         with np.errstate(all="ignore"):
-            chart = first_chart(self.view, declared, self.options.maps_free, self.rng)
+            chart = first_chart(view, declared, may_mix, self.rng)
         return replace(fit, chart=chart) if chart.coordinates is declared.coordinates else fit.with_chart(chart)
 
     def walled(self, fit: FitState, seen: Sightings) -> FitState | None:

@@ -48,6 +48,7 @@ def report_of(
         stages=stages,
         effective_share=None if checked is None else checked.effective_share,
         mean_shift=None if checked is None else checked.mean_shift,
+        log_evidence_error=None if checked is None else checked.log_evidence_error,
     )
 
 

@@ -27,6 +27,7 @@ def settings(view: View, options: Options, seed: Seed, earlier: State | None) ->
         "names": f"{view.variables} {_digest(view.variables.names)}",
         "bounds": f"on {view.bounded.sum()} variables {_digest([view.coordinates.bounds(view.dim)])}",
         "target": "a log density" if view.has_log_prob else "a score alone",
+        **({} if view.target._prior is None else {"prior": f"a fit #{view.target._prior.digest}"}),
         "preset": repr("paper" if options.paper else None),
         "start": start if earlier is None else f"a fit {_digest(t.data for t in earlier.circuit.tensors)}",
         **{name: repr(getattr(options, name)) for name in ("tolerance", "standardize", "estimator", "steps")},

@@ -67,6 +67,10 @@ class Program:
         text = self._library.qtnvi_text().decode(errors="replace")
         return re.sub(r"^(Exception: )+|in 'program.stan', ", "", text).strip()
 
+    def drops_constants(self, x: np.ndarray) -> bool:
+        """Return whether the program has a `~` statement or an unnormalised density. Its text tells, without points."""
+        return has_unnormalised_terms(self.code)
+
     def _names(self, constrained: bool, derived: bool) -> list[str]:
         if not self._library.qtnvi_names(self._model, constrained, derived):
             raise QtnviError(f"Stan cannot name the parameters: {self.message()}")
@@ -82,6 +86,12 @@ class Program:
             if not function(self._model, *options, len(rows), rows.ctypes.data, out[start:].ctypes.data):
                 raise TargetError(f"the Stan program failed: {self.message()}")
         return out
+
+
+def has_unnormalised_terms(code: str) -> bool:
+    """Return whether a program has `~`, `_lupdf` or `_lupmf` outside its strings and comments."""
+    bare = re.sub(r'"[^"\n]*"|//[^\n]*|/\*.*?\*/', " ", code, flags=re.DOTALL)
+    return re.search(r"~|_lup[dm]f\s*\(", bare) is not None
 
 
 @functools.cache

@@ -28,6 +28,7 @@ class Engine(Protocol):
     def constrain(self, x: np.ndarray) -> np.ndarray: ...
     def parameters(self, x: np.ndarray) -> np.ndarray: ...
     def message(self) -> str: ...
+    def drops_constants(self, x: np.ndarray) -> bool: ...
 
 
 class StanTarget(ModelTarget):
@@ -47,6 +48,8 @@ class StanTarget(ModelTarget):
         self._both = engine.log_prob_and_score
         # Rejections are silent from here on, so try the points from which Stan would start.
         starts = np.random.default_rng(0).uniform(-2, 2, (100, 1, self.dim))
+        if engine.drops_constants(starts[:, 0]):
+            self._evidence_note = "without the constants that Stan drops from ~ and _lupdf; write target += and _lpdf"
         if not any(engine.log_prob(start)[0] > -np.inf for start in starts):
             reason = engine.message() or "the log density is not finite"
             warnings.warn(f"Stan rejects each of 100 points in (-2, 2): {reason}", stacklevel=3)

@@ -77,21 +77,21 @@ class Oracle:
         if time.perf_counter() > self.limit.deadline:
             raise OutOfTime
 
-    def ask(self, x: np.ndarray, log_prob: bool, score: bool) -> list[np.ndarray]:
-        """Return log p (n,), the score (n, D), or both in that order, at points (n, D)."""
+    def ask(self, x: np.ndarray, log_prob: bool, score: bool, prior: bool = True) -> list[np.ndarray]:
+        """Return log p (n,), the score (n, D), or both in that order, at points (n, D). Any `prior` may be left out."""
         if not len(x):
             return _evaluate(self.target, x, log_prob, score, 1)
         rows = self._rows_for(x)
         self.require(len(x))
-        answers, start = [], 0
+        answers, start, job = [], 0, _evaluate if prior else _evaluate_likelihood
         while start < len(x):
             most = rows if self._workers.executor is None else rows * _MOST_JOBS
             batch = x[start : start + int(max(min(most, self._in_time()), 1))]
             pieces = [batch] if self._workers.executor is None else np.array_split(batch, _jobs_for(len(batch)))
-            answers += self._run(_evaluate, [(piece, log_prob, score, rows) for piece in pieces], len(batch))
+            answers += self._run(job, [(piece, log_prob, score, rows) for piece in pieces], len(batch))
             start += len(batch)
         found = [np.concatenate(column) for column in zip(*answers, strict=True)]
-        if log_prob:
+        if log_prob and prior:
             self.sightings.note(x, found[0])
         return found
 
@@ -135,6 +135,10 @@ def _jobs_for(count: int) -> int:
 def _evaluate(target: Target, x: np.ndarray, log_prob: bool, score: bool, rows: int) -> list[np.ndarray]:
     with torch.no_grad():
         return [part.detach().numpy() for part in target._evaluate(as_tensor(x), log_prob, score, rows)]
+
+
+def _evaluate_likelihood(target: Target, *job: Any) -> list[np.ndarray]:
+    return _evaluate(target._likelihood(), *job)
 
 
 def _measured_rows(target: Target, point: np.ndarray) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -16,6 +17,7 @@ from qtnvi.resources import chunks
 from qtnvi.targets import batches
 from qtnvi.targets.calls import central_differences, checked, pointwise, value_and_gradient
 from qtnvi.targets.factors import Factor, parse_factors, summed
+from qtnvi.targets.prior import Prior
 from qtnvi.variables import Key, Variables, as_tensor, labelled
 
 _FARTHEST = 1e150
@@ -37,6 +39,8 @@ class Target:
         backend: Whether the callables take "torch" tensors or "numpy" arrays.
         vectorized: With False, the callables take one point (dim,), and give a number or a gradient (dim,).
         batch_size: The most points in one call. By default it is up to 4096, and fewer if a point takes much memory.
+        prior: A `Density`, such as the fit to earlier data. The callables are then those of a likelihood, and the
+            target is their product with it. Its `dim`, `names` and `bounds` are the prior's.
 
     >>> target = Target(lambda x: -(x**2).sum(-1) / 2, dim=2)
     >>> target.score([1.0, 2.0])
@@ -54,15 +58,20 @@ class Target:
         backend: str = "torch",
         vectorized: bool = True,
         batch_size: int | None = None,
+        prior: Any = None,
     ) -> None:
         if not isinstance(vectorized, bool | np.bool_):
             raise InputError(f"vectorized must be True or False, not {vectorized!r}")
         if log_prob is None and score is None:
             raise InputError("a Target needs a log density, a score, or both")
         dim = len(names) if dim is None and isinstance(names, list | tuple) else dim
-        self._variables = Variables.of(check_integer("dim", dim, 1), names)
+        self._prior = None if prior is None else _as_prior(prior)
+        if self._prior is None:
+            self._variables = Variables.of(check_integer("dim", dim, 1), names)
+            self._bounds = _parse_bounds(bounds, self._variables)
+        else:
+            self._variables, self._bounds = self._prior.variables, _inherited(self._prior, dim, names, bounds)
         self._backend = check_choice("backend", backend, ("torch", "numpy"))
-        self._bounds = _parse_bounds(bounds, self._variables)
         self._factors: tuple[Factor, ...] | None = None
         wrap = checked if vectorized else pointwise
         self._log_prob = None if log_prob is None else wrap(log_prob, "the log density", backend)
@@ -71,6 +80,8 @@ class Target:
         """Set by an adapter whose library gives log p and the score from one call."""
         self._batch_size = None if batch_size is None else check_integer("batch_size", batch_size, 1)
         self._known_rows: dict[tuple[bool, bool], int] = {}
+        self._evidence_note = ""
+        """Set by an adapter whose library leaves constants out of log p."""
 
     @classmethod
     @known_options
@@ -139,7 +150,8 @@ class Target:
         given = {"log density": self._log_prob, "score": self._score}
         known = " and ".join(name for name, function in given.items() if function is not None)
         known = known if self._factors is None else f"{len(self._factors)} factors"
-        return f"<Target on {self._variables}, from its {known} in {self._backend}>"
+        source = f"its {known}" if self._prior is None else f"a prior, and a likelihood's {known}"
+        return f"<Target on {self._variables}, from {source} in {self._backend}>"
 
     def _repr_html_(self) -> str:
         lower, upper = np.full(self.dim, -np.inf), np.full(self.dim, np.inf)
@@ -171,9 +183,26 @@ class Target:
             if not inside.all():
                 found = self._evaluate(x[inside], log_prob, score, rows)
                 return [filler.index_put((inside,), part) for filler, part in zip(outside, found, strict=True)]
+        if self._prior is not None:
+            return self._with_prior(self._prior.answers(x, score), x, log_prob, rows)
         rows = rows or self._own_rows(x, score)
         pieces = [self._call(x[part], log_prob, score) for part in chunks(len(x), 1, rows)]
         return pieces[0] if len(pieces) == 1 else [torch.cat(column) for column in zip(*pieces, strict=True)]
+
+    def _likelihood(self) -> "Target":
+        """Return the user's own part of the target, without any prior."""
+        alone = copy.copy(self)
+        alone._prior = None
+        return alone
+
+    def _with_prior(
+        self, prior: list[torch.Tensor], x: torch.Tensor, log_prob: bool, rows: int | None
+    ) -> list[torch.Tensor]:
+        """Add the likelihood to the prior's answers. It is not asked beyond the prior's walls."""
+        inside, score = prior[0] > -np.inf, len(prior) > 1
+        own = self._likelihood()._evaluate(x[inside], log_prob, score, rows)
+        wanted = prior if log_prob else prior[1:]
+        return [whole.index_put((inside,), whole[inside] + part) for whole, part in zip(wanted, own, strict=True)]
 
     def _call(self, x: torch.Tensor, log_prob: bool, score: bool) -> list[torch.Tensor]:
         """Make as few calls of the user's functions as will give what is wanted."""
@@ -193,7 +222,7 @@ class Target:
         if self._bounds is not None:
             gaps = (x - torch.from_numpy(self._bounds.lower), torch.from_numpy(self._bounds.upper) - x)
             steps = steps.minimum(1e-5 * torch.minimum(*gaps).detach())
-        return central_differences(self._batch_log_prob, x.detach(), steps)
+        return central_differences(self._likelihood()._batch_log_prob, x.detach(), steps)
 
     def _own_rows(self, x: torch.Tensor, score: bool) -> int:
         """Return the rows for a call from outside a fit. A fit finds its own, and counts what that takes."""
@@ -209,6 +238,33 @@ class Target:
         if self._bounds is not None:  # a point may have rounded on to a bound, where the callables must not be asked
             point = torch.where(self._bounds.contains(point), point, self._bounds.inverse(torch.zeros_like(point))[0])
         return batches.rows_for(lambda x: self._call(x, log_prob, score)[0], point, self._backend)
+
+
+def _as_prior(given: Any) -> Prior:
+    prior: Prior | None = getattr(given, "_prior", None)
+    if prior is None or isinstance(given, Target):
+        raise InputError(
+            f"prior must be a Density from fit or load, not {given!r:.80}; add any other prior to the log density"
+        )
+    return prior
+
+
+def _inherited(prior: Prior, dim: int | None, names: Iterable[str] | None, bounds: Limits | None) -> Bounds | None:
+    """Return a prior's bounds, having checked that whatever the user gave too is the same as the prior's."""
+    variables, remedy = prior.variables, "a target takes them from its prior, so leave"
+    if dim is not None and check_integer("dim", dim, 1) != len(variables):
+        raise InputError(f"the prior has {len(variables)} variables, not {dim}; {remedy} dim and names out")
+    if names is not None and Variables.of(len(variables), names).names != variables.names:
+        raise InputError(f"the names differ from those of the prior, on {variables}; {remedy} names out")
+    ends, given = prior.coordinates.bounds(len(variables)), _parse_bounds(bounds, variables)
+    for d in variables.indices([key for key, _ in labelled(bounds or {}) or ()]):
+        wanted = (-np.inf, np.inf) if given is None else (given.lower[d], given.upper[d])
+        if wanted != tuple(ends[d]):
+            raise InputError(
+                f"the prior's bounds of {variables.names[d]!r} are ({ends[d, 0]:g}, {ends[d, 1]:g}); {remedy} bounds "
+                "out. To narrow them, let the log likelihood be -inf outside"
+            )
+    return Bounds(*ends.T.copy()) if np.isfinite(ends).any() else None
 
 
 def _parse_bounds(bounds: Limits | None, variables: Variables) -> Bounds | None:

@@ -94,7 +94,11 @@ class View:
             return self._pulled_back(z, log_prob=False)[0]
         self.oracle.require(len(z) * self.score_cost)
         steps = as_tensor(np.maximum(1e-4 * scale, 1e-10 * np.abs(z)))
-        return central_differences(lambda near: as_tensor(self.log_prob(near.numpy())), as_tensor(z), steps).numpy()
+        prior = self.target._prior
+        if prior is None:
+            return central_differences(lambda near: as_tensor(self.log_prob(near.numpy())), as_tensor(z), steps).numpy()
+        known = self.coordinates.push_forward(z, lambda x: prior.answers(as_tensor(x), score=True)[1].numpy())
+        return known + central_differences(self._log_likelihood, as_tensor(z), steps).numpy()
 
     def log_prob_and_score(self, z: np.ndarray, scale: np.ndarray | float = 1.0) -> list[np.ndarray]:
         """Return both, for one evaluation a point if the score is cheap. With a score alone, log p is given as 0."""
@@ -131,6 +135,11 @@ class View:
         """Return the error for a log density that is unusable at one point."""
         point = self.variables.describe(self.coordinates.to_user(z[None])[0])
         return TargetError(f"the log density is {_spelled(value)} at {point}{more}; {_REMEDY}")
+
+    def _log_likelihood(self, z: torch.Tensor) -> torch.Tensor:
+        """It has no Jacobian, which goes with the prior."""
+        x = self.coordinates.to_user(z.numpy())
+        return as_tensor(self.oracle.ask(x, log_prob=True, score=False, prior=False)[0])
 
     def _pulled_back(self, z: np.ndarray, log_prob: bool) -> list[np.ndarray]:
         """Apply the chain rule through the maps to the score, which is last in the oracle's answer."""

@@ -1,0 +1,31 @@
+"""What a target needs of a fit that serves as its prior. `queries/prior.py` provides it."""
+
+from typing import Protocol
+
+import numpy as np
+import torch
+
+from qtnvi.coordinates import Coordinates
+from qtnvi.variables import Variables
+
+
+class Prior(Protocol):
+    """A normalised density over the user's variables. Asking it costs no evaluation."""
+
+    variables: Variables
+    coordinates: Coordinates
+    """They begin with its bounds and walls."""
+
+    @property
+    def draws(self) -> np.ndarray:
+        """A few hundred, which are always the same: (n, D)."""
+
+    @property
+    def digest(self) -> str:
+        """Tells it from other priors, in any process."""
+
+    def answers(self, x: torch.Tensor, score: bool) -> list[torch.Tensor]:
+        """Return the log density (n,), and then the score (n, D) if that is wanted."""
+
+    def astray(self, x: np.ndarray) -> np.ndarray:
+        """Return which points lie where it is no guide to the density that it was fitted to: (n, D) -> (n,)."""
