@@ -64,14 +64,17 @@ class Estimate(Record):
     mean_shift: float | None = None
     sampling_error: float | None = None
     """Of the log evidence, as far as these draws show."""
+    prior_error: float = 0.0
+    """Of the log evidence too, from a prior that is itself a fit."""
 
     @property
     def log_evidence_error(self) -> float | None:
-        """The sampling error, with the mass that would explain any KL that is known of and that the draws miss."""
+        """Those two errors, with the mass that would explain any KL that is known of and that the draws miss."""
         if self.sampling_error is None or self.kl is None or self.log_evidence is None:
             return None
         missed = math.log1p(max(self.least_kl - self.kl, 0.0) / SETTINGS.missed_gap)
-        return math.hypot(self.sampling_error, missed, SETTINGS.rounding * (1 + abs(self.log_evidence)))
+        rounding = SETTINGS.rounding * (1 + abs(self.log_evidence))
+        return math.hypot(self.sampling_error, self.prior_error, missed, rounding)
 
     @property
     def error(self) -> float:

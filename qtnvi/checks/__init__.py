@@ -3,6 +3,7 @@
 import numpy as np
 
 from qtnvi.checks.base import Assessment, Check, Subject, Unaffordable
+from qtnvi.checks.constants import check_constants
 from qtnvi.checks.drift import check_drift
 from qtnvi.checks.importance import check_importance
 from qtnvi.checks.modes import check_modes
@@ -10,7 +11,7 @@ from qtnvi.checks.prior import check_prior
 from qtnvi.checks.tails import check_tails
 from qtnvi.targets.oracle import OUT_OF_BUDGET
 
-CHECKS: list[Check] = [check_importance, check_modes, check_prior, check_tails, check_drift]
+CHECKS: list[Check] = [check_importance, check_modes, check_prior, check_tails, check_drift, check_constants]
 
 
 def assess(subject: Subject, rng: np.random.Generator) -> Assessment:

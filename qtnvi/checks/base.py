@@ -34,6 +34,8 @@ class Assessment:
 
     estimate: Estimate | None = None
     findings: tuple[Finding, ...] = ()
+    evidence_note: str = ""
+    """What a reader of the log evidence must know. The report shows it beside the figure."""
 
     @property
     def error(self) -> float:

@@ -33,6 +33,7 @@ class Settings(NamedTuple):
     least_halo: float = 0.05  # its mass, below which the estimate is noise
     least_share: float = 0.01  # of the tolerance: a lighter mode does not matter, even if its mass is underestimated
     dwarfed: float = 1e-4  # of the heaviest mode's mass, below which the others are forgotten
+    ripple: float = 7.0  # nats under the peak, at which a bump as wide has a tenth of the default tolerance in mass
     share: float = 0.25  # of the fit's evaluations that the search may take, unless it is wide
     share_after_projection: float = 1.0  # the same for a target that is cheap enough to be projected
     least_allowance: int = 700  # evaluations on top of that
@@ -165,7 +166,7 @@ class _Search:
                 screened = screened_starts(view, self._known, self._overlooked, spent, self._allowance / 2, self._rng)
                 starts = np.vstack([starts, screened, images])
             points.append(resting_places(view, starts, home.conditional_sd, self._at_home))
-        return np.vstack(points)
+        return self._without_ripples(np.vstack(points))
 
     def census(self, points: np.ndarray, tolerance: float) -> tuple[list[Mode], np.ndarray]:
         """Take a census if some points lead to a peak that the fit lacks. Return its modes, and the points left.
@@ -246,6 +247,16 @@ class _Search:
         heights = self._found.log_prob(self._view, draws)
         rows = np.argsort(heights)[: SETTINGS.most_suspects]
         return draws[rows[heights[rows] < self._remote]]
+
+    def _without_ripples(self, points: np.ndarray) -> np.ndarray:
+        """A prior that is a fit has small false peaks in its far tail. They matter only if the data raise them."""
+        view, prior = self._view, self._view.target._prior
+        if prior is None or not len(points):
+            return points
+        ripples = prior.astray(view.coordinates.to_user(points))
+        if ripples.any():
+            ripples[ripples] = ~(heights_above(view, self._peak, points[ripples]) > -SETTINGS.ripple)
+        return points[~ripples]
 
     def _lacked_within(self, width: float, count: int) -> float:
         """Return the mass that the fit lacks, by importance sampling from a Gaussian so many sds wide."""

@@ -307,7 +307,7 @@ class Density(Summarised, Inspectable):
 
     @cached_property
     def _prior(self) -> FittedPrior:
-        return FittedPrior(self._state, self._coordinates, self._variables)
+        return FittedPrior(*self._parts)
 
     @property
     def _parts(self) -> Parts:

@@ -128,6 +128,8 @@ def warn_if_unreliable(report: Report, target: Target) -> None:
     if report.reliable:
         return
     remedy = "q.importance(target, ess=1000), or qtnvi sample --ess 1000, gives corrected draws"
+    if target._prior is not None:
+        remedy += ", though it cannot mend the prior"
     if target._log_prob is None:
         remedy = f"Given a log density, {remedy}"
     warnings.warn(f"this fit is not reliable: {'; '.join(report.problems)}. {remedy}", FitWarning, stacklevel=3)

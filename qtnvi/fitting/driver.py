@@ -238,7 +238,7 @@ class Driver:
         self.bar.begin("check")
         best, modes = best.delivered(), len(fit.survey.modes)
         assessment = assess(Subject(best, view, fit.survey, self.options.tolerance, cost), rng)
-        stages = self._timed(fit.with_stages(stage("check", view.target._evidence_note, assessment.estimate))).stages
+        stages = self._timed(fit.with_stages(stage("check", assessment.evidence_note, assessment.estimate))).stages
         if modes > 1:
             best = replace(best, topology=f"{best.topology}; the search found {modes} separated modes")
         report = report_of(best, assessment, self._stop, stages, view, self.options.tolerance)

@@ -41,6 +41,10 @@ class _Bridge:
         out = np.full(len(x), -np.inf)
         return self._fill(out, x, lambda point: self._model.log_density(point, propto=True, jacobian=True))
 
+    def with_constants(self, x: np.ndarray) -> np.ndarray:
+        out = np.full(len(x), -np.inf)
+        return self._fill(out, x, lambda point: self._model.log_density(point, propto=False, jacobian=True))
+
     def score(self, x: np.ndarray) -> np.ndarray:
         return self.log_prob_and_score(x)[1]
 
@@ -77,18 +81,6 @@ class _Bridge:
 
     def message(self) -> str:
         return self._message
-
-    def drops_constants(self, x: np.ndarray) -> bool:
-        """Compare the log density with and without them, at the first of some points that Stan accepts."""
-
-        def both(point: np.ndarray) -> list[float]:
-            return [self._model.log_density(point, propto=propto, jacobian=True) for propto in (True, False)]
-
-        for point in x:
-            (values,) = self._fill(np.full((1, 2), np.nan), point[None], both)
-            if np.isfinite(values).all():
-                return not np.isclose(*values, rtol=1e-12, atol=1e-9)
-        return True
 
     def _fill(self, out: np.ndarray, x: np.ndarray, function: Callable[[np.ndarray], Any]) -> np.ndarray:
         with _ONE_AT_A_TIME:

@@ -18,7 +18,7 @@ def from_stan(code: str | os.PathLike[str], data: Data = None) -> ModelTarget:
     """Return the posterior of a Stan program, in Stan's unconstrained coordinates.
 
     The first use of a program compiles it, into a cache. A point that Stan rejects has zero density, and the
-    constants of `~` statements are dropped, as they are in Stan.
+    constants of `~` statements are dropped, as they are in Stan. A printed report has the evidence with them too.
 
     Args:
         code: The program's text, or the path of its .stan file.

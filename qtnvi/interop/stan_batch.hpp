@@ -109,6 +109,18 @@ QTNVI_EXPORT int qtnvi_evaluate(const qtnvi::Model* model, int gradient, size_t 
   });
 }
 
+// The log density with the constants of its ~ statements. A rejection leaves -inf.
+QTNVI_EXPORT int qtnvi_with_constants(const qtnvi::Model* model, size_t count, const double* x, double* out) {
+  return qtnvi::guarded([&] {
+    const size_t dim = model->num_params_r();
+    for (size_t n = 0; n < count; ++n) {
+      Eigen::VectorXd point = qtnvi::Point(x + n * dim, dim);
+      out[n] = -std::numeric_limits<double>::infinity();
+      qtnvi::accepted([&] { out[n] = model->log_prob_jacobian(point, nullptr); });
+    }
+  });
+}
+
 // Stan fills a row with NaN before it writes, so that is what stays after a rejection.
 QTNVI_EXPORT int qtnvi_constrain(const qtnvi::Model* model, int derived, size_t width, size_t count, const double* x,
                                  double* out) {

@@ -38,6 +38,10 @@ class Program:
         """Return the log density with the Jacobian, and -inf where Stan rejects: (n, dim) -> (n,)."""
         return self._over(self._library.qtnvi_evaluate, [False], x, 1)[:, 0]
 
+    def with_constants(self, x: np.ndarray) -> np.ndarray:
+        """Return the same with the constants that `~` statements drop."""
+        return self._over(self._library.qtnvi_with_constants, [], x, 1)[:, 0]
+
     def score(self, x: np.ndarray) -> np.ndarray:
         """Return its gradient, and zero where Stan rejects: (n, dim) -> (n, dim)."""
         return self.log_prob_and_score(x)[1]
@@ -67,10 +71,6 @@ class Program:
         text = self._library.qtnvi_text().decode(errors="replace")
         return re.sub(r"^(Exception: )+|in 'program.stan', ", "", text).strip()
 
-    def drops_constants(self, x: np.ndarray) -> bool:
-        """Return whether the program has a `~` statement or an unnormalised density. Its text tells, without points."""
-        return has_unnormalised_terms(self.code)
-
     def _names(self, constrained: bool, derived: bool) -> list[str]:
         if not self._library.qtnvi_names(self._model, constrained, derived):
             raise QtnviError(f"Stan cannot name the parameters: {self.message()}")
@@ -88,12 +88,6 @@ class Program:
         return out
 
 
-def has_unnormalised_terms(code: str) -> bool:
-    """Return whether a program has `~`, `_lupdf` or `_lupmf` outside its strings and comments."""
-    bare = re.sub(r'"[^"\n]*"|//[^\n]*|/\*.*?\*/', " ", code, flags=re.DOTALL)
-    return re.search(r"~|_lup[dm]f\s*\(", bare) is not None
-
-
 @functools.cache
 def _load(path: Path) -> ctypes.CDLL:
     try:
@@ -106,6 +100,7 @@ def _load(path: Path) -> ctypes.CDLL:
     library.qtnvi_close.argtypes, library.qtnvi_close.restype = [address], None
     library.qtnvi_names.argtypes = [address, flag, flag]
     library.qtnvi_evaluate.argtypes = [address, flag, size, address, address]
+    library.qtnvi_with_constants.argtypes = [address, size, address, address]
     library.qtnvi_constrain.argtypes = [address, flag, size, size, address, address]
     library.qtnvi_unconstrain.argtypes = [address, size, size, address, address]
     return library

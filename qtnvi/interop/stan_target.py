@@ -23,12 +23,12 @@ class Engine(Protocol):
     """The parameters, then the transformed parameters and the generated quantities."""
 
     def log_prob(self, x: np.ndarray) -> np.ndarray: ...
+    def with_constants(self, x: np.ndarray) -> np.ndarray: ...
     def score(self, x: np.ndarray) -> np.ndarray: ...
     def log_prob_and_score(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
     def constrain(self, x: np.ndarray) -> np.ndarray: ...
     def parameters(self, x: np.ndarray) -> np.ndarray: ...
     def message(self) -> str: ...
-    def drops_constants(self, x: np.ndarray) -> bool: ...
 
 
 class StanTarget(ModelTarget):
@@ -45,11 +45,9 @@ class StanTarget(ModelTarget):
         super().__init__(
             parameters, log_prob=engine.log_prob, score=engine.score, dim=len(names), names=names, backend="numpy"
         )
-        self._both = engine.log_prob_and_score
+        self._both, self._with_constants = engine.log_prob_and_score, engine.with_constants
         # Rejections are silent from here on, so try the points from which Stan would start.
         starts = np.random.default_rng(0).uniform(-2, 2, (100, 1, self.dim))
-        if engine.drops_constants(starts[:, 0]):
-            self._evidence_note = "without the constants that Stan drops from ~ and _lupdf; write target += and _lpdf"
         if not any(engine.log_prob(start)[0] > -np.inf for start in starts):
             reason = engine.message() or "the log density is not finite"
             warnings.warn(f"Stan rejects each of 100 points in (-2, 2): {reason}", stacklevel=3)

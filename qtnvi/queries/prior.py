@@ -12,6 +12,7 @@ from scipy.stats import gamma
 from qtnvi.approximation.approximation import FARTHEST
 from qtnvi.coordinates import Coordinates
 from qtnvi.density.evaluate import contracted_log_density, log_density, log_density_and_score
+from qtnvi.density.report import DERIVED, Report
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.queries.separable import Separable
@@ -21,6 +22,8 @@ from qtnvi.variables import Variables, as_tensor
 
 class Settings(NamedTuple):
     draws: int = 512  # they give the spread of log q to a few percent, and show a mode of 1% of the mass
+    numbers: int = 2**17  # in the draws, so that a fit of thousands of variables makes fewer
+    fewest_draws: int = 64
     tail: float = 1e-5  # of the mass, beyond which a fit has seen nothing of its target; 4.4 sds of one normal
 
 
@@ -30,11 +33,13 @@ SETTINGS = Settings()
 class FittedPrior:
     """Meets `targets.prior.Prior`."""
 
-    def __init__(self, state: State, coordinates: Coordinates, variables: Variables) -> None:
-        self._state, self.coordinates, self.variables = state, coordinates, variables
+    def __init__(self, state: State, coordinates: Coordinates, variables: Variables, report: Report) -> None:
+        self._state, self.coordinates, self.variables, self._report = state, coordinates, variables, report
+        self.reliable = report.reliable
+        self.kl = (report.kl or 0.0) + sum(stage.kl or 0.0 for stage in report.stages if stage.name in DERIVED)
 
     def __reduce__(self) -> tuple:
-        return FittedPrior, (self._state, self.coordinates, self.variables)
+        return FittedPrior, (self._state, self.coordinates, self.variables, self._report)
 
     @cached_property
     def draws(self) -> np.ndarray:
@@ -82,7 +87,8 @@ class FittedPrior:
 
     @cached_property
     def _wire_draws(self) -> np.ndarray:
-        return draw(self._state, SETTINGS.draws, np.random.default_rng(0))
+        count = min(max(SETTINGS.numbers // self._state.dim, SETTINGS.fewest_draws), SETTINGS.draws)
+        return draw(self._state, count, np.random.default_rng(0))
 
     @cached_property
     def _ranges(self) -> np.ndarray:

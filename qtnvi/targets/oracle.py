@@ -95,6 +95,10 @@ class Oracle:
             self.sightings.note(x, found[0])
         return found
 
+    def dropped_constants(self, x: np.ndarray) -> np.ndarray:
+        """Return what the target's library leaves out of log p, at those of some points that have any density."""
+        return self._run(_dropped_constants, [(x,)], 2 * len(x))[0]
+
     def factors(self, jobs: Sequence[tuple[int, Sequence[np.ndarray]]]) -> list[np.ndarray]:
         """Return declared factors, each given by its number, on the product of a grid for each argument.
 
@@ -139,6 +143,12 @@ def _evaluate(target: Target, x: np.ndarray, log_prob: bool, score: bool, rows: 
 
 def _evaluate_likelihood(target: Target, *job: Any) -> list[np.ndarray]:
     return _evaluate(target._likelihood(), *job)
+
+
+def _dropped_constants(target: Target, x: np.ndarray) -> np.ndarray:
+    assert target._with_constants is not None
+    whole, (log_p,) = target._with_constants(x), _evaluate(target, x, True, False, len(x))
+    return whole[np.isfinite(log_p)] - log_p[np.isfinite(log_p)]
 
 
 def _measured_rows(target: Target, point: np.ndarray) -> int:

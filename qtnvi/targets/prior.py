@@ -15,6 +15,9 @@ class Prior(Protocol):
     variables: Variables
     coordinates: Coordinates
     """They begin with its bounds and walls."""
+    reliable: bool
+    kl: float
+    """From the density that it was fitted to, as far as that is known."""
 
     @property
     def draws(self) -> np.ndarray:

@@ -80,8 +80,8 @@ class Target:
         """Set by an adapter whose library gives log p and the score from one call."""
         self._batch_size = None if batch_size is None else check_integer("batch_size", batch_size, 1)
         self._known_rows: dict[tuple[bool, bool], int] = {}
-        self._evidence_note = ""
-        """Set by an adapter whose library leaves constants out of log p."""
+        self._with_constants: Callable[[np.ndarray], np.ndarray] | None = None
+        """Set by an adapter whose library may leave constants out of log p. It gives log p with them."""
 
     @classmethod
     @known_options

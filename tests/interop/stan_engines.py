@@ -82,8 +82,8 @@ class StanModel:
         return values
 
     def log_density(self, theta_unc, *, propto=True, jacobian=True):
-        assert propto and jacobian
-        (value,) = self._program.log_prob(self._batch(theta_unc))
+        assert jacobian
+        (value,) = (self._program.log_prob if propto else self._program.with_constants)(self._batch(theta_unc))
         self._raise_if_rejected("log_density")
         return float(value)
 
