@@ -6,6 +6,8 @@ from qtnvi.bench.awkward.tables import KEY as _AWKWARD_KEY
 from qtnvi.bench.awkward.tables import awkward_tables
 from qtnvi.bench.corrected_tables import KEY as _CORRECTED_KEY
 from qtnvi.bench.corrected_tables import corrected_tables
+from qtnvi.bench.evidence.tables import KEY as _EVIDENCE_KEY
+from qtnvi.bench.evidence.tables import evidence_tables
 from qtnvi.bench.figures import figures
 from qtnvi.bench.hierarchical_tables import KEY as _HIERARCHICAL_KEY
 from qtnvi.bench.hierarchical_tables import hierarchical_tables
@@ -30,6 +32,7 @@ _KEYS = {
     "ablations": f"{_KEY} Seconds are the median of CPU time.",
     "nutpie": _NUTPIE_KEY,
     "hierarchical": _HIERARCHICAL_KEY,
+    "evidence": _EVIDENCE_KEY,
     "awkward": _AWKWARD_KEY,
     "corrected": _CORRECTED_KEY,
     "scores": f"{_NUTPIE_KEY} Means and sds are compared with those of Laplace's approximation.",
@@ -41,6 +44,8 @@ def tables_of(benchmark: str, rows: Sequence[Row]) -> Tables:
     """Return any benchmark's tables, by title."""
     if benchmark == "queries":
         return queries_tables(rows)
+    if benchmark == "evidence":
+        return evidence_tables(rows)
     if benchmark == "awkward":
         return awkward_tables(rows)
     if benchmark == "corrected":

@@ -27,6 +27,7 @@ BENCHMARKS = (
     "reliability",
     "corrected",
     "scaling",
+    "evidence",
     "limits",
     "kills",
     "chains",

@@ -1,5 +1,6 @@
 """A logistic regression whose data come in batches, fitted batch by batch and all at once."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -11,7 +12,7 @@ import qtnvi
 from qtnvi.bench.results import Row
 
 _PRIOR_SD = 2.5
-_REFERENCE_DRAWS = 100_000
+_REFERENCE_DRAWS = 50_000
 
 
 def updated(dim: int, updates: int, rows: int, seed: int) -> Row:
@@ -41,9 +42,10 @@ def updated(dim: int, updates: int, rows: int, seed: int) -> Row:
         "mean_error": float(np.abs((last.mean() - whole.mean()) / whole.sd()).max()),
         "sd_error": float(np.abs(last.sd() / whole.sd() - 1).max()),
         "log_evidence_error": abs(evidence - (whole.report.log_evidence or 0.0)),
+        "stated_evidence_error": math.hypot(*(fit.report.log_evidence_error or 0.0 for fit in fits)),
         "whole_error": float(max(np.abs((whole.mean() - mean) / sd).max(), np.abs(whole.sd() / sd - 1).max())),
         "whole_evidence_error": abs(exact - (whole.report.log_evidence or 0.0)),
-        "evaluations": float(np.mean([fit.report.evaluations for fit in fits[1:]])),
+        "evaluations": float(np.median([fit.report.evaluations for fit in fits[1:]])),
         "whole_evaluations": whole.report.evaluations,
         "reliable": all(fit.report.reliable for fit in fits),
     }
