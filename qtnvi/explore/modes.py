@@ -155,17 +155,17 @@ class _Search:
         """Return where walkers come to rest away from home, and the peaks that were seen before."""
         view, home = self._view, self._home
         points = [np.reshape(self._survey.peaks, (-1, view.dim))]
-        if view.target._prior is not None:
-            points.append(self._forgotten(view.coordinates.to_wires(view.target._prior.draws)))
         images = mirror_images(view, home) if census.applies(view) else points[0][:0]
+        forgotten = self._forgotten()
         if home.gaussian is not None:
-            points.append(scouted(view, home.gaussian, images, min(self._allowance, SETTINGS.full_effort), self._rng))
+            extra, allowance = np.vstack([images, forgotten]), min(self._allowance, SETTINGS.full_effort)
+            points.append(scouted(view, home.gaussian, extra, allowance, self._rng))
         if home.gaussian is None or self._effort == 1:
             starts = scattered(home, 8 * max(round(self._effort * walkers(view) / 8), 1), self._rng)
             if self._few:
                 screened = screened_starts(view, self._known, self._overlooked, spent, self._allowance / 2, self._rng)
                 starts = np.vstack([starts, screened, images])
-            points.append(resting_places(view, starts, home.conditional_sd, self._at_home))
+            points.append(resting_places(view, np.vstack([starts, forgotten]), home.conditional_sd, self._at_home))
         return self._without_ripples(np.vstack(points))
 
     def census(self, points: np.ndarray, tolerance: float) -> tuple[list[Mode], np.ndarray]:
@@ -242,8 +242,12 @@ class _Search:
             log_share = logsumexp(heights + _log_volume(noise, mode.sd), b=1 / len(noise)) - self._evidence
         return replace(mode, share=float(np.exp(min(log_share, 100.0))))
 
-    def _forgotten(self, draws: np.ndarray) -> np.ndarray:
+    def _forgotten(self) -> np.ndarray:
         """Return those of a prior's draws where the fit is lowest. If it has dropped a mode, they are in that."""
+        prior = self._view.target._prior
+        if prior is None:
+            return np.empty((0, self._view.dim))
+        draws = self._view.coordinates.to_wires(prior.draws)
         heights = self._found.log_prob(self._view, draws)
         rows = np.argsort(heights)[: SETTINGS.most_suspects]
         return draws[rows[heights[rows] < self._remote]]

@@ -6,13 +6,15 @@ from functools import partial
 import numpy as np
 
 import qtnvi
-from qtnvi.bench.evidence.exact import DIMS, TESTED, exact
+from qtnvi.bench.evidence.models import DIMS, TESTED, exact
 from qtnvi.bench.evidence.libraries import LIBRARIES, target
 from qtnvi.bench.evidence.updating import updated
 from qtnvi.bench.runner import Cases, Row, Run
 
 UPDATING, SAVAGE_DICKEY, ROUGH = "updating", "Savage-Dickey", "rough"
-_SEEDS, _UPDATES, _ROWS, _NULL_SDS = 5, 20, 50, 4.0
+STANDARDIZED = {"default": None, "diagonal": "diagonal"}
+"""The two fits from which a Savage-Dickey ratio is taken."""
+_SEEDS, _UPDATES, _ROWS, _NULL_SDS = 3, 20, 50, 4.0
 _ROUGH_EVALUATIONS = 1500
 """Too few for most of the models, so that the errors are large."""
 
@@ -46,13 +48,16 @@ def _evidence(run: Run) -> Row:
 
 def _savage_dickey(run: Run) -> Row:
     """The prior's density is known, so the ratio's error is that of the marginal. The null is put on each side."""
-    known, q = exact(run.target), qtnvi.fit(target(run.method, run.target), seed=run.seed, progress=False)
+    known, row = exact(run.target), {}
     assert known.log_marginal is not None
-    marginal, row = q.marginal(TESTED[run.target]), {}
-    for column, sign in (("error_below", -1), ("error_above", 1)):
-        null = known.mean + sign * _NULL_SDS * known.sd
-        row[column] = math.expm1(marginal.log_prob([null]) - known.log_marginal(null))
-    return row | {"evaluations": q.report.evaluations, "reliable": q.report.reliable}
+    for name, standardize in STANDARDIZED.items():
+        q = qtnvi.fit(target(run.method, run.target), standardize=standardize, seed=run.seed, progress=False)
+        marginal = q.marginal(TESTED[run.target])
+        for side, sign in (("below", -1), ("above", 1)):
+            null = known.mean + sign * _NULL_SDS * known.sd
+            row[f"{name}_{side}"] = math.expm1(marginal.log_prob([null]) - known.log_marginal(null))
+        row[f"{name}_evaluations"] = q.report.evaluations
+    return row
 
 
 def _updating(run: Run) -> Row:

@@ -1,4 +1,4 @@
-"""The models of `exact`, as a user of each library would write them."""
+"""The six of `models`, as a user of each library would write them."""
 
 import functools
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from scipy.special import gammaln, log_expit
 
 import qtnvi
 from qtnvi import interop
-from qtnvi.bench.evidence import exact as data
+from qtnvi.bench.evidence import models as data
 from qtnvi.errors import import_extra
 
 _BOUNDS: dict[str, Any] = {
