@@ -70,6 +70,15 @@ def test_volatility_with_unknown_parameters_agrees_with_its_oracle(run):
     assert np.abs((weights @ oracle.mean(h) - q.mean()) / q.sd())[3:].max() < 0.1
 
 
+def test_updates_by_decade_agree_with_one_fit_to_all_the_data(run):
+    pytest.importorskip("statsmodels", reason='the data ship with statsmodels: pip install ".[examples]"')
+    defined = run("updating")
+    q, whole = defined["q"], defined["whole"]
+    assert np.abs((q.mean() - whole.mean()) / whole.sd()).max() < 0.05
+    np.testing.assert_allclose(q.sd(), whole.sd(), rtol=0.03)
+    assert defined["log_evidence"] == pytest.approx(whole.report.log_evidence, abs=0.1)
+
+
 @pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=lambda script: script.name)
 def test_an_example_uses_only_public_names(script):
     text = script.read_text("utf-8")

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 import multiprocessing
 import re
 import sys
@@ -84,6 +85,15 @@ def test_a_conjugate_model_reaches_arviz(conjugate):
     pairs += [(draws["share"][:, k], stats.beta(1 + n, 19 - n)) for k, n in enumerate(DATA["votes"])]
     pairs += [(draws["level"][:, i, j], stats.norm(SEEN[i][j] / 2, 0.5**0.5)) for i, j in np.ndindex(2, 3)]
     assert max(stats.kstest(sample, exact.cdf).statistic for sample, exact in pairs) < 0.02
+
+
+def test_the_report_gives_the_evidence_with_the_constants_that_stan_drops(conjugate):
+    events, votes = np.array(DATA["events"]), np.array(DATA["votes"])
+    exact = math.lgamma(2 + events.sum()) - (2 + events.sum()) * math.log(4) - sum(map(math.lgamma, events + 1))
+    exact += stats.dirichlet_multinomial.logpmf(votes, [1, 1, 1], votes.sum()) - math.log(2)  # a flat prior of 1
+    report = qtnvi.fit(conjugate(rows_seen=0, seen=[]), seed=0).report
+    assert float(re.search(r"Stan drops.*with them (\S+)", str(report))[1]) == pytest.approx(exact, abs=2e-3)
+    assert abs(report.log_evidence - exact) > 1
 
 
 def test_eight_schools_match_the_reference(posterior):

@@ -1,0 +1,129 @@
+"""A fit as the prior of the next, against conjugate answers."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from scipy.special import betaln
+
+import qtnvi
+from qtnvi.coordinates import Affine, Whitening
+from tests import dense
+
+MEAN = np.array([1e3, -2.0, 0.5])
+FACTOR = np.array([[0.01, 0.0, 0.0], [0.6, 0.8, 0.0], [-1.0, 0.5, 2.0]])
+
+
+def gaussian(**report):
+    q = dense.random_density(qtnvi.Chain(1), [1] * 3, float, maps=[Whitening(MEAN, FACTOR)], names=list("abc"))
+    q._report = replace(q.report, **report)
+    return q
+
+
+def standard_normal(**report):
+    q = dense.random_density(qtnvi.Chain(1), [1], float)
+    q._report = replace(q.report, **report)
+    return q
+
+
+@pytest.fixture(scope="module")
+def beta():
+    return qtnvi.fit(qtnvi.Target(lambda p: (3 * p.log() + 5 * (-p).log1p())[:, 0], names=["p"], bounds={0: (0, 1)}), seed=0)
+
+
+@pytest.mark.parametrize("backend", ["torch", "numpy"])
+def test_the_target_is_the_prior_times_the_likelihood(backend):
+    prior = dense.random_density(qtnvi.Chain(2), [3] * 3, float, maps=[Affine(np.ones(3), np.full(3, 2.0))])
+    target, x = qtnvi.Target(lambda x: (x**3).sum(-1) / 3, prior=prior, backend=backend), prior.sample(20, seed=0)
+    np.testing.assert_allclose(target.log_prob(x), prior.log_prob(x) + (x**3).sum(-1) / 3)
+    np.testing.assert_allclose(target.score(x), prior.score(x) + x**2, atol=1e-6)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(target._prior)).draws, target._prior.draws)
+    if backend == "torch":
+        tracked = torch.tensor(x, requires_grad=True)
+        np.testing.assert_allclose(torch.autograd.grad(target.log_prob(tracked).sum(), tracked)[0], target.score(x))
+
+
+@pytest.mark.parametrize("backend", ["torch", "numpy"])
+def test_a_marginal_is_updated_as_by_kalman(backend):
+    asked = []
+
+    def log_likelihood(x):  # 100 a + c is seen to be 1e5 + 2, with unit noise
+        asked.append(len(x))
+        return -((100 * x[:, 1] + x[:, 0] - 1e5 - 2) ** 2) / 2 - np.log(2 * np.pi) / 2
+
+    q = qtnvi.fit(qtnvi.Target(log_likelihood, prior=gaussian().marginal(["c", "a"]), backend=backend), seed=0)
+    mean, covariance, row = MEAN[[2, 0]], (FACTOR @ FACTOR.T)[np.ix_([2, 0], [2, 0])], np.array([1.0, 100.0])
+    variance = row @ covariance @ row + 1
+    gain = covariance @ row / variance
+    assert q.names == ["c", "a"]
+    assert q.report.evaluations == sum(asked)
+    np.testing.assert_allclose((q.mean() - mean - gain * (1e5 + 2 - row @ mean)) / q.sd(), 0, atol=2e-3)
+    np.testing.assert_allclose(q.covariance(), covariance - np.outer(gain, gain) * variance, rtol=5e-3)
+    assert q.report.log_evidence == pytest.approx(stats.norm.logpdf(1e5 + 2, row @ mean, variance**0.5), abs=1e-3)
+
+
+def test_a_saved_fit_gives_its_bounds_and_the_evidence_of_the_new_data(beta, tmp_path):
+    beta.save(tmp_path / "fit.npz")
+    target = qtnvi.Target(lambda p: (12 * p.log() + 8 * (-p).log1p())[:, 0], prior=qtnvi.load(tmp_path / "fit.npz"))
+    assert (target.names, target.log_prob([1.5])) == (["p"], -np.inf)
+    q = qtnvi.fit(target, seed=0)
+    np.testing.assert_allclose(q.quantile([0.01, 0.5])[:, 0], stats.beta.ppf([0.01, 0.5], 16, 14), atol=1e-3)
+    assert abs(q.report.log_evidence - betaln(16, 14) + betaln(4, 6)) < 2 * q.report.log_evidence_error < 0.01
+
+
+def test_data_that_conflict_with_the_prior_are_warned_of(beta):
+    with pytest.warns(qtnvi.FitWarning, match="100% of it lies in its prior's far tail.*cannot mend the prior"):
+        q = qtnvi.fit(qtnvi.Target(lambda p: (900 * p.log() + 5 * (-p).log1p())[:, 0], prior=beta), seed=0)
+    assert not q.report.reliable
+
+
+def test_a_poor_prior_is_charged_to_the_verdict_and_the_evidence():
+    target = qtnvi.Target(lambda x: -50 * x[:, 0] ** 2, prior=standard_normal(reliable=False, kl=0.5))
+    with pytest.warns(qtnvi.FitWarning, match="its prior is a fit that is not reliable"):
+        assert qtnvi.fit(target, seed=0).report.log_evidence_error == pytest.approx(1.0, abs=0.01)
+
+
+def test_a_narrow_likelihood_keeps_both_modes_of_its_prior():
+    prior = qtnvi.fit(qtnvi.Target(lambda x: torch.logaddexp(-((x - 4) ** 2) / 2, -((x + 4) ** 2) / 2)[:, 0], 1), seed=0)
+    q = qtnvi.fit(qtnvi.Target(lambda x: -((x[:, 0] ** 2 - 16) ** 2) / 2, prior=prior), seed=0)
+    np.testing.assert_allclose(q.quantile([0.25, 0.75])[:, 0], [-4, 4], atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"prior": "fit.npz"}, "prior must be a Density from fit or load"),
+        ({"prior": qtnvi.Target(sum, 3)}, "prior must be a Density"),
+        ({"dim": 2}, "the prior has 3 variables, not 2"),
+        ({"names": list("cba")}, "the names differ"),
+        ({"bounds": {"b": (0, None)}}, r"the prior's bounds of 'b' are \(-inf, inf\)"),
+    ],
+)
+def test_what_differs_from_the_prior_is_refused(keywords, message):
+    with pytest.raises(qtnvi.QtnviError, match=message):
+        qtnvi.Target(sum, **{"prior": gaussian()} | keywords)
+
+
+def test_a_checkpoint_knows_its_prior(beta, tmp_path):
+    def fit(prior):
+        target = qtnvi.Target(lambda x: -(x[:, 0] ** 2), prior=prior)
+        return qtnvi.fit(target, seed=0, checkpoint=tmp_path / "fit.npz")
+
+    np.testing.assert_array_equal(fit(standard_normal()).mean(), fit(standard_normal()).mean())
+    with pytest.raises(qtnvi.QtnviError, match="prior"):
+        fit(dense.random_density(qtnvi.Chain(1), [2], float))
+
+
+def test_a_condition_in_the_far_tail_is_warned_of():
+    q, sds = gaussian(), np.linalg.norm(FACTOR, axis=1)
+    for d in range(3):
+        assert q.condition({d: MEAN[d] - 3.5 * sds[d]}).report.reliable
+        with pytest.warns(qtnvi.FitWarning, match="far tail") as caught:
+            assert not q.condition({d: MEAN[d] + 6 * sds[d]}).report.reliable
+        assert caught[0].filename == __file__
+    with pytest.warns(qtnvi.FitWarning, match="far tail"):  # each is ordinary alone
+        q.condition({"a": MEAN[0] + 3 * sds[0], "b": MEAN[1] - 3 * sds[1]})
+    assert q.report.reliable
