@@ -69,7 +69,9 @@ for panel, label, (low, median, high), at_once in zip(
 ):
     panel.axhspan(at_once[0], at_once[2], color="0.88", label="one fit to all the data")
     panel.axhline(at_once[1], color="0.6", linewidth=1)
-    panel.errorbar(list(intervals), median, [median - low, high - median], fmt="o", capsize=3, label="after each update")
+    panel.errorbar(
+        list(intervals), median, [median - low, high - median], fmt="o", capsize=3, label="after each update"
+    )
     panel.set(ylabel=label, xmargin=0.1)
 panels[0].legend(frameon=False)
 figure.suptitle("US growth, a decade at a time: medians and 90% intervals")

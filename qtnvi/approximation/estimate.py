@@ -114,7 +114,9 @@ def estimate(view: View, state: State, count: int, rng: np.random.Generator) -> 
     smoothed, pareto_k = smoothed_log_weights(log_weights)
     total = logsumexp(smoothed)
     if not np.isfinite(total):
-        return replace(found, elbo=-math.inf, log_evidence=-math.inf, pareto_k=math.inf, kl=math.inf, sampling_error=math.inf)
+        return replace(
+            found, elbo=-math.inf, log_evidence=-math.inf, pareto_k=math.inf, kl=math.inf, sampling_error=math.inf
+        )
     shares, evidence = np.exp(smoothed - total), float(total - math.log(count))
     kl = max(float(xlogy(shares, count * shares).sum()), 0.0)
     reverse = max(float(np.minimum(evidence - log_weights, SETTINGS.worst_draw).mean()), 0.0)

@@ -14,7 +14,16 @@ from qtnvi.bench.runner import Cases, run_cases, select
 from qtnvi.errors import InputError, check_integer
 
 _RUN_FLAGS = ("quick", "method", "target", "dim", "seeds", "workers", "only")
-_SAME_WHEN_QUICK = ("synthetic", "posteriors", "nutpie", "hierarchical", "awkward", "reliability", "corrected", "evidence")
+_SAME_WHEN_QUICK = (
+    "synthetic",
+    "posteriors",
+    "nutpie",
+    "hierarchical",
+    "awkward",
+    "reliability",
+    "corrected",
+    "evidence",
+)
 """Their quick cases are among the full ones, so the two can share a folder."""
 
 

@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 
 import qtnvi
 from qtnvi.approximation import Approximation
+from qtnvi.bench.evidence import corrected_height
 from qtnvi.bench.evidence.libraries import target
 from qtnvi.bench.evidence.models import exact
 from qtnvi.checks.base import Assessment, Subject
@@ -20,7 +21,9 @@ from qtnvi.targets.view import View
 from tests.density.files import VERSION_1, VERSION_2
 
 
-@pytest.mark.parametrize("law", [stats.norm(0.5), stats.norm(0, 0.7), stats.norm(0, 1.4), stats.skewnorm(1), stats.t(10)])
+@pytest.mark.parametrize(
+    "law", [stats.norm(0.5), stats.norm(0, 0.7), stats.norm(0, 1.4), stats.skewnorm(1), stats.t(10)]
+)
 def test_the_truth_is_within_two_errors_nine_times_in_ten_and_not_by_inflating_them(law):
     z, scores = np.random.default_rng(0).standard_normal((150, 400)), []
     for log_weights in law.logpdf(z) - stats.norm.logpdf(z):
@@ -64,6 +67,9 @@ def test_dropped_constants_are_added_only_if_they_are_constant(dropped, note):
 
 def test_a_savage_dickey_ratio_four_sds_out():
     known = exact("robust")
-    marginal = qtnvi.fit(target("torch", "robust"), standardize="diagonal", seed=0).marginal(0)
+    q = qtnvi.fit(target("torch", "robust"), seed=0)
+    marginal = q.marginal(0)
     for null in (known.mean - 4 * known.sd, known.mean + 4 * known.sd):
+        corrected = corrected_height(q, target("torch", "robust"), 0, null, seed=0)
+        assert corrected == pytest.approx(known.log_marginal(null), abs=0.03)
         assert marginal.log_prob([null]) == pytest.approx(known.log_marginal(null), abs=math.log(1.1))

@@ -31,7 +31,9 @@ def standard_normal(**report):
 
 @pytest.fixture(scope="module")
 def beta():
-    return qtnvi.fit(qtnvi.Target(lambda p: (3 * p.log() + 5 * (-p).log1p())[:, 0], names=["p"], bounds={0: (0, 1)}), seed=0)
+    return qtnvi.fit(
+        qtnvi.Target(lambda p: (3 * p.log() + 5 * (-p).log1p())[:, 0], names=["p"], bounds={0: (0, 1)}), seed=0
+    )
 
 
 @pytest.mark.parametrize("backend", ["torch", "numpy"])
@@ -87,7 +89,9 @@ def test_a_poor_prior_is_charged_to_the_verdict_and_the_evidence():
 
 
 def test_a_narrow_likelihood_keeps_both_modes_of_its_prior():
-    prior = qtnvi.fit(qtnvi.Target(lambda x: torch.logaddexp(-((x - 4) ** 2) / 2, -((x + 4) ** 2) / 2)[:, 0], 1), seed=0)
+    prior = qtnvi.fit(
+        qtnvi.Target(lambda x: torch.logaddexp(-((x - 4) ** 2) / 2, -((x + 4) ** 2) / 2)[:, 0], 1), seed=0
+    )
     q = qtnvi.fit(qtnvi.Target(lambda x: -((x[:, 0] ** 2 - 16) ** 2) / 2, prior=prior), seed=0)
     np.testing.assert_allclose(q.quantile([0.25, 0.75])[:, 0], [-4, 4], atol=0.02)
 

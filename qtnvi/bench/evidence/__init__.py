@@ -12,9 +12,8 @@ from qtnvi.bench.evidence.updating import updated
 from qtnvi.bench.runner import Cases, Row, Run
 
 UPDATING, SAVAGE_DICKEY, ROUGH = "updating", "Savage-Dickey", "rough"
-STANDARDIZED = {"default": None, "diagonal": "diagonal"}
-"""The two fits from which a Savage-Dickey ratio is taken."""
 _SEEDS, _UPDATES, _ROWS, _NULL_SDS = 3, 20, 50, 4.0
+_CORRECTING_DRAWS = 1000
 _ROUGH_EVALUATIONS = 1500
 """Too few for most of the models, so that the errors are large."""
 
@@ -48,16 +47,22 @@ def _evidence(run: Run) -> Row:
 
 def _savage_dickey(run: Run) -> Row:
     """The prior's density is known, so the ratio's error is that of the marginal. The null is put on each side."""
-    known, row = exact(run.target), {}
+    known, whole, d = exact(run.target), target(run.method, run.target), TESTED[run.target]
+    q = qtnvi.fit(whole, seed=run.seed, progress=False)
     assert known.log_marginal is not None
-    for name, standardize in STANDARDIZED.items():
-        q = qtnvi.fit(target(run.method, run.target), standardize=standardize, seed=run.seed, progress=False)
-        marginal = q.marginal(TESTED[run.target])
-        for side, sign in (("below", -1), ("above", 1)):
-            null = known.mean + sign * _NULL_SDS * known.sd
-            row[f"{name}_{side}"] = math.expm1(marginal.log_prob([null]) - known.log_marginal(null))
-        row[f"{name}_evaluations"] = q.report.evaluations
+    marginal, row = q.marginal(d), {}
+    for side, sign in (("below", -1), ("above", 1)):
+        null = known.mean + sign * _NULL_SDS * known.sd
+        row[f"plain_{side}"] = math.expm1(marginal.log_prob([null]) - known.log_marginal(null))
+        row[f"corrected_{side}"] = math.expm1(corrected_height(q, whole, d, null, run.seed) - known.log_marginal(null))
     return row
+
+
+def corrected_height(q: qtnvi.Density, whole: qtnvi.Target, d: int, null: float, seed: int) -> float:
+    """Return the log of the target's marginal density at a value, by importance sampling from q's conditional."""
+    assert q.report.log_evidence is not None
+    held = qtnvi.Target(lambda x: whole.log_prob(np.insert(x, d, null, axis=1)), q.dim - 1, backend="numpy")
+    return q.condition({d: null}).importance(held, n=_CORRECTING_DRAWS, seed=seed).log_evidence - q.report.log_evidence
 
 
 def _updating(run: Run) -> Row:

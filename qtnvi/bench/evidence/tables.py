@@ -3,7 +3,7 @@
 import statistics
 from collections.abc import Sequence
 
-from qtnvi.bench.evidence import ROUGH, SAVAGE_DICKEY, STANDARDIZED, UPDATING
+from qtnvi.bench.evidence import ROUGH, SAVAGE_DICKEY, UPDATING
 from qtnvi.bench.results import Row
 from qtnvi.bench.tables import Tables, _cell, _markdown, grouped
 
@@ -31,8 +31,9 @@ def evidence_tables(rows: Sequence[Row]) -> Tables:
         found["Evidence against exact answers"] = _markdown(heads, [_evidence(*pair) for pair in groups.items()])
     if SAVAGE_DICKEY in runs:
         models = grouped(runs[SAVAGE_DICKEY], lambda row: row["target"])
-        heads = ["model", "fit", "worst error, null below", "null above", "within 10%", "evaluations"]
-        lines = [_ratios(model, fit, models[model]) for fit in STANDARDIZED for model in models]
+        heads = ["model", "worst error, null below", "null above", "within 10%"]
+        heads += ["corrected: null below", "null above", "within 10%"]
+        lines = [[model, *_ratios("plain", each), *_ratios("corrected", each)] for model, each in models.items()]
         found["Savage-Dickey ratios 4 sds out"] = _markdown(heads, lines)
     return found
 
@@ -48,9 +49,7 @@ def _evidence(label: str, runs: list[Row]) -> list[str]:
     return [label, str(len(runs)), str(sum(run["reliable"] == "True" for run in runs)), *figures, str(covered)]
 
 
-def _ratios(model: str, fit: str, runs: list[Row]) -> list[str]:
-    below, above = _column(runs, f"{fit}_below"), _column(runs, f"{fit}_above")
+def _ratios(kind: str, runs: list[Row]) -> list[str]:
+    below, above = _column(runs, f"{kind}_below"), _column(runs, f"{kind}_above")
     close = sum(abs(error) < 0.1 for error in below + above)
-    worst = (f"{max(errors, key=abs):+.1%}" for errors in (below, above))
-    cost = _cell(statistics.median(_column(runs, f"{fit}_evaluations")), 2)
-    return [model, fit, *worst, f"{close} of {2 * len(runs)}", cost]
+    return [*(f"{max(errors, key=abs):+.1%}" for errors in (below, above)), f"{close} of {2 * len(runs)}"]
