@@ -35,6 +35,7 @@ BENCHMARKS = (
     "graphs",
     "workers",
     "startup",
+    "explorer",
 )
 ANSATZ_FLAGS = {
     "bond": "the largest bond of a chain or a tree",
@@ -136,6 +137,10 @@ def _parser() -> argparse.ArgumentParser:
     draw = command("draw", "draw a saved fit's network")
     draw.add_argument("file")
     draw.add_argument("-o", "--output", metavar="FILE", required=True, help=".html (interactive), .png, .svg or .pdf")
+
+    explore = command("explore", "write a saved fit as an interactive page, which works offline")
+    explore.add_argument("file")
+    explore.add_argument("-o", "--output", metavar="FILE", required=True, help="the page, whose name ends in .html")
 
     bench = command("bench", "measure accuracy and speed")
     bench.add_argument("name", choices=BENCHMARKS)

@@ -111,6 +111,13 @@ def draw(arguments: Namespace) -> None:
     save_drawing(qtnvi.load(arguments.file), arguments.output)
 
 
+def explore(arguments: Namespace) -> None:
+    """Write a saved fit's interactive page."""
+    if Path(arguments.output).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"the page is HTML, so end the name {arguments.output} with .html; qtnvi draw makes pictures")
+    qtnvi.load(arguments.file).explore().save(arguments.output)
+
+
 def bench(arguments: Namespace) -> None:
     """Run a benchmark."""
     from qtnvi.cli.bench import run_benchmark

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from qtnvi.plotting.corner import Marginals
+    from qtnvi.plotting.explorer.page import Page
 
 Query = Mapping[Key, float] | Key | Iterable[Key]
 """Variables with their values, or variables to leave open."""
@@ -169,6 +170,16 @@ class Inspectable(ABC):
         return draw_network(
             self._state.circuit.network, names, backend, Changes.of(self._coordinates, self._variables.names)
         )
+
+    def explore(self) -> "Page":
+        """Return an interactive page of the network, its marginals and its conditionals, which needs no Python.
+
+        It shows in a notebook, and `save(path)` writes it as one HTML file. Its answers are exact if each variable
+        has a wire of its own and the network is small enough to embed. Otherwise they are from draws, as it says.
+        """
+        from qtnvi.plotting.explorer.page import Page
+
+        return Page((self._state, self._coordinates, self._variables, self._report))
 
     @known_options
     def plot(

@@ -80,6 +80,7 @@ class Environments:
     def __init__(self, circuit: Circuit) -> None:
         self._circuit = circuit
         self._planned: dict[Cut, tuple[_Job, Path]] = {}
+        self._costs: dict[Cut, tuple[float, int]] = {(): (0.0, 1)}
 
     def around(self, cut: Cut, behind: Iterable[str]) -> list[_Operand]:
         """Return the operands of the density matrix on `cut`, with the sources of `behind` kept as gates."""
@@ -111,7 +112,14 @@ class Environments:
             jobs.append(_Job(cut, tuple(operands), _doubled(cut)))
             cut = _cut_of(operands)
         for job in reversed(jobs):
-            self._planned[job.output[: len(job.output) // 2]] = job, job.path(stacked=False)
+            cut, path = job.output[: len(job.output) // 2], job.path(stacked=False)
+            flops, largest = self._costs[_cut_of(job.operands)]
+            self._planned[cut], self._costs[cut] = (job, path), (flops + path.flops, max(largest, path.overhead))
+
+    def cost(self, cut: Cut) -> tuple[float, int]:
+        """Return the multiplications that lead to the environment on `cut`, and the entries of the largest result."""
+        self.require(cut)
+        return self._costs[cut]
 
     def __call__(self, arrays: Sequence[Array]) -> dict[Hashable, Array]:
         """Fill the slots from the arrays of the circuit's tensors."""

@@ -48,6 +48,12 @@ def scene_of(network: TensorNetwork, names: Mapping[str, str], changes: Changes 
     return wrapped(scene)
 
 
+def upright(tensors: Sequence[Tensor], changes: Changes, deepest: int) -> tuple[Scene, Legs]:
+    """Lay out a circuit as one row with no names, whose legs all end on y = 0. A deeper staircase is laid flat."""
+    scene, legs = place_on_lines(tensors, deepest) or place_on_branches(tensors)
+    return with_changes(scene, legs, changes), legs
+
+
 def _named(legs: Legs, names: Mapping[str, str]) -> list[tuple[float, str, str]]:
     return [(x, shortened(names.get(index, index)), kind_of(index)) for index, x in legs]
 

@@ -1,0 +1,75 @@
+"""The drawing as one long row, which the page cuts to the width of its window."""
+
+from collections.abc import Sequence
+
+from quimb.tensor import Tensor
+
+from qtnvi.display import printable
+from qtnvi.network.circuit import Circuit
+from qtnvi.network.labels import variable_of
+from qtnvi.plotting.changes import Changes
+from qtnvi.plotting.explorer.packing import Json
+from qtnvi.plotting.layout import upright
+from qtnvi.plotting.plates import folded
+from qtnvi.plotting.scene import CONTROL, Box, Point
+
+_DEEPEST = 6
+"""A deeper staircase is laid flat, or it would push the marginals out of a notebook's cell."""
+
+
+def diagram_of(circuit: Circuit, changes: Changes, names: Sequence[str]) -> Json:
+    """Return the geometry. Each piece has the number of its gate, and each leg those of its variables."""
+    shown, plated = folded(circuit.network, changes)
+    scene, legs = upright(shown.tensors, plated, _DEEPEST)
+    number_of = {name: number for number, name in enumerate(names)}
+    along = [d for tensor in circuit.tensors for d in _wires(tensor)]
+    place = {d: number for number, d in enumerate(along)}
+
+    def leg(index: str, x: float) -> Json:
+        d = variable_of(index)
+        if d is None:
+            return {"x": round(x, 3), "name": printable(index), "variables": []}
+        run = along[place[d] : place[d] + plated.plates.get(d, 1)]
+        variables = sorted(number_of[changes.variables[each]] for each in run)
+        return {"x": round(x, 3), "name": printable(plated.variables[d]), "variables": variables}
+
+    gates = _gate_numbers(scene.boxes, circuit, changes)
+    return {
+        "boxes": [
+            {"low": _rounded(box.low), "high": _rounded(box.high), "kind": box.kind, "gate": gate}
+            for box, gate in zip(scene.boxes, gates, strict=True)
+        ],
+        "lines": [
+            {
+                "points": [_rounded(point) for point in line.points],
+                "kind": line.kind,
+                "ends": (circuit.source[line.index], circuit.sink[line.index]) if line.index in circuit.sink else None,
+            }
+            for line in scene.lines
+        ],
+        "labels": [{"at": _rounded(label.at), "text": label.text} for label in scene.labels],
+        "legs": [leg(index, x) for index, x in sorted(legs, key=lambda each: each[1])],
+    }
+
+
+def _gate_numbers(boxes: Sequence[Box], circuit: Circuit, changes: Changes) -> list[int]:
+    maps = [gate.change for row in changes.rows for gate in row]
+    known = {id(each): number for number, each in enumerate((*circuit.tensors, *maps))}
+    numbers: list[int] = []
+    for box in boxes:
+        if box.kind == CONTROL:  # its dots follow their gate
+            numbers.append(numbers[-1])
+        elif id(box.tensor) in known:
+            numbers.append(known[id(box.tensor)])
+        else:  # a plate holds a copy of its first tensor
+            assert isinstance(box.tensor, Tensor)
+            numbers.append(next(circuit.source[i] for i in box.tensor.inds if variable_of(i) is not None))
+    return numbers
+
+
+def _wires(tensor: Tensor) -> list[int]:
+    return [d for d in map(variable_of, tensor.left_inds) if d is not None]
+
+
+def _rounded(point: Point) -> list[float]:
+    return [round(float(value), 3) for value in point]

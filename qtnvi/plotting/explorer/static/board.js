@@ -1,0 +1,179 @@
+// The network in rows, with a card at the end of each wire. Many rows are folded, and only what is in view is computed.
+
+/** Pixels between two wires. */
+const [NARROWEST_COLUMN, WIDEST_COLUMN] = [108, 180];
+/** About how many variables a fold holds. A network of under twice as many is not folded. */
+const FOLD_SIZE = 50;
+
+class Board {
+  /** @param {Explorer} explorer @param {HTMLElement} node */
+  constructor(explorer, node) {
+    this.explorer = explorer;
+    this.node = node;
+    this.diagram = new Diagram(explorer);
+    const { legs } = explorer.data.diagram;
+    this.plates = legs.filter(({ variables }) => variables.length > 1);
+    const single = legs.filter(({ variables }) => variables.length === 1);
+    /** The variables as they come on the page. */
+    this.order = [...single, ...this.plates].flatMap(({ variables }) => variables);
+    /** The one card that the Tab key stops at. */
+    this.current = this.order[0];
+    /** @type {Map<number, HTMLElement>} */
+    this.cards = new Map();
+    /** Opens the fold that a variable is in. @type {Map<number, () => void>} */
+    this.unfold = new Map();
+    /** @type {Map<Element, View>} */
+    this.views = new Map();
+    /** @type {Set<Element>} */
+    this.inView = new Set();
+    this.watcher = new IntersectionObserver((entries) => this.scrolled(entries), { root: node, rootMargin: "40px" });
+    this.width = 0;
+    this.build();
+    new ResizeObserver(() => this.build()).observe(node);
+    explorer.on("pins", () => this.inView.forEach((card) => this.views.get(card)?.update()));
+    explorer.on("choice", () => this.mark());
+    node.addEventListener("focusin", ({ target }) => {
+      const d = /** @type {HTMLElement} */ (target).dataset.variable;
+      if (d !== undefined) this.current = Number(d);
+      this.markCurrent();
+    });
+  }
+
+  /** Lay everything out for the width that there is, keeping open the folds that were. */
+  build() {
+    const { node, explorer } = this;
+    const padding = 2 * parseFloat(getComputedStyle(node).paddingLeft);
+    const width = Math.max(node.clientWidth - padding, NARROWEST_COLUMN);
+    if (width === this.width) return;
+    this.width = width;
+    const opened = Array.from(node.querySelectorAll("details[open]"), (fold) => Number(fold.getAttribute("data-first")));
+    const hadFocus = node.contains(document.activeElement);
+    this.watcher.disconnect();
+    for (const each of [this.cards, this.unfold, this.views, this.inView]) each.clear();
+    this.diagram.painted = [];
+
+    const { legs } = explorer.data.diagram;
+    const columns = Math.floor(width / NARROWEST_COLUMN);
+    const rows = rowsOf(legs, columns, this.diagram.ends);
+    const widest = rows.reduce((most, { stretch }) => Math.max(most, stretch[1] - stretch[0]), 0);
+    const unit = Math.min(width / widest, WIDEST_COLUMN);
+    const rowsInFold = Math.ceil(FOLD_SIZE / columns);
+    const painted = (/** @type {typeof rows} */ some) => some.map((row) => this.row(row.stretch, row.legs, unit));
+    const variablesOf = (/** @type {typeof rows} */ some) => some.flatMap((row) => row.legs.flatMap((leg) => leg.variables));
+    const network =
+      legs.length < 2 * FOLD_SIZE
+        ? [element("div", { class: "rows" }, ...painted(rows))]
+        : inGroups(rows, rowsInFold).map((some) => this.fold(variablesOf(some), () => painted(some)));
+    const grids = this.plates
+      .flatMap(({ variables }) => inGroups(variables, columns * rowsInFold))
+      .map((some) => this.fold(some, () => [this.grid(some, columns)]));
+    node.replaceChildren(...network, ...grids);
+    for (const d of opened.length ? opened : [...this.unfold.keys()].slice(0, 1)) this.unfold.get(d)?.();
+    this.mark();
+    if (hadFocus) this.reveal(this.current);
+  }
+
+  /** @param {number[]} variables @param {() => HTMLElement[]} contents Called when it is first opened. */
+  fold(variables, contents) {
+    const ends = [...new Set([variables[0], variables[variables.length - 1]])];
+    const title = variables.length ? ends.map((d) => this.explorer.name(d)).join(" … ") : "ancillas";
+    const count = element("span", { class: "muted" }, counted(variables.length, "variable"));
+    const node = element("details", { "data-first": variables[0] }, element("summary", {}, title, count));
+    const open = () => {
+      node.open = true;
+      if (node.childElementCount > 1) return;
+      node.append(...contents());
+      this.mark();
+    };
+    node.addEventListener("toggle", () => node.open && open());
+    for (const d of variables) this.unfold.set(d, open);
+    return node;
+  }
+
+  /** @param {Span} stretch @param {Leg[]} legs @param {number} unit */
+  row(stretch, legs, unit) {
+    const ends = legs.map((leg) => {
+      const slot = element("div", { class: "slot" }, this.end(leg));
+      Object.assign(slot.style, { left: `${(leg.x - 0.5 - stretch[0]) * unit}px`, width: `${unit}px` });
+      return slot;
+    });
+    const drawing = this.diagram.paint(stretch, legs, unit);
+    return element("div", { class: "row" }, drawing, element("div", { class: "ends" }, ...ends));
+  }
+
+  /** @param {number[]} variables @param {number} columns */
+  grid(variables, columns) {
+    const node = element("div", { class: "grid" }, ...variables.map((d) => this.card(d)));
+    node.style.gridTemplateColumns = `repeat(${columns}, minmax(0, 1fr))`;
+    return node;
+  }
+
+  /** @param {Leg} leg */
+  end(leg) {
+    const [first, ...others] = leg.variables;
+    if (first === undefined) return element("div", { class: "traced" }, leg.name, element("small", {}, "traced out"));
+    return others.length ? this.watched(plateCard(this.explorer, leg, () => this.reveal(first))) : this.card(first);
+  }
+
+  /** @param {number} d */
+  card(d) {
+    const node = this.watched(variableCard(this.explorer, d));
+    this.cards.set(d, node);
+    return node;
+  }
+
+  /** @param {View} view */
+  watched(view) {
+    this.views.set(view.node, view);
+    this.watcher.observe(view.node);
+    return view.node;
+  }
+
+  /** @param {IntersectionObserverEntry[]} entries */
+  scrolled(entries) {
+    for (const { target, isIntersecting } of entries) {
+      if (isIntersecting) {
+        this.inView.add(target);
+        this.views.get(target)?.update();
+      } else this.inView.delete(target);
+    }
+  }
+
+  mark() {
+    this.diagram.light();
+    for (const [d, card] of this.cards) card.classList.toggle("picked", this.explorer.picks.includes(d));
+    this.markCurrent();
+  }
+
+  /** If the current card is folded away, the first that is not takes its place. */
+  markCurrent() {
+    const shown = [...this.cards].filter(([, card]) => !card.closest("details:not([open])")).map(([d]) => d);
+    const stop = shown.includes(this.current) ? this.current : shown[0];
+    for (const [d, card] of this.cards) card.tabIndex = d === stop ? 0 : -1;
+  }
+
+  /** Unfold a variable's card, and go to it. @param {number} d */
+  reveal(d) {
+    this.unfold.get(d)?.();
+    const card = this.cards.get(d);
+    (card?.closest(".row") ?? card)?.scrollIntoView({ block: "nearest" });
+    card?.focus();
+  }
+}
+
+/** Cut the legs into as few rows as will do, and those as even as may be.
+ * @param {Leg[]} legs @param {number} columns @param {Span} ends Of the whole drawing. */
+function rowsOf(legs, columns, ends) {
+  const cuts = [ends[0], ...legs.slice(1).map(({ x }) => x - 0.5), ends[1]];
+  const within = (/** @type {number} */ length) => {
+    const rows = [];
+    for (let first = 0, last = 1; first < legs.length; first = last++) {
+      while (last < legs.length && cuts[last + 1] - cuts[first] <= length + 1e-6) last++;
+      rows.push({ stretch: /** @type {Span} */ ([cuts[first], cuts[last]]), legs: legs.slice(first, last) });
+    }
+    return rows;
+  };
+  const fewest = within(columns).length;
+  while (columns > 1 && within(columns - 0.5).length === fewest) columns -= 0.5;
+  return within(columns);
+}

@@ -1,0 +1,129 @@
+// What the user has pinned and picked. Every piece of the page reads it, and is told when it changes.
+
+/** How many steps of a pin fit across a plot, at most. */
+const PIN_STEPS = 500;
+
+class Explorer {
+  /** @param {Data} data */
+  constructor(data) {
+    this.data = data;
+    /** @type {Source} */
+    this.source = data.source.kind === "network" ? new SiteTree(data.source) : new Draws(data.source);
+    /** @type {Pins} */
+    this.pins = new Map();
+    /** The answers with no pins. */
+    this.base = /** @type {Answers} */ (this.source.given(this.pins));
+    this.answers = this.base;
+    /** Why the last pin was refused, if it was. */
+    this.refusal = "";
+    /** Up to two variables, the latest last. @type {number[]} */
+    this.picks = [];
+    /** A gate or a bond, which is inspected in their place. @type {Part | null} */
+    this.part = null;
+    /** @type {Record<Topic, (() => void)[]>} */
+    this.listeners = { pins: [], choice: [] };
+    this.baseSpan = remembered((/** @type {number} */ d) => this.bulk(d, this.base.marginal(d), 0.002));
+  }
+
+  /** @param {Topic} topic @param {() => void} listener */
+  on(topic, listener) {
+    this.listeners[topic].push(listener);
+  }
+
+  /** A browser sends at most one move of the pointer for each frame, so nothing is queued. @param {Topic} topic */
+  tell(topic) {
+    for (const listener of this.listeners[topic]) listener();
+  }
+
+  /** @param {number} d */
+  name(d) {
+    return this.data.variables[d].name;
+  }
+
+  /** @param {number} d @returns {Span} */
+  bounds(d) {
+    const [lower, upper] = this.data.variables[d].bounds;
+    return [lower ?? -Infinity, upper ?? Infinity];
+  }
+
+  /** All but so much of each tail, though not so far along a heavy one that the bulk is lost. It takes in a near bound.
+   * @param {number} d @param {Distribution} distribution @param {number} tail @returns {Span} */
+  bulk(d, distribution, tail) {
+    const [least, low, high, most] = [tail, 0.05, 0.95, 1 - tail].map((p) => distribution.quantile(p));
+    const [lower, upper] = this.bounds(d);
+    const width = high - low;
+    const [start, stop] = [Math.max(least, low - width) - width / 10, Math.min(most, high + width) + width / 10];
+    return [start - lower < width / 4 ? lower : start, upper - stop < width / 4 ? upper : stop];
+  }
+
+  /** What a variable's plots cover. It stays put unless the other pins push the mass out. @param {number} d
+   * @returns {Span} */
+  span(d) {
+    const [low, high] = this.baseSpan(d);
+    const [start, stop] = this.bulk(d, this.answers.marginal(d), 0.03);
+    return [Math.min(low, start), Math.max(high, stop)];
+  }
+
+  /** @param {number} d */
+  step(d) {
+    const [low, high] = this.baseSpan(d);
+    return roundStep((high - low) / PIN_STEPS);
+  }
+
+  /** A round value close by, strictly within the bounds. @param {number} d @param {number} x */
+  rounded(d, x) {
+    const [[lower, upper], step] = [this.bounds(d), this.step(d)];
+    return snapped(clamped(x, lower + step, upper - step), step);
+  }
+
+  /** Set some pins, unless that leaves no density. @param {[number, number][]} values */
+  pin(values) {
+    if (!this.refusal && values.every(([d, x]) => this.pins.get(d) === x)) return;
+    const named = values.map(([d, x]) => `${this.name(d)} = ${brief(x, 15)}`).join(" and ");
+    this.change(new Map([...this.pins, ...values]), `Cannot pin ${named}: the density is zero there, or nearly so.`);
+  }
+
+  /** @param {number[]} variables */
+  release(variables) {
+    const kept = [...this.pins].filter(([d]) => !variables.includes(d));
+    this.change(new Map(kept), "Cannot release that pin alone: the density at the others is too small.");
+  }
+
+  /** @param {Pins} pins @param {string} refusal */
+  change(pins, refusal) {
+    const answers = pins.size ? this.source.given(pins) : this.base;
+    if (answers) [this.pins, this.answers] = [pins, answers];
+    this.refusal = answers ? "" : refusal;
+    this.tell("pins");
+  }
+
+  /** Pick a variable, or put it back. @param {number} d */
+  toggle(d) {
+    if (this.picks.includes(d) && !this.part) this.choose(this.picks.filter((other) => other !== d));
+    else this.pick(d);
+  }
+
+  /** @param {number} d */
+  pick(d) {
+    this.choose([...this.picks.filter((other) => other !== d), d].slice(-2));
+  }
+
+  /** @param {number[]} picks @param {Part | null} part */
+  choose(picks, part = null) {
+    [this.picks, this.part] = [picks, part];
+    this.tell("choice");
+  }
+
+  /** @param {Part["kind"]} kind @param {number} number */
+  inspect(kind, number) {
+    this.choose([], { kind, number });
+  }
+
+  /** The gates that can influence some variables. All others cancel against their conjugates.
+   * @param {number[]} variables */
+  cone(variables) {
+    const found = new Set(variables.map((d) => this.data.variables[d].last));
+    for (const gate of found) this.data.gates[gate].feeds.forEach((earlier) => found.add(earlier));
+    return found;
+  }
+}

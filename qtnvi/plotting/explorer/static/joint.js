@@ -1,0 +1,109 @@
+// The joint density of two variables, shaded by the smallest regions that hold given shares of its mass.
+
+const JOINT_CELLS = 64;
+const JOINT_PIXELS = 400;
+/** Each share, and the opacity that its region adds, so that one picture suits a light page and a dark one. */
+const REGIONS = [[0.5, 0.4], [0.9, 0.3], [0.99, 0.17]];
+const JOINT_COLOUR = [56, 132, 230];
+/** In milliseconds. A joint density that takes longer waits for a drag to pause. */
+const [QUICK_ENOUGH, PAUSE] = [25, 120];
+
+/** The density at the edge of each region. @param {Float64Array} density */
+function levelsOf(density) {
+  const descending = density.slice().sort().reverse();
+  const whole = total(descending);
+  return REGIONS.map(([share]) => {
+    let [n, sum] = [0, descending[0]];
+    while (sum < share * whole && n + 1 < descending.length) sum += descending[++n];
+    return descending[n];
+  });
+}
+
+/** Interpolates the amplitude, which is smoother than the density, and softens each edge over a pixel.
+ * @param {HTMLCanvasElement} canvas @param {Float64Array} density */
+function shade(canvas, density) {
+  const image = new ImageData(JOINT_PIXELS, JOINT_PIXELS);
+  const [roots, levels] = [density.map(Math.sqrt), levelsOf(density).map(Math.sqrt)];
+  const places = middles([-0.5, JOINT_CELLS - 0.5], JOINT_PIXELS).map((at) => clamped(at, 0, JOINT_CELLS - 1.001));
+  for (let row = 0; row < JOINT_PIXELS; row++) {
+    for (let column = 0; column < JOINT_PIXELS; column++) {
+      const x = places[column], y = places[JOINT_PIXELS - 1 - row];
+      const at = (y | 0) * JOINT_CELLS + (x | 0);
+      const [lowRise, highRise] = [roots[at + 1] - roots[at], roots[at + JOINT_CELLS + 1] - roots[at + JOINT_CELLS]];
+      const low = roots[at] + (x - (x | 0)) * lowRise;
+      const rise = roots[at + JOINT_CELLS] + (x - (x | 0)) * highRise - low;
+      const value = low + (y - (y | 0)) * rise;
+      const perPixel = ((Math.abs(rise) + Math.abs(lowRise + highRise) / 2) * JOINT_CELLS) / JOINT_PIXELS;
+      let opacity = 0;
+      for (let i = 0; i < levels.length; i++) {
+        opacity += REGIONS[i][1] * (clamped(0.5 + (value - levels[i]) / perPixel, 0, 1) || 0);
+      }
+      const start = 4 * (row * JOINT_PIXELS + column);
+      for (let channel = 0; channel < 3; channel++) image.data[start + channel] = JOINT_COLOUR[channel];
+      image.data[start + 3] = 255 * opacity;
+    }
+  }
+  canvas.getContext("2d")?.putImageData(image, 0, 0);
+}
+
+/** Within the plot. @param {Float64Array} density */
+function correlationOf(density) {
+  const whole = total(density);
+  const expected = (/** @type {(x: number, y: number) => number} */ of) =>
+    density.reduce((sum, mass, n) => sum + mass * of(n % JOINT_CELLS, Math.floor(n / JOINT_CELLS)), 0) / whole;
+  const [mx, my] = [expected((x) => x), expected((_, y) => y)];
+  const variances = expected((x) => (x - mx) ** 2) * expected((_, y) => (y - my) ** 2);
+  return expected((x, y) => (x - mx) * (y - my)) / Math.sqrt(variances);
+}
+
+/** A drag pins both. @param {Explorer} explorer @param {Span} pair @returns {View} */
+function jointView(explorer, pair) {
+  const [across, up] = pair.map((d) => explorer.name(d));
+  const size = { width: JOINT_PIXELS, height: JOINT_PIXELS };
+  const canvas = element("canvas", { ...size, role: "img", "aria-label": `The joint density of ${across} and ${up}` });
+  const markers = ["marker", "marker level"].map((name) => element("div", { class: name }));
+  const axes = ["axis", "axis upright"].map((name) => element("div", { class: name }));
+  const area = element("div", { class: "area" }, canvas, ...markers);
+  const titles = [element("div", { class: "across" }, across), element("div", { class: "up" }, up)];
+  const caption = remark("");
+  const node = element("div", {}, element("div", { class: "joint" }, area, ...axes, ...titles), caption);
+  const sides = /** @type {const} */ (["left", "bottom"]);
+  /** @type {[Span, Span]} */
+  let spans = [[0, 1], [0, 1]];
+  let [others, took, timer] = ["not drawn", 0, 0];
+  const placeOf = (/** @type {number} */ i, /** @type {number} */ share) => spans[i][0] + share * (spans[i][1] - spans[i][0]);
+  draggable(area, (shares) => explorer.pin(pair.map((d, i) => [d, explorer.rounded(d, placeOf(i, shares[i]))])));
+
+  function draw() {
+    const start = performance.now();
+    spans = [explorer.span(pair[0]), explorer.span(pair[1])];
+    const density = explorer.answers.joint(pair, spans, JOINT_CELLS);
+    shade(canvas, density);
+    axes.forEach((axis, i) => axis.replaceChildren(...tickLabels(spans[i], 6, sides[i])));
+    const correlation = signed(correlationOf(density).toFixed(2));
+    const given = others ? ", given the other pins" : "";
+    caption.textContent = `50%, 90% and 99% of the mass in view${given}. Its correlation is ${correlation}.`;
+    area.classList.remove("stale");
+    mark();
+    took = performance.now() - start;
+  }
+
+  function mark() {
+    pair.forEach((d, i) => {
+      const pin = explorer.pins.get(d);
+      markers[i].hidden = pin === undefined;
+      markers[i].style[sides[i]] = `${100 * clamped(((pin ?? 0) - spans[i][0]) / (spans[i][1] - spans[i][0]), 0, 1)}%`;
+    });
+  }
+
+  function update() {
+    const latest = String([...explorer.pins].filter(([d]) => !pair.includes(d)));
+    if (latest === others) return mark();
+    others = latest;
+    clearTimeout(timer);
+    if (took < QUICK_ENOUGH) return draw();
+    area.classList.add("stale");
+    timer = setTimeout(draw, PAUSE);
+  }
+  return { node, update };
+}
