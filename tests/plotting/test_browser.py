@@ -1,31 +1,14 @@
 """The HTML page works in a real browser that has no network."""
 
-import shutil
-
 import pytest
 
 from qtnvi.cli import main
 
-FLAGS = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
-
 
 @pytest.fixture
-def page():
+def page(browser):
     pytest.importorskip("plotly", reason='pip install ".[plot]"')
-    api = pytest.importorskip("playwright.sync_api", reason='pip install ".[browser]"')
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("there is no chromium on PATH")
-    with api.sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=FLAGS)
-        yield browser.new_context(offline=True).new_page()
-        browser.close()
+    return browser.new_context(offline=True).new_page()
 
 
 def centre(element):

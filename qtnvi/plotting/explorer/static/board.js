@@ -1,7 +1,10 @@
 // The network in rows, with a card at the end of each wire. Many rows are folded, and only what is in view is computed.
 
-/** Pixels between two wires. */
-const [NARROWEST_COLUMN, WIDEST_COLUMN] = [108, 180];
+/** Pixels between two wires: the least if that saves cutting the network at all, the usual least, and the most. */
+const [TIGHT_COLUMN, NARROWEST_COLUMN, WIDEST_COLUMN] = [84, 108, 200];
+/** In pixels. The plots grow into any height that is left over, until they are about as tall as wide. */
+const LOWEST_PLOT = 52;
+const TICK_WIDTH = 28;
 /** About how many variables a fold holds. A network of under twice as many is not folded. */
 const FOLD_SIZE = 50;
 
@@ -28,6 +31,8 @@ class Board {
     this.inView = new Set();
     this.watcher = new IntersectionObserver((entries) => this.scrolled(entries), { root: node, rootMargin: "40px" });
     this.width = 0;
+    /** Pixels between two wires. */
+    this.unit = 0;
     this.build();
     new ResizeObserver(() => this.build()).observe(node);
     explorer.on("pins", () => this.inView.forEach((card) => this.views.get(card)?.update()));
@@ -53,12 +58,13 @@ class Board {
     this.diagram.painted = [];
 
     const { legs } = explorer.data.diagram;
+    const { ends } = this.diagram;
     const columns = Math.floor(width / NARROWEST_COLUMN);
-    const rows = rowsOf(legs, columns, this.diagram.ends);
+    const rows = rowsOf(legs, (ends[1] - ends[0]) * TIGHT_COLUMN <= width ? ends[1] - ends[0] : columns, ends);
     const widest = rows.reduce((most, { stretch }) => Math.max(most, stretch[1] - stretch[0]), 0);
-    const unit = Math.min(width / widest, WIDEST_COLUMN);
+    this.unit = Math.min(width / widest, WIDEST_COLUMN);
     const rowsInFold = Math.ceil(FOLD_SIZE / columns);
-    const painted = (/** @type {typeof rows} */ some) => some.map((row) => this.row(row.stretch, row.legs, unit));
+    const painted = (/** @type {typeof rows} */ some) => some.map((row) => this.row(row.stretch, row.legs));
     const variablesOf = (/** @type {typeof rows} */ some) => some.flatMap((row) => row.legs.flatMap((leg) => leg.variables));
     const network =
       legs.length < 2 * FOLD_SIZE
@@ -69,8 +75,21 @@ class Board {
       .map((some) => this.fold(some, () => [this.grid(some, columns)]));
     node.replaceChildren(...network, ...grids);
     for (const d of opened.length ? opened : [...this.unfold.keys()].slice(0, 1)) this.unfold.get(d)?.();
+    this.fill(rows.length);
     this.mark();
     if (hadFocus) this.reveal(this.current);
+  }
+
+  /** Give any height that is left over to the plots, and then to a margin above. @param {number} rowCount */
+  fill(rowCount) {
+    const { node } = this;
+    node.style.setProperty("--plot", `${LOWEST_PLOT}px`);
+    if (node.querySelector("details")) return;
+    const rows = /** @type {HTMLElement} */ (node.firstElementChild);
+    const spare = Math.max(node.clientHeight - rows.clientHeight - 60, 0); // the bar of pins may yet take two more lines
+    const growth = Math.floor(clamped(0.75 * this.unit - LOWEST_PLOT, 0, spare / rowCount));
+    node.style.setProperty("--plot", `${LOWEST_PLOT + growth}px`);
+    rows.style.marginTop = `${Math.floor(0.4 * (spare - growth * rowCount))}px`;
   }
 
   /** @param {number[]} variables @param {() => HTMLElement[]} contents Called when it is first opened. */
@@ -90,8 +109,9 @@ class Board {
     return node;
   }
 
-  /** @param {Span} stretch @param {Leg[]} legs @param {number} unit */
-  row(stretch, legs, unit) {
+  /** @param {Span} stretch @param {Leg[]} legs */
+  row(stretch, legs) {
+    const { unit } = this;
     const ends = legs.map((leg) => {
       const slot = element("div", { class: "slot" }, this.end(leg));
       Object.assign(slot.style, { left: `${(leg.x - 0.5 - stretch[0]) * unit}px`, width: `${unit}px` });
@@ -117,7 +137,7 @@ class Board {
 
   /** @param {number} d */
   card(d) {
-    const node = this.watched(variableCard(this.explorer, d));
+    const node = this.watched(variableCard(this.explorer, d, this.unit / TICK_WIDTH));
     this.cards.set(d, node);
     return node;
   }
@@ -174,6 +194,6 @@ function rowsOf(legs, columns, ends) {
     return rows;
   };
   const fewest = within(columns).length;
-  while (columns > 1 && within(columns - 0.5).length === fewest) columns -= 0.5;
+  while (fewest > 1 && columns > 1 && within(columns - 0.5).length === fewest) columns -= 0.5;
   return within(columns);
 }

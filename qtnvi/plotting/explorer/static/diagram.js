@@ -1,9 +1,9 @@
 // Painting a stretch of the network. The geometry is qtnvi/plotting's, in which one unit is the gap between two wires.
 
 /** Pixels in a unit of height, and around the drawing. */
-const [ROW_UNIT, ROW_MARGIN] = [44, 8];
+const [ROW_UNIT, ROW_MARGIN] = [44, 10];
 /** In pixels: a bond with no entropy, and what the most entangled one adds. */
-const [THINNEST, THICKENING] = [1, 7];
+const [THINNEST, THICKENING] = [1, 6];
 
 class Diagram {
   /** @param {Explorer} explorer */
@@ -37,20 +37,22 @@ class Diagram {
     const width = (stop - start) * unit;
     const labels = diagram.labels
       .filter(({ at }) => overlaps([at]))
-      .map(({ at, text }) => shape("text", { class: "label", x: place(at)[0], y: place(at)[1] - 2 }, text));
-    const arrows = lines.flatMap(({ points }) => crossings(points, [start, stop])).map((point) => {
-      const [x, y] = place(point);
-      return shape("path", { class: "onwards", d: `M${clamped(x - 5, 0, width - 9)} ${y - 6}l9 6l-9 6z` });
-    });
+      .map(({ at, text }) => shape("text", { class: "label", x: place(at)[0], y: place(at)[1] - 3.5 }, text));
+    const middlesOf = (/** @type {Box} */ { low, high }) =>
+      [low, high].map(([x]) => /** @type {Point} */ ([x, (low[1] + high[1]) / 2]));
+    const arrows = [...lines.map(({ points }) => points), ...boxes.map(middlesOf)]
+      .flatMap((points) => crossings(points, [start, stop]))
+      .map(place)
+      .map(([x, y]) => shape("path", { class: "onwards", d: `M${x ? x + 3 : -9} ${y - 4.5}l7 4.5l-7 4.5z` }));
     const [plates, others] = [true, false].map((wanted) => lines.filter(({ kind }) => (kind === "plate") === wanted));
-    return shape(
+    const size = { width, height: ROW_MARGIN - top * ROW_UNIT };
+    const clipped = shape(
       "svg",
-      { class: "diagram", width, height: ROW_MARGIN - top * ROW_UNIT },
+      size,
       ...[...plates, ...others].map((line) => this.line(line, legs, place)),
-      ...arrows,
       ...boxes.map((box) => this.box(box, place, width)),
-      ...labels,
     );
+    return shape("svg", { class: "diagram", ...size }, clipped, ...labels, ...arrows);
   }
 
   /** @param {Line} line @param {Leg[]} legs @param {(point: Point) => Point} place */
@@ -98,7 +100,8 @@ class Diagram {
     for (const { node, gate, part, variables } of this.painted) {
       const isLit = gate === undefined ? picks.some((d) => variables?.includes(d)) : cone.has(gate);
       node.classList.toggle("lit", isLit);
-      node.classList.toggle("dim", picks.length > 0 && !isLit);
+      const mayMatter = gate === undefined && !this.explorer.data.separable; // a wire that a map mixes in
+      node.classList.toggle("dim", picks.length > 0 && !isLit && !mayMatter);
       node.classList.toggle("chosen", !!part && part.kind === chosen?.kind && part.number === chosen.number);
     }
   }

@@ -118,12 +118,13 @@ function empirical(values) {
 }
 
 /** For a kernel's width: a normal's sd, from the narrowest range that holds a quarter of the draws.
- * The sd itself would blur separate modes together. @param {Float64Array} ascending */
+ * The sd itself would blur separate modes together. The narrowest of many ranges errs low, so a third is added.
+ * @param {Float64Array} ascending */
 function spreadOf(ascending) {
   const quarter = ascending.length >> 2;
   let narrowest = Infinity;
   for (let i = quarter; i < ascending.length; i++) narrowest = Math.min(narrowest, ascending[i] - ascending[i - quarter]);
-  return narrowest / 0.637;
+  return (4 / 3) * (narrowest / 0.637);
 }
 
 /** A kernel density estimate on a grid, with Scott's rate. @param {Float64Array[]} pair

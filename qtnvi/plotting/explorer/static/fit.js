@@ -13,7 +13,7 @@ function fitPanel({ reliable, problems, facts, stages }) {
     problems.length ? element("ul", { class: "problems" }, ...problems.map((text) => element("li", {}, text))) : null,
     factList(facts),
     stages.length ? element("h3", {}, "History") : null,
-    traceOf(divergences, `${title} after each stage`),
+    traceOf(divergences, `${title}, stages`),
     element("ol", { class: "stages" }, ...stages.map((stage) => stageItem(stage, longest))),
   );
 }
@@ -25,7 +25,7 @@ function stageItem({ name, note, seconds, kl, fisher, losses }, longest) {
   const figures = [kl === null ? "" : `KL ${brief(kl, 2)}`, fisher === null ? "" : `Fisher ${brief(fisher, 2)}`];
   const details = [...figures, note].filter(Boolean).join(" · ");
   const head = element("div", { class: "head" }, element("b", {}, name), `${seconds.toFixed(2)} s`);
-  return element("li", {}, head, bar, details ? remark(details) : null, traceOf(losses, "loss at each step"));
+  return element("li", {}, head, bar, details ? remark(details) : null, traceOf(losses, "loss, steps"));
 }
 
 /** A line through the values that there are, on a logarithmic scale if they span a decade. Null for under two.
@@ -46,6 +46,6 @@ function traceOf(values, title) {
   const dots = points.length < 30 ? points.map((point) => pathThrough([point, point])).join("") : "";
   const plot = plotOf(shape("path", { d: pathThrough(points) }), shape("path", { class: "dots", d: dots }));
   const scale = element("div", { class: "scale" }, ...[most, least].map((value) => element("span", {}, brief(value))));
-  const caption = `${title}, ${first + 1} to ${grouped(last + 1)}${isLogarithmic ? ", log scale" : ""}`;
+  const caption = `${title} ${first + 1} to ${grouped(last + 1)}${isLogarithmic ? ", log scale" : ""}`;
   return element("figure", { class: "trace" }, scale, plot, element("figcaption", {}, caption));
 }

@@ -6,7 +6,7 @@ function showHeader({ variables, gates, source, fit }) {
   byId("summary").textContent = `${counted(variables.length, "variable")} · ${counted(tensors, "tensor")}`;
   byId("verdict").textContent = fit.reliable ? "✓ reliable" : "✕ not reliable";
   byId("verdict").classList.add(fit.reliable ? "good" : "bad");
-  byId("method").textContent = source.kind === "network" ? "exact" : `from ${grouped(source.count)} draws`;
+  byId("method").textContent = source.kind === "network" ? "exact queries" : `from ${grouped(source.count)} draws`;
   byId("theme").addEventListener("click", () => {
     const { style } = document.documentElement;
     const isDark = style.colorScheme ? style.colorScheme === "dark" : matchMedia("(prefers-color-scheme: dark)").matches;

@@ -49,8 +49,8 @@ function draggable(node, move) {
 }
 
 /** A pinned variable keeps the curve that the other pins give it, so the plot holds still under the pointer.
- * @param {Explorer} explorer @param {number} d @param {number} mostTicks @returns {View} */
-function marginalView(explorer, d, mostTicks) {
+ * @param {Explorer} explorer @param {number} d @param {number} room For ticks. @returns {View} */
+function marginalView(explorer, d, room) {
   const [before, now] = ["before", "now"].map((name) => shape("path", { class: name }));
   const marker = element("div", { class: "marker" });
   const area = element("div", { class: "area" }, plotOf(before, now), marker);
@@ -62,7 +62,7 @@ function marginalView(explorer, d, mostTicks) {
 
   function update() {
     const span = explorer.span(d);
-    if (span[0] !== shown[0] || span[1] !== shown[1]) axis.replaceChildren(...tickLabels(span, mostTicks));
+    if (span[0] !== shown[0] || span[1] !== shown[1]) axis.replaceChildren(...tickLabels(span, room));
     shown = span;
     const pin = explorer.pins.get(d);
     const isConditional = explorer.pins.size > (pin === undefined ? 0 : 1);
@@ -77,13 +77,19 @@ function marginalView(explorer, d, mostTicks) {
   return { node, update };
 }
 
-/** @param {Explorer} explorer @param {number} d @returns {View} */
-function variableCard(explorer, d) {
+/** A name in two parts, so that a long one loses its middle and not the index at its end. @param {string} name */
+function nameParts(name) {
+  const index = name.match(/[[(_.]?\d[\d,]{0,6}[\])]?$/)?.[0] ?? "";
+  return [name.slice(0, name.length - index.length), index].map((text) => element("span", {}, text));
+}
+
+/** @param {Explorer} explorer @param {number} d @param {number} room For ticks. @returns {View} */
+function variableCard(explorer, d, room) {
   const name = explorer.name(d);
-  const title = button({ class: "name", title: name, tabindex: -1 }, () => explorer.toggle(d), name);
+  const title = button({ class: "name", title: name, tabindex: -1 }, () => explorer.toggle(d), ...nameParts(name));
   const release = button({ class: "release", title: "Release", tabindex: -1 }, () => explorer.release([d]), "×");
   const figure = element("div", { class: "figure" });
-  const plot = marginalView(explorer, d, 4);
+  const plot = marginalView(explorer, d, room);
   const attributes = { class: "card", role: "group", tabindex: -1, "data-variable": d, "aria-label": name };
   const node = element("div", attributes, title, release, plot.node, figure);
   for (const each of [title, release]) each.addEventListener("focus", () => node.focus({ preventScroll: true }));
@@ -109,7 +115,7 @@ function plateCard(explorer, { name, variables }, unfold) {
   const node = button(
     { class: "card stack", title: `Show all of ${name}` },
     unfold,
-    element("div", { class: "name" }, name),
+    element("div", { class: "name" }, ...nameParts(name)),
     element("div", { class: "marginal" }, element("div", { class: "area" }, plotOf(...paths)), axis),
     element("div", { class: "figure" }, `${count} of ${grouped(variables.length)} ↓`),
   );

@@ -23,11 +23,10 @@ function brief(value, digits = 3) {
   return signed(isPlain ? String(rounded) : rounded.toExponential());
 }
 
-/** To the place of the second significant digit of `scale`, or of a later one.
- * @param {number} value @param {number} scale */
-function toScale(value, scale, digits = 2) {
+/** To about a hundredth of `scale`. @param {number} value @param {number} scale */
+function toScale(value, scale) {
   if (!isFinite(value) || !(scale > 0 && isFinite(scale))) return brief(value);
-  const place = Math.floor(Math.log10(scale)) + 1 - digits;
+  const place = Math.floor(Math.log10(scale / 30));
   if (place >= -5 && place <= 3) return signed(value.toFixed(Math.max(-place, 0)));
   const leading = Math.floor(Math.log10(Math.abs(value)));
   return leading < place ? "0" : brief(value, Math.min(leading - place + 1, 15));
@@ -44,22 +43,29 @@ function roundStep(least) {
   return power * ([1, 2, 5].find((factor) => factor * power >= least) ?? 10);
 }
 
-/** Up to `most` round values in a span, each with its share of the way along. @param {Span} span @param {number} most */
-function ticksOf([low, high], most) {
-  const step = roundStep((high - low) / most);
-  const ticks = Array.from({ length: most + 1 }, (_, i) => snapped((Math.ceil(low / step) + i) * step, step));
-  return ticks
-    .filter((value) => value <= high)
-    .map((value) => ({ text: brief(value, 15), share: (value - low) / (high - low) }));
+/** As many round values as fit along a span, each with its share of the way.
+ * @param {Span} span @param {number} room In labels of three letters. */
+function ticksOf([low, high], room) {
+  const power = 10 ** Math.floor(Math.log10((high - low) / 10));
+  const choices = [1, 2, 3, 5, 10, 20, 30, 50, 100].map((factor) => {
+    const step = factor * power;
+    const first = Math.ceil(low / step);
+    const values = Array.from({ length: Math.floor(high / step) - first + 1 }, (_, i) => snapped((first + i) * step, step));
+    const ticks = values.map((value) => ({ text: brief(value, 15), share: (value - low) / (high - low) }));
+    const letters = Math.max(3, ...ticks.map(({ text }) => text.length));
+    return (high - low) / step <= (room * 5) / (letters + 2) ? ticks : null;
+  });
+  return choices.find(Boolean) ?? [];
 }
 
 /** Labels along an axis, which the style places from its `left` or its `bottom`.
- * @param {Span} span @param {number} most @param {"left" | "bottom"} side */
-function tickLabels(span, most, side = "left") {
-  return ticksOf(span, most).map(({ text, share }) => {
+ * @param {Span} span @param {number} room @param {"left" | "bottom"} side */
+function tickLabels(span, room, side = "left") {
+  return ticksOf(span, room).map(({ text, share }) => {
     const label = element("span", {}, text);
     label.style[side] = `${100 * share}%`;
-    if (side === "left") label.style.translate = `${-clamped(50 + 800 * (share - clamped(share, 0.06, 0.94)), 0, 100)}%`;
+    const overhang = (share - clamped(share, 0.1, 0.9)) / 0.1; // a label near an end slides inwards
+    if (side === "left") label.style.translate = `${-50 * (1 + overhang)}%`;
     return label;
   });
 }

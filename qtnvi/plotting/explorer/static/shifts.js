@@ -8,7 +8,8 @@ const SLICE = 12;
 function shiftsView(explorer, reveal) {
   const list = element("div", { class: "shifts" });
   const caption = "The shift of each mean, in its sds before any pin, and what is left of its sd.";
-  const node = element("div", {}, element("h3", {}, "Moved most"), list, remark(caption));
+  const progress = element("span");
+  const node = element("div", {}, element("h3", {}, "Moved most", progress), list, remark(caption));
   const count = explorer.data.variables.length;
   let timer = 0;
 
@@ -24,6 +25,7 @@ function shiftsView(explorer, reveal) {
       if (Math.hypot(shift, ratio - 1) > least) found.push({ d, shift, ratio });
     }
     if (d < count) {
+      progress.textContent = ` · ${grouped((100 * d) / count)}% searched`;
       timer = setTimeout(() => search(d, found));
       return;
     }
@@ -37,6 +39,7 @@ function shiftsView(explorer, reveal) {
     });
     list.replaceChildren(...(rows.length ? rows : [remark("No other variable has moved enough to tell.")]));
     list.classList.remove("stale");
+    progress.textContent = "";
   }
 
   function update() {
