@@ -8,7 +8,8 @@ function bytesOf(text) {
   return bytes.buffer;
 }
 
-/** Single precision in the page, and double for the sums. @param {Packed} text */
+/** Single precision in the page, and double for the sums.
+ * @param {Packed} text */
 function unpacked(text) {
   return Float64Array.from(new Float32Array(bytesOf(text)));
 }
@@ -44,7 +45,8 @@ function cellOf(ascending, value) {
   return low;
 }
 
-/** The middles of equal cells. @param {Span} span @param {number} count */
+/** The middles of equal cells.
+ * @param {Span} span @param {number} count */
 function middles([low, high], count) {
   return Float64Array.from({ length: count }, (_, i) => low + ((high - low) * (i + 0.5)) / count);
 }

@@ -23,7 +23,8 @@ class Board {
     this.current = this.order[0];
     /** @type {Map<number, HTMLElement>} */
     this.cards = new Map();
-    /** Opens the fold that a variable is in. @type {Map<number, () => void>} */
+    /** Opens the fold that a variable is in.
+     * @type {Map<number, () => void>} */
     this.unfold = new Map();
     /** @type {Map<Element, View>} */
     this.views = new Map();
@@ -80,7 +81,8 @@ class Board {
     if (hadFocus) this.reveal(this.current);
   }
 
-  /** Give any height that is left over to the plots, and then to a margin above. @param {number} rowCount */
+  /** Give any height that is left over to the plots, and then to a margin above.
+   * @param {number} rowCount */
   fill(rowCount) {
     const { node } = this;
     node.style.setProperty("--plot", `${LOWEST_PLOT}px`);
@@ -172,7 +174,8 @@ class Board {
     for (const [d, card] of this.cards) card.tabIndex = d === stop ? 0 : -1;
   }
 
-  /** Unfold a variable's card, and go to it. @param {number} d */
+  /** Unfold a variable's card, and go to it.
+   * @param {number} d */
   reveal(d) {
     this.unfold.get(d)?.();
     const card = this.cards.get(d);

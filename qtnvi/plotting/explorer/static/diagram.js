@@ -107,7 +107,8 @@ class Diagram {
   }
 }
 
-/** Where a path of level and upright pieces leaves a row, or enters it. @param {Point[]} points @param {Span} cuts */
+/** Where a path of level and upright pieces leaves a row, or enters it.
+ * @param {Point[]} points @param {Span} cuts */
 function crossings(points, cuts) {
   return points.slice(1).flatMap(([x, y], i) =>
     cuts.filter((cut) => (points[i][0] - cut) * (x - cut) < 0).map((cut) => /** @type {Point} */ ([cut, y])),

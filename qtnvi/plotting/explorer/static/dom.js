@@ -50,7 +50,8 @@ function pathThrough(points) {
   return points.length ? "M" + points.map(([x, y]) => `${x.toFixed(1)} ${y.toFixed(1)}`).join("L") : "";
 }
 
-/** A kind of line or box, as a class name. @param {string} kind */
+/** A kind of line or box, as a class name.
+ * @param {string} kind */
 function classOf(kind) {
   return kind.replaceAll(" ", "-");
 }

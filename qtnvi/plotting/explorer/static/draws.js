@@ -69,7 +69,8 @@ class Draws {
 /** Least squares by Gram-Schmidt. Returns a function that moves a response, in place, to where the pins are.
  * @param {{values: Float64Array, pin: number}[]} predictors */
 function regression(predictors) {
-  /** Orthonormal and centred, each with its value at the pins. @type {typeof predictors} */
+  /** Orthonormal and centred, each with its value at the pins.
+   * @type {typeof predictors} */
   const axes = [];
   for (let { values, pin } of predictors) {
     const mean = total(values) / values.length;
@@ -94,7 +95,8 @@ function regression(predictors) {
   };
 }
 
-/** Sorts the values in place. @param {Float64Array} values @returns {Distribution} */
+/** Sorts the values in place.
+ * @param {Float64Array} values @returns {Distribution} */
 function empirical(values) {
   values.sort();
   const mean = total(values) / values.length;
@@ -111,14 +113,14 @@ function empirical(values) {
         const bin = Math.floor((value - span[0]) / width);
         if (bin >= 0 && bin < CURVE_BINS) y[bin] += 1 / (values.length * width);
       }
-      blur(y, 0, 1, CURVE_BINS, (spreadOf(values) * values.length ** (-1 / 5)) / width);
+      smooth(y, 0, 1, CURVE_BINS, (spreadOf(values) * values.length ** (-1 / 5)) / width);
       return { x: middles(span, CURVE_BINS), y };
     },
   };
 }
 
-/** For a kernel's width: a normal's sd, from the narrowest range that holds a quarter of the draws.
- * The sd itself would blur separate modes together. The narrowest of many ranges errs low, so a third is added.
+/** For a kernel's width: a normal's sd, from the narrowest range that holds a quarter of the draws. The sd itself would
+ * blur separate modes together. The narrowest of many ranges errs low, so a third is added.
  * @param {Float64Array} ascending */
 function spreadOf(ascending) {
   const quarter = ascending.length >> 2;
@@ -127,8 +129,8 @@ function spreadOf(ascending) {
   return (4 / 3) * (narrowest / 0.637);
 }
 
-/** A kernel density estimate on a grid, with Scott's rate. @param {Float64Array[]} pair
- * @param {[Span, Span]} spans @param {number} size */
+/** A kernel density estimate on a grid, with Scott's rate.
+ * @param {Float64Array[]} pair @param {[Span, Span]} spans @param {number} size */
 function binnedPair(pair, spans, size) {
   const [xs, ys] = pair.map((values, i) => values.map((v) => (size * (v - spans[i][0])) / (spans[i][1] - spans[i][0])));
   const counts = new Float64Array(size * size);
@@ -142,14 +144,14 @@ function binnedPair(pair, spans, size) {
   });
   const across = Math.sqrt(Math.max(1 - dot(dx, dy) ** 2 / (dot(dx, dx) * dot(dy, dy)), 0));
   const [wide, high] = [xs, ys].map((values) => across * spreadOf(values.sort()) * values.length ** (-1 / 6));
-  for (let i = 0; i < size; i++) blur(counts, i * size, 1, size, wide);
-  for (let i = 0; i < size; i++) blur(counts, i, size, size, high);
+  for (let i = 0; i < size; i++) smooth(counts, i * size, 1, size, wide);
+  for (let i = 0; i < size; i++) smooth(counts, i, size, size, high);
   return counts;
 }
 
 /** Smooth a line of bins with a Gaussian kernel, in place. It is renormalised at the ends, which may be bounds.
  * @param {Float64Array} bins @param {number} start @param {number} stride @param {number} count @param {number} sd */
-function blur(bins, start, stride, count, sd) {
+function smooth(bins, start, stride, count, sd) {
   if (!(sd > 0)) return;
   const reach = Math.min(Math.ceil(3 * sd), count);
   const kernel = Float64Array.from({ length: reach + 1 }, (_, i) => Math.exp(-((i / sd) ** 2) / 2));

@@ -16,9 +16,11 @@ class Explorer {
     this.answers = this.base;
     /** Why the last pin was refused, if it was. */
     this.refusal = "";
-    /** Up to two variables, the latest last. @type {number[]} */
+    /** Up to two variables, the latest last.
+     * @type {number[]} */
     this.picks = [];
-    /** A gate or a bond, which is inspected in their place. @type {Part | null} */
+    /** A gate or a bond, which is inspected in their place.
+     * @type {Part | null} */
     this.part = null;
     /** @type {Record<Topic, (() => void)[]>} */
     this.listeners = { pins: [], choice: [] };
@@ -30,7 +32,8 @@ class Explorer {
     this.listeners[topic].push(listener);
   }
 
-  /** A browser sends at most one move of the pointer for each frame, so nothing is queued. @param {Topic} topic */
+  /** A browser sends at most one move of the pointer for each frame, so nothing is queued.
+   * @param {Topic} topic */
   tell(topic) {
     for (const listener of this.listeners[topic]) listener();
   }
@@ -56,8 +59,8 @@ class Explorer {
     return [start - lower < width / 4 ? lower : start, upper - stop < width / 4 ? upper : stop];
   }
 
-  /** What a variable's plots cover. It stays put unless the other pins push the mass out. @param {number} d
-   * @returns {Span} */
+  /** What a variable's plots cover. It stays put unless the other pins push the mass out.
+   * @param {number} d @returns {Span} */
   span(d) {
     const [low, high] = this.baseSpan(d);
     const [start, stop] = this.bulk(d, this.answers.marginal(d), 0.03);
@@ -70,13 +73,15 @@ class Explorer {
     return roundStep((high - low) / PIN_STEPS);
   }
 
-  /** A round value close by, strictly within the bounds. @param {number} d @param {number} x */
+  /** A round value close by, strictly within the bounds.
+   * @param {number} d @param {number} x */
   rounded(d, x) {
     const [[lower, upper], step] = [this.bounds(d), this.step(d)];
     return snapped(clamped(x, lower + step, upper - step), step);
   }
 
-  /** Set some pins, unless that leaves no density. @param {[number, number][]} values */
+  /** Set some pins, unless that leaves no density.
+   * @param {[number, number][]} values */
   pin(values) {
     if (!this.refusal && values.every(([d, x]) => this.pins.get(d) === x)) return;
     const named = values.map(([d, x]) => `${this.name(d)} = ${brief(x, 15)}`).join(" and ");
@@ -97,7 +102,8 @@ class Explorer {
     this.tell("pins");
   }
 
-  /** Pick a variable, or put it back. @param {number} d */
+  /** Pick a variable, or put it back.
+   * @param {number} d */
   toggle(d) {
     if (this.picks.includes(d) && !this.part) this.choose(this.picks.filter((other) => other !== d));
     else this.pick(d);

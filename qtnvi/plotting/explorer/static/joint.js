@@ -8,7 +8,8 @@ const JOINT_COLOUR = [56, 132, 230];
 /** In milliseconds. A joint density that takes longer waits for a drag to pause. */
 const [QUICK_ENOUGH, PAUSE] = [25, 120];
 
-/** The density at the edge of each region. @param {Float64Array} density */
+/** The density at the edge of each region.
+ * @param {Float64Array} density */
 function levelsOf(density) {
   const descending = density.slice().sort().reverse();
   const whole = total(descending);
@@ -46,7 +47,8 @@ function shade(canvas, density) {
   canvas.getContext("2d")?.putImageData(image, 0, 0);
 }
 
-/** Within the plot. @param {Float64Array} density */
+/** Within the plot.
+ * @param {Float64Array} density */
 function correlationOf(density) {
   const whole = total(density);
   const expected = (/** @type {(x: number, y: number) => number} */ of) =>
@@ -56,7 +58,8 @@ function correlationOf(density) {
   return expected((x, y) => (x - mx) * (y - my)) / Math.sqrt(variances);
 }
 
-/** A drag pins both. @param {Explorer} explorer @param {Span} pair @returns {View} */
+/** A drag pins both.
+ * @param {Explorer} explorer @param {Span} pair @returns {View} */
 function jointView(explorer, pair) {
   const [across, up] = pair.map((d) => explorer.name(d));
   const size = { width: JOINT_PIXELS, height: JOINT_PIXELS };

@@ -4,7 +4,8 @@ const MOST_MATCHES = 12;
 /** In a pin's least steps: how far an arrow key moves it, and how far with Shift. */
 const [NUDGE, LEAP] = [5, 25];
 
-/** Names that hold the text, the shortest first, so a whole name leads. @param {Explorer} explorer @param {Board} board */
+/** Names that hold the text, the shortest first, so a whole name leads.
+ * @param {Explorer} explorer @param {Board} board */
 function enableSearch(explorer, board) {
   const input = /** @type {HTMLInputElement} */ (byId("search"));
   const list = byId("matches");
@@ -66,7 +67,8 @@ function enableKeys(explorer, board, panel) {
     board.reveal(board.order[clamped(board.order.indexOf(d) + offset, 0, board.order.length - 1)]);
   }
 
-  /** The first press pins a variable at its median. @param {number} d @param {number} steps */
+  /** The first press pins a variable at its median.
+   * @param {number} d @param {number} steps */
   function nudge(d, steps) {
     const pin = explorer.pins.get(d);
     const value = pin === undefined ? explorer.answers.marginal(d).quantile(0.5) : pin + steps * explorer.step(d);

@@ -36,13 +36,14 @@ class Maps {
   /** @param {MapData[]} maps From the user's side. */
   constructor(maps) {
     this.steps = maps.map(({ kind, fields }) => {
-      const [first, second = first] = fields.map((field) => new Float64Array(bytesOf(field)));
-      return { ...FORMULAS[kind], first, second };
+      const [first, second] = fields.map((field) => new Float64Array(bytesOf(field)));
+      return { ...FORMULAS[kind], first, second: second ?? first };
     });
     this.backwards = [...this.steps].reverse();
   }
 
-  /** Not finite outside the bounds. @param {number} d @param {number} x */
+  /** Not finite outside the bounds.
+   * @param {number} d @param {number} x */
   toWire(d, x) {
     for (const step of this.steps) x = step.forward(x, step.first[d], step.second[d]);
     return x;
@@ -54,7 +55,8 @@ class Maps {
     return z;
   }
 
-  /** dx/dz. @param {number} d @param {number} z */
+  /** dx/dz.
+   * @param {number} d @param {number} z */
   slope(d, z) {
     let slope = 1;
     for (const step of this.backwards) {

@@ -14,8 +14,8 @@ function peakOf({ x, y }, [low, high]) {
   return peak;
 }
 
-/** An outline that closes below the plot. @param {{x: Numbers, y: Numbers}} curve @param {Span} span
- * @param {number} peak */
+/** An outline that closes below the plot.
+ * @param {{x: Numbers, y: Numbers}} curve @param {Span} span @param {number} peak */
 function outlineOf({ x, y }, [low, high], peak) {
   /** @type {Point[]} */
   const points = Array.from(x, (value, n) => [
@@ -77,7 +77,8 @@ function marginalView(explorer, d, room) {
   return { node, update };
 }
 
-/** A name in two parts, so that a long one loses its middle and not the index at its end. @param {string} name */
+/** A name in two parts, so that a long one loses its middle and not the index at its end.
+ * @param {string} name */
 function nameParts(name) {
   const index = name.match(/[[(_.]?\d[\d,]{0,6}[\])]?$/)?.[0] ?? "";
   return [name.slice(0, name.length - index.length), index].map((text) => element("span", {}, text));
@@ -105,8 +106,8 @@ function variableCard(explorer, d, room) {
   return { node, update };
 }
 
-/** Some of a plate's marginals on one axis. @param {Explorer} explorer @param {Leg} leg @param {() => void} unfold
- * @returns {View} */
+/** Some of a plate's marginals on one axis.
+ * @param {Explorer} explorer @param {Leg} leg @param {() => void} unfold @returns {View} */
 function plateCard(explorer, { name, variables }, unfold) {
   const count = Math.min(variables.length, MOST_OVERLAID);
   const some = Array.from(middles([0, variables.length], count), (place) => variables[Math.floor(place)]);

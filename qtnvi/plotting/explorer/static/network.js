@@ -32,14 +32,16 @@ class SiteTree {
     });
   }
 
-  /** A site, and those above it up to the root. @param {number} site */
+  /** A site, and those above it up to the root.
+   * @param {number} site */
   ancestry(site) {
     const found = [];
     for (; site >= 0; site = this.sites[site].parent) found.push(site);
     return found;
   }
 
-  /** The way from one variable's leg to another's. @param {number} from @param {number} to @returns {Passage[]} */
+  /** The way from one variable's leg to another's.
+   * @param {number} from @param {number} to @returns {Passage[]} */
   way(from, to) {
     const [up, down] = [from, to].map((d) => this.ancestry(this.siteOf[d]));
     while (up.length > 1 && up.at(-2) === down.at(-2)) {
@@ -71,10 +73,12 @@ class Messages {
   isRough = false;
   noise = 0;
 
-  /** Sends every message up. Those down are sent when they are wanted. @param {SiteTree} tree @param {Pins} pins */
+  /** Sends every message up. Those down are sent when they are wanted.
+   * @param {SiteTree} tree @param {Pins} pins */
   constructor(tree, pins) {
     this.tree = tree;
-    /** For each site, the message that has come in along each axis. @type {(Complex | null)[][]} */
+    /** For each site, the message that has come in along each axis.
+     * @type {(Complex | null)[][]} */
     this.received = tree.sites.map(({ shape }) => shape.map(() => null));
     for (const [d, x] of pins) this.received[tree.siteOf[d]][LEG] = outer(tree.wire(d).at(x));
     for (let site = tree.sites.length - 1; site > 0; site--) {
@@ -84,7 +88,8 @@ class Messages {
     this.marginal = remembered((/** @type {number} */ d) => tree.wire(d).distribution(this.onWire(d)));
   }
 
-  /** A site's ket, with the messages on all but some of its axes. @param {number} site @param {number[]} open */
+  /** A site's ket, with the messages on all but some of its axes.
+   * @param {number} site @param {number[]} open */
   dressed(site, open) {
     const { array, shape } = this.tree.sites[site];
     /** @type {Complex} */
@@ -103,7 +108,8 @@ class Messages {
     return message;
   }
 
-  /** Send the messages down as far as a site. @param {number} site */
+  /** Send the messages down as far as a site.
+   * @param {number} site */
   reach(site) {
     const { sites } = this.tree;
     const pending = [];
@@ -113,7 +119,8 @@ class Messages {
     }
   }
 
-  /** A wire's density matrix given the other pins. Real bases see only its real part. @param {number} d */
+  /** A wire's density matrix given the other pins. Real bases see only its real part.
+   * @param {number} d */
   onWire(d) {
     this.reach(this.tree.siteOf[d]);
     return this.sent(this.tree.siteOf[d], LEG).re;

@@ -15,7 +15,8 @@ function counted(count, noun) {
   return `${grouped(count)} ${noun}${count === 1 ? "" : "s"}`;
 }
 
-/** To so many significant digits. @param {number} value */
+/** To so many significant digits.
+ * @param {number} value */
 function brief(value, digits = 3) {
   if (!isFinite(value)) return "n/a";
   const rounded = Number(value.toPrecision(digits));
@@ -23,7 +24,8 @@ function brief(value, digits = 3) {
   return signed(isPlain ? String(rounded) : rounded.toExponential());
 }
 
-/** To about a hundredth of `scale`. @param {number} value @param {number} scale */
+/** To about a hundredth of `scale`.
+ * @param {number} value @param {number} scale */
 function toScale(value, scale) {
   if (!isFinite(value) || !(scale > 0 && isFinite(scale))) return brief(value);
   const place = Math.floor(Math.log10(scale / 30));
@@ -32,12 +34,14 @@ function toScale(value, scale) {
   return leading < place ? "0" : brief(value, Math.min(leading - place + 1, 15));
 }
 
-/** The nearest multiple of a round step, free of binary fuzz. @param {number} value @param {number} step */
+/** The nearest multiple of a round step, free of binary fuzz.
+ * @param {number} value @param {number} step */
 function snapped(value, step) {
   return Number((Math.round(value / step) * step).toPrecision(15));
 }
 
-/** The least of 1, 2 or 5 times a power of ten that is not under `least`. @param {number} least */
+/** The least of 1, 2 or 5 times a power of ten that is not under `least`.
+ * @param {number} least */
 function roundStep(least) {
   const power = 10 ** Math.floor(Math.log10(least));
   return power * ([1, 2, 5].find((factor) => factor * power >= least) ?? 10);

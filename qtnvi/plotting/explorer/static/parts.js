@@ -14,7 +14,8 @@ function gateChip(explorer, number) {
   return button({ class: "chip" }, () => explorer.inspect("gate", number), gateName(explorer, number));
 }
 
-/** Bars on a logarithmic scale. @param {number[]} weights */
+/** Bars on a logarithmic scale.
+ * @param {number[]} weights */
 function spectrumPlot(weights) {
   const bars = weights.map((weight, n) => {
     const bar = element("div", { title: `${n + 1}: ${brief(weight)}` });

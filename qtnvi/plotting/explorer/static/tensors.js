@@ -73,7 +73,8 @@ function normalise(matrices) {
   }
 }
 
-/** v v^T. @param {Numbers} vector @returns {Complex} */
+/** v v^T.
+ * @param {Numbers} vector @returns {Complex} */
 function outer(vector) {
   const size = vector.length;
   const re = new Float64Array(size * size);

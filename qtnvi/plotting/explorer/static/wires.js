@@ -21,7 +21,8 @@ class BasisTable {
     this.atNodes = Array.from(this.nodes, (z) => this.at(z));
   }
 
-  /** phi(z), by Horner's rule. It is zero outside the cells. @param {number} z */
+  /** phi(z), by Horner's rule. It is zero outside the cells.
+   * @param {number} z */
   at(z) {
     const { size, breaks, powers, order } = this;
     const values = new Float64Array(size);
@@ -61,7 +62,8 @@ class Wire {
     return sums;
   }
 
-  /** phi(z(x)) sqrt(dz/dx), which closes the wire at x. It is zero outside the bounds. @param {number} x */
+  /** phi(z(x)) sqrt(dz/dx), which closes the wire at x. It is zero outside the bounds.
+   * @param {number} x */
   at(x) {
     const z = this.maps.toWire(this.d, x);
     const scale = isFinite(z) ? this.maps.slope(this.d, z) ** -0.5 : 0;
