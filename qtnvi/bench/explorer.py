@@ -67,17 +67,21 @@ def _drag(fit: Callable[[], qtnvi.Density], moves: int, joint: bool = False) -> 
             cards.nth(number).locator(".name").click()
         page.evaluate(_STOPWATCH)
         box = cards.nth(24).locator(".area").bounding_box()
+        session = page.context.new_cdp_session(page)
+        session.send("Performance.enable", {"timeDomain": "threadTicks"})
         for number, share in enumerate(np.linspace(0.1, 0.9, moves + 1).tolist()):
             page.mouse.move(box["x"] + share * box["width"], box["y"] + box["height"] / 2)
             if not number:
                 page.mouse.down()
             page.evaluate(_SETTLED)
+        metrics = {each["name"]: each["value"] for each in session.send("Performance.getMetrics")["metrics"]}
         redraws, in_view = page.evaluate("redraws"), cards.evaluate_all(_IN_VIEW)
     return {
         "dim": q.dim,
-        "cpu_seconds": seconds,
+        "seconds_to_write": seconds,
         "megabytes": size / 1e6,
         "marginals_in_view": in_view,
+        "cpu_ms": 1000 * metrics["TaskDuration"] / len(redraws),
         "median_ms": statistics.median(redraws),
         "slowest_ms": max(redraws),
     }

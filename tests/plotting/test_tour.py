@@ -27,3 +27,5 @@ def test_the_notebook_runs(tmp_path):
         assert "FitWarning" not in str(cell.get("outputs"))
         if cell.cell_type == "code" and any(call in cell.source for call in (".draw(", ".plot")):
             assert kinds.count("application/vnd.plotly.v1+json" if "plotly" in cell.source else "image/png") == 1
+        if cell.source == "q.explore()":
+            assert cell.outputs[0].data["text/html"].startswith("<iframe")

@@ -57,6 +57,7 @@ def _tensor(circuit: Circuit, tensor: Tensor) -> Json:
     }
     return {
         "caption": caption(tensor),
+        "name": caption(tensor) or printable(" ".join(tensor.left_inds)),
         "isMap": False,
         "facts": [(label, printable(text)) for label, text in facts.items()],
         "feeds": sorted({circuit.source[index] for index in inputs_of(tensor)}),
@@ -65,7 +66,7 @@ def _tensor(circuit: Circuit, tensor: Tensor) -> Json:
 
 def _change(change: Change, feeds: list[int]) -> Json:
     facts = [("maps", ", ".join(change.maps)), *(("", printable(text)) for text in change.details)]
-    return {"caption": change.caption, "isMap": True, "facts": facts, "feeds": feeds}
+    return {"caption": change.caption, "name": change.caption, "isMap": True, "facts": facts, "feeds": feeds}
 
 
 def _bonds(circuit: Circuit) -> list[Json]:

@@ -88,7 +88,8 @@ class Board {
     node.style.setProperty("--plot", `${LOWEST_PLOT}px`);
     if (node.querySelector("details")) return;
     const rows = /** @type {HTMLElement} */ (node.firstElementChild);
-    const spare = Math.max(node.clientHeight - rows.clientHeight - 60, 0); // the bar of pins may yet take two more lines
+    // The bar of pins may yet take two more lines.
+    const spare = Math.max(node.clientHeight - rows.clientHeight - 60, 0);
     const growth = Math.floor(clamped(0.75 * this.unit - LOWEST_PLOT, 0, spare / rowCount));
     node.style.setProperty("--plot", `${LOWEST_PLOT + growth}px`);
     rows.style.marginTop = `${Math.floor(0.4 * (spare - growth * rowCount))}px`;
@@ -125,7 +126,7 @@ class Board {
 
   /** @param {number[]} variables @param {number} columns */
   grid(variables, columns) {
-    const node = element("div", { class: "grid" }, ...variables.map((d) => this.card(d)));
+    const node = element("div", { class: "grid" }, ...variables.map((d) => this.card(d, this.width / columns)));
     node.style.gridTemplateColumns = `repeat(${columns}, minmax(0, 1fr))`;
     return node;
   }
@@ -134,12 +135,13 @@ class Board {
   end(leg) {
     const [first, ...others] = leg.variables;
     if (first === undefined) return element("div", { class: "traced" }, leg.name, element("small", {}, "traced out"));
-    return others.length ? this.watched(plateCard(this.explorer, leg, () => this.reveal(first))) : this.card(first);
+    if (others.length) return this.watched(plateCard(this.explorer, leg, () => this.reveal(first)));
+    return this.card(first, this.unit);
   }
 
-  /** @param {number} d */
-  card(d) {
-    const node = this.watched(variableCard(this.explorer, d, this.unit / TICK_WIDTH));
+  /** @param {number} d @param {number} width In pixels. */
+  card(d, width) {
+    const node = this.watched(variableCard(this.explorer, d, width / TICK_WIDTH));
     this.cards.set(d, node);
     return node;
   }

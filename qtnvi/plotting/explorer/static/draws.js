@@ -31,13 +31,15 @@ class Draws {
     const isRough = all.radius > WIDEST_WINDOW;
     const near = `the ${grouped(all.count)} of ${count} draws nearest the pins, up to ${brief(all.radius, 2)} sd away`;
     const rough = `Rough: few draws lie here. This is from ${near}. Use q.condition for a better answer.`;
-    const conditional = isRough ? rough : `Approximate: from ${near}, moved on to them by regression.`;
+    const { noise } = all;
+    const fair = `Approximate: from ${near}. Chance alone moves a mean by about ${brief(noise, 1)} sd.`;
+    const conditional = isRough ? rough : fair;
     return {
       marginal: remembered((d) => empirical(without([d]).values(d))),
       joint: (variables, spans, size) => binnedPair(variables.map(without(variables).values), spans, size),
       note: pins.size ? conditional : `${this.data.reason}, so the page works from ${count} draws.`,
       isRough,
-      noise: all.count ** -0.5,
+      noise,
     };
   }
 
@@ -46,7 +48,9 @@ class Draws {
   nearest(places) {
     const { count } = this.data;
     const toUser = (/** @type {number} */ d, /** @type {Float64Array} */ u) => u.map((z) => this.maps.toUser(d, z));
-    if (!places.length) return { count, radius: 0, values: (/** @type {number} */ d) => toUser(d, this.column(d)) };
+    if (!places.length) {
+      return { count, radius: 0, noise: count ** -0.5, values: (/** @type {number} */ d) => toUser(d, this.column(d)) };
+    }
 
     const squares = new Float64Array(count);
     for (const { d, u } of places) this.column(d).forEach((value, n) => (squares[n] += (value - u) ** 2));
@@ -60,13 +64,14 @@ class Draws {
       for (let i = 0; i < rows.length; i++) values[i] = column[rows[i]];
       return values;
     };
-    const adjusted = regression(places.map(({ d, u }) => ({ values: taken(d), pin: u })));
+    const { adjusted, leverage } = regression(places.map(({ d, u }) => ({ values: taken(d), pin: u })));
     const values = (/** @type {number} */ d) => toUser(d, adjusted(taken(d)));
-    return { count: rows.length, radius: Math.sqrt(limit), values };
+    return { count: rows.length, radius: Math.sqrt(limit), noise: Math.sqrt(1 / rows.length + leverage), values };
   }
 }
 
-/** Least squares by Gram-Schmidt. Returns a function that moves a response, in place, to where the pins are.
+/** Least squares by Gram-Schmidt. `adjusted` moves a response, in place, to where the pins are.
+ * `leverage` is the variance that the slopes' errors add there, in units of the residuals'.
  * @param {{values: Float64Array, pin: number}[]} predictors */
 function regression(predictors) {
   /** Orthonormal and centred, each with its value at the pins.
@@ -86,13 +91,14 @@ function regression(predictors) {
     const isNew = norm > 1e-3 * before; // what is left of a repeated predictor is the rounding of the draws
     if (isNew) axes.push({ values: values.map((value) => value / norm), pin: pin / norm });
   }
-  return (/** @type {Float64Array} */ response) => {
+  const adjusted = (/** @type {Float64Array} */ response) => {
     for (const { values, pin } of axes) {
       const slope = dot(values, response);
       for (let i = 0; i < response.length; i++) response[i] -= slope * (values[i] - pin);
     }
     return response;
   };
+  return { adjusted, leverage: total(axes.map(({ pin }) => pin ** 2)) };
 }
 
 /** Sorts the values in place.

@@ -44,7 +44,8 @@ function enableSearch(explorer, board) {
       show();
     });
   }
-  list.addEventListener("mousedown", (event) => event.preventDefault()); // or the input's blur hides it before the click
+  // Otherwise the input's blur would hide the list before the click.
+  list.addEventListener("mousedown", (event) => event.preventDefault());
   input.addEventListener("blur", () => {
     list.hidden = true;
     input.setAttribute("aria-expanded", "false");

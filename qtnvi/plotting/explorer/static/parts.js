@@ -6,7 +6,7 @@ const MOST_CHIPS = 24;
 
 /** @param {Explorer} explorer @param {number} number */
 function gateName(explorer, number) {
-  return explorer.data.gates[number].caption || `tensor ${number}`;
+  return explorer.data.gates[number].name;
 }
 
 /** @param {Explorer} explorer @param {number} number */

@@ -30,7 +30,8 @@ interface Variable {
   cost: { products: number; largest: number } | null;
 }
 
-interface Gate { caption: string; isMap: boolean; facts: Facts; feeds: number[] }
+/** The caption goes in its box, and a fixed input has none. */
+interface Gate { caption: string; name: string; isMap: boolean; facts: Facts; feeds: number[] }
 interface Bond { ends: Span; indices: string[]; shape: number[]; weights: number[] | null; entropy: number | null }
 interface Box { low: Point; high: Point; kind: string; gate: number }
 interface Line { points: Point[]; kind: string; ends: Span | null }
