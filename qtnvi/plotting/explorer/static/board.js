@@ -52,7 +52,9 @@ class Board {
     const width = Math.max(node.clientWidth - padding, NARROWEST_COLUMN);
     if (width === this.width) return;
     this.width = width;
-    const opened = Array.from(node.querySelectorAll("details[open]"), (fold) => Number(fold.getAttribute("data-first")));
+    const opened = Array.from(node.querySelectorAll("details[open]"), (fold) =>
+      Number(fold.getAttribute("data-first")),
+    );
     const hadFocus = node.contains(document.activeElement);
     this.watcher.disconnect();
     for (const each of [this.cards, this.unfold, this.views, this.inView]) each.clear();
@@ -66,7 +68,8 @@ class Board {
     this.unit = Math.min(width / widest, WIDEST_COLUMN);
     const rowsInFold = Math.ceil(FOLD_SIZE / columns);
     const painted = (/** @type {typeof rows} */ some) => some.map((row) => this.row(row.stretch, row.legs));
-    const variablesOf = (/** @type {typeof rows} */ some) => some.flatMap((row) => row.legs.flatMap((leg) => leg.variables));
+    const variablesOf = (/** @type {typeof rows} */ some) =>
+      some.flatMap((row) => row.legs.flatMap((leg) => leg.variables));
     const network =
       legs.length < 2 * FOLD_SIZE
         ? [element("div", { class: "rows" }, ...painted(rows))]

@@ -27,7 +27,8 @@ class Diagram {
   /** @param {Span} stretch @param {Leg[]} legs Those within it. @param {number} unit Pixels between two wires. */
   paint([start, stop], legs, unit) {
     const { diagram } = this.explorer.data;
-    const overlaps = (/** @type {Point[]} */ points) => points.some(([x]) => x > start) && points.some(([x]) => x < stop);
+    const overlaps = (/** @type {Point[]} */ points) =>
+      points.some(([x]) => x > start) && points.some(([x]) => x < stop);
     const boxes = diagram.boxes.filter(({ low, high }) => overlaps([low, high]));
     const lines = diagram.lines.filter(({ points }) => overlaps(points));
     const corners = [...boxes.map(({ low }) => low), ...lines.flatMap(({ points }) => points)];
@@ -110,7 +111,9 @@ class Diagram {
 /** Where a path of level and upright pieces leaves a row, or enters it.
  * @param {Point[]} points @param {Span} cuts */
 function crossings(points, cuts) {
-  return points.slice(1).flatMap(([x, y], i) =>
-    cuts.filter((cut) => (points[i][0] - cut) * (x - cut) < 0).map((cut) => /** @type {Point} */ ([cut, y])),
-  );
+  return points
+    .slice(1)
+    .flatMap(([x, y], i) =>
+      cuts.filter((cut) => (points[i][0] - cut) * (x - cut) < 0).map((cut) => /** @type {Point} */ ([cut, y])),
+    );
 }

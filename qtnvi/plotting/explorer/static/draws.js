@@ -131,7 +131,8 @@ function empirical(values) {
 function spreadOf(ascending) {
   const quarter = ascending.length >> 2;
   let narrowest = Infinity;
-  for (let i = quarter; i < ascending.length; i++) narrowest = Math.min(narrowest, ascending[i] - ascending[i - quarter]);
+  for (let i = quarter; i < ascending.length; i++)
+    narrowest = Math.min(narrowest, ascending[i] - ascending[i - quarter]);
   return (4 / 3) * (narrowest / 0.637);
 }
 

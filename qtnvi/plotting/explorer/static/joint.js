@@ -3,7 +3,11 @@
 const JOINT_CELLS = 64;
 const JOINT_PIXELS = 400;
 /** Each share, and the opacity that its region adds, so that one picture suits a light page and a dark one. */
-const REGIONS = [[0.5, 0.4], [0.9, 0.3], [0.99, 0.17]];
+const REGIONS = [
+  [0.5, 0.4],
+  [0.9, 0.3],
+  [0.99, 0.17],
+];
 const JOINT_COLOUR = [56, 132, 230];
 /** In milliseconds. A joint density that takes longer waits for a drag to pause. */
 const [QUICK_ENOUGH, PAUSE] = [25, 120];
@@ -28,7 +32,8 @@ function shade(canvas, density) {
   const places = middles([-0.5, JOINT_CELLS - 0.5], JOINT_PIXELS).map((at) => clamped(at, 0, JOINT_CELLS - 1.001));
   for (let row = 0; row < JOINT_PIXELS; row++) {
     for (let column = 0; column < JOINT_PIXELS; column++) {
-      const x = places[column], y = places[JOINT_PIXELS - 1 - row];
+      const x = places[column],
+        y = places[JOINT_PIXELS - 1 - row];
       const at = (y | 0) * JOINT_CELLS + (x | 0);
       const [lowRise, highRise] = [roots[at + 1] - roots[at], roots[at + JOINT_CELLS + 1] - roots[at + JOINT_CELLS]];
       const low = roots[at] + (x - (x | 0)) * lowRise;
@@ -72,9 +77,13 @@ function jointView(explorer, pair) {
   const node = element("div", {}, element("div", { class: "joint" }, area, ...axes, ...titles), caption);
   const sides = /** @type {const} */ (["left", "bottom"]);
   /** @type {[Span, Span]} */
-  let spans = [[0, 1], [0, 1]];
+  let spans = [
+    [0, 1],
+    [0, 1],
+  ];
   let [others, took, timer] = ["not drawn", 0, 0];
-  const placeOf = (/** @type {number} */ i, /** @type {number} */ share) => spans[i][0] + share * (spans[i][1] - spans[i][0]);
+  const placeOf = (/** @type {number} */ i, /** @type {number} */ share) =>
+    spans[i][0] + share * (spans[i][1] - spans[i][0]);
   draggable(area, (shares) => explorer.pin(pair.map((d, i) => [d, explorer.rounded(d, placeOf(i, shares[i]))])));
 
   function draw() {

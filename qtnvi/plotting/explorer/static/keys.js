@@ -27,7 +27,11 @@ function enableSearch(explorer, board) {
     found = (text ? all.sort((a, b) => rank(a) - rank(b)) : all).slice(0, MOST_MATCHES);
     active = clamped(active, 0, Math.max(found.length - 1, 0));
     const options = found.map((d, i) => {
-      const option = element("li", { id: `match-${i}`, role: "option", "aria-selected": `${i === active}` }, explorer.name(d));
+      const option = element(
+        "li",
+        { id: `match-${i}`, role: "option", "aria-selected": `${i === active}` },
+        explorer.name(d),
+      );
       option.addEventListener("click", () => go(d));
       return option;
     });

@@ -9,7 +9,9 @@ function showHeader({ variables, gates, source, fit }) {
   byId("method").textContent = source.kind === "network" ? "exact queries" : `from ${grouped(source.count)} draws`;
   byId("theme").addEventListener("click", () => {
     const { style } = document.documentElement;
-    const isDark = style.colorScheme ? style.colorScheme === "dark" : matchMedia("(prefers-color-scheme: dark)").matches;
+    const isDark = style.colorScheme
+      ? style.colorScheme === "dark"
+      : matchMedia("(prefers-color-scheme: dark)").matches;
     style.colorScheme = isDark ? "light" : "dark";
   });
 }

@@ -30,7 +30,11 @@ function outlineOf({ x, y }, [low, high], peak) {
 
 /** @param {SVGElement[]} shapes */
 function plotOf(...shapes) {
-  return shape("svg", { viewBox: `0 0 ${PLOT} ${PLOT}`, preserveAspectRatio: "none", "aria-hidden": "true" }, ...shapes);
+  return shape(
+    "svg",
+    { viewBox: `0 0 ${PLOT} ${PLOT}`, preserveAspectRatio: "none", "aria-hidden": "true" },
+    ...shapes,
+  );
 }
 
 /** Call `move` while the pointer is down, with its place as shares from the left and from the bottom.

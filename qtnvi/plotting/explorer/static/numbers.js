@@ -2,7 +2,10 @@
 
 /** @param {string} text */
 function signed(text) {
-  return text.replace(/^-(?=[0.]*$)/, "").replace(/^-/, "−").replace("e+", "e");
+  return text
+    .replace(/^-(?=[0.]*$)/, "")
+    .replace(/^-/, "−")
+    .replace("e+", "e");
 }
 
 /** @param {number} count */
@@ -54,7 +57,9 @@ function ticksOf([low, high], room) {
   const choices = [1, 2, 3, 5, 10, 20, 30, 50, 100].map((factor) => {
     const step = factor * power;
     const first = Math.ceil(low / step);
-    const values = Array.from({ length: Math.floor(high / step) - first + 1 }, (_, i) => snapped((first + i) * step, step));
+    const values = Array.from({ length: Math.floor(high / step) - first + 1 }, (_, i) =>
+      snapped((first + i) * step, step),
+    );
     const ticks = values.map((value) => ({ text: brief(value, 15), share: (value - low) / (high - low) }));
     const letters = Math.max(3, ...ticks.map(({ text }) => text.length));
     return (high - low) / step <= (room * 5) / (letters + 2) ? ticks : null;

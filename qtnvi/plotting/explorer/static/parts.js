@@ -49,7 +49,9 @@ function gatePanel(explorer, number) {
     "div",
     {},
     element("h2", {}, gateName(explorer, number)),
-    isMap ? remark("A change of coordinates is a unitary on amplitudes. It acts on functions, and has no array.") : null,
+    isMap
+      ? remark("A change of coordinates is a unitary on amplitudes. It acts on functions, and has no array.")
+      : null,
     factList(facts),
     element("h3", {}, "Joined to"),
     element("div", { class: "chips" }, ...chips.slice(0, MOST_CHIPS)),
@@ -67,11 +69,19 @@ function bondPanel(explorer, number) {
   for (const [i, end] of ends.entries()) {
     facts.push([i ? "to" : "from", Object.fromEntries(explorer.data.gates[end].facts).tags]);
   }
-  if (entropy !== null) facts.push(["entropy", `${brief(entropy)} nats, of at most ${brief(Math.log(weights?.length ?? 1))}`]);
+  if (entropy !== null)
+    facts.push(["entropy", `${brief(entropy)} nats, of at most ${brief(Math.log(weights?.length ?? 1))}`]);
   const spectrum = weights
     ? [
         spectrumPlot(weights),
-        element("p", { class: "weights" }, weights.slice(0, MOST_CHIPS).map((weight) => brief(weight)).join(", ")),
+        element(
+          "p",
+          { class: "weights" },
+          weights
+            .slice(0, MOST_CHIPS)
+            .map((weight) => brief(weight))
+            .join(", "),
+        ),
         remark(
           "The eigenvalues of the state on this bond, with no pins. On a chain or a tree they are the squared " +
             "Schmidt coefficients, and last ones far from zero suggest that a larger bond would help.",

@@ -31,9 +31,16 @@ function shiftsView(explorer, reveal) {
     }
     found.sort((a, b) => Math.hypot(b.shift, b.ratio - 1) - Math.hypot(a.shift, a.ratio - 1));
     const rows = found.slice(0, MOST_SHIFTS).map(({ d, shift, ratio }) => {
-      const texts = [explorer.name(d), `${shift >= 0.005 ? "+" : ""}${signed(shift.toFixed(2))}`, `${grouped(100 * ratio)}%`];
+      const texts = [
+        explorer.name(d),
+        `${shift >= 0.005 ? "+" : ""}${signed(shift.toFixed(2))}`,
+        `${grouped(100 * ratio)}%`,
+      ];
       const bar = element("i");
-      Object.assign(bar.style, { width: `${50 * Math.min(Math.abs(shift) / 2, 1)}%`, [shift < 0 ? "right" : "left"]: "50%" });
+      Object.assign(bar.style, {
+        width: `${50 * Math.min(Math.abs(shift) / 2, 1)}%`,
+        [shift < 0 ? "right" : "left"]: "50%",
+      });
       const [name, ...figures] = texts.map((text) => element("span", {}, text));
       return button({}, () => reveal(d), name, element("span", { class: "gauge" }, bar), ...figures);
     });

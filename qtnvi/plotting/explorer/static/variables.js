@@ -23,7 +23,12 @@ function variableView(explorer, d) {
   const node = element(
     "div",
     { "data-panel": d },
-    element("h2", {}, explorer.name(d), button({ class: "plain", title: "Put back" }, () => explorer.toggle(d), "×")),
+    element(
+      "h2",
+      {},
+      explorer.name(d),
+      button({ class: "plain", title: "Put back" }, () => explorer.toggle(d), "×"),
+    ),
     plot.node,
     figures,
     element("div", { class: "pinning" }, element("label", {}, "Pin at", input), release),
