@@ -1,9 +1,15 @@
-"""Make the pictures in docs/images. Run it with `python examples/pictures.py`."""
+"""Make the pictures in docs/images. Run it with `python examples/pictures.py`.
 
+The screenshot needs the extra `browser`, and `chromium` on the path.
+"""
+
+import shutil
+import tempfile
 from pathlib import Path
 
 import networkx as nx
 import torch
+from playwright.sync_api import sync_playwright
 
 import qtnvi
 
@@ -33,6 +39,32 @@ def groups_target(count):
     return qtnvi.Target(log_prob, dim=len(names), names=names)
 
 
+def branches_target():
+    """`root` drives three branches. A high `bend` leaves it with two modes."""
+
+    def log_prob(x):
+        root, bend, tip, wave, scale = x.unbind(-1)
+        branches = (bend - 0.4 * root**2) ** 2 + (wave - (1.5 * root).sin()) ** 2 + 4 * (scale.log() - 0.2 * root) ** 2
+        return -(root**2) / 2 - branches - (tip - 0.7 * bend) ** 2
+
+    return qtnvi.Target(log_prob, names=["root", "bend", "tip", "wave", "scale"], bounds={"scale": (0, None)})
+
+
+def photograph_explorer(path):
+    """Pin one variable, and pick two others."""
+    with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
+        file = Path(folder, "page.html")
+        qtnvi.fit(branches_target(), seed=0).explore().save(file)
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(offline=True, viewport={"width": 1100, "height": 500})
+        page.goto(file.as_uri())
+        page.locator(".card", has_text="bend").locator(".area").click(position={"x": 88, "y": 30})
+        for name in ("root", "wave"):
+            page.locator(".card .name", has_text=name).click()
+        page.mouse.move(0, 0)
+        page.screenshot(path=path)
+
+
 def main():
     ring = qtnvi.targets.synthetic("ring", dim=4)
     q = qtnvi.fit(ring, seed=0)
@@ -48,6 +80,7 @@ def main():
     for name, figure in figures.items():
         figure.savefig(IMAGES / f"{name}.png", dpi=100)
         print(f"wrote {IMAGES / name}.png")
+    photograph_explorer(IMAGES / "explorer.png")
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ class Settings(NamedTuple):
     drawn_numbers: int = 3_000_000
     """In the embedded draws, which make a page of 8 MB."""
     most_draws: int = 50_000
-    """Every move of a pin sorts them, which must fit in a frame."""
+    """Every move of a pin searches them, which must fit in a frame."""
     fewest_draws: int = 1000
     """Fewer do not give a marginal its shape, so past 3,000 variables the page grows."""
 

@@ -69,6 +69,13 @@ class User:
         pairs = (chip.rpartition(" = ") for chip in chips)
         return {name: float(value.replace("\N{MINUS SIGN}", "-")) for name, _, value in pairs}
 
+    def scale_of(self, axis, side):
+        """Return the line from a percentage of an axis to the value there, as its ticks have it."""
+        ticks = self.page.locator(f"{axis} span").evaluate_all(
+            f"(all) => all.map((tick) => [parseFloat(tick.style.{side}), +tick.textContent.replace('\u2212', '-')])"
+        )
+        return np.polyfit(*np.transpose(ticks), 1)
+
     def errors_against(self, q, given):
         """Return the worst error of a mean and of an sd on the cards, in sds."""
         rows = self.page.locator(".card[data-mean]").evaluate_all("(cards) => cards.map((card) => ({...card.dataset}))")
@@ -147,10 +154,7 @@ def test_a_joint_density_shades_the_dense_states_regions(user):
     )
     features = []
     for axis, side in ((".joint .axis:not(.upright)", "left"), (".joint .upright", "bottom")):
-        ticks = user.page.locator(f"{axis} span").evaluate_all(
-            f"(all) => all.map((tick) => [parseFloat(tick.style.{side}), +tick.textContent.replace('\u2212', '-')])"
-        )
-        features.append(dense.hermite(np.polyval(np.polyfit(*np.transpose(ticks), 1), 2.5 * np.arange(0.5, 40)), 3))
+        features.append(dense.hermite(np.polyval(user.scale_of(axis, side), 2.5 * np.arange(0.5, 40)), 3))
     psi = dense.closed(dense.amplitudes(q.network, 6), {3: 1.2})
     density = (np.abs(np.einsum("abcdef,xc,yd->yxabef", psi, *features)) ** 2).sum((2, 3, 4, 5))[::-1].ravel()
     shares = [density[np.array(opacity) > least].sum() / density.sum() for least in (170, 82, 22)]
@@ -194,13 +198,31 @@ def test_draws_give_a_gaussians_conditional_and_say_how_many_stand_behind_it(use
     assert "mix the variables, so the page works from 50,000 draws" in user.text("#note")
     user.drag(0, 0.75)
     user.drag(1, 0.65)
-    count = int(re.match(r"Approximate: from the (\d+) of 50,000 draws", user.text("#note"))[1])
+    note = re.match(r"Approximate: from the (\d+) of 50,000 draws.* by about ([\d.]+) sd", user.text("#note"))
+    count, noise = int(note[1]), float(note[2])
+    assert count == round(50_000 ** (2 / 3) / 3)
+    assert noise == pytest.approx(count**-0.5, abs=0.01)
     assert max(user.errors_against(q, user.pins())) < 3 / count**0.5
     user.type_pin("x1", -4)
     assert user.text("#note").startswith("Rough: few draws lie here")
     user.type_pin("x2", -1)
     assert user.text("#note").startswith("Cannot pin x2 = -1")
     assert list(user.pins()) == ["x0", "x1"]
+
+
+def test_a_curve_follows_the_density_and_a_wire_picks_its_variable(user, monkeypatch):
+    q = dense.random_density(qtnvi.Chain(2), [3] * 2, float)
+    for settings, bound in ((answers.Settings(), 0.002), (answers.Settings(most_numbers=0), 0.05)):
+        monkeypatch.setattr(answers, "SETTINGS", settings)
+        user.open(q)
+        user.page.locator(".line.system-wire .target").last.dispatch_event("click")
+        assert user.text("#inspect h2").startswith("x1")
+        outline = user.page.locator("#inspect .now").get_attribute("d")
+        across, down = np.array(re.findall(r"(-?[\d.]+) (-?[\d.]+)", outline), float)[2:-2].T
+        drawn = 200 - down
+        x = np.polyval(user.scale_of("#inspect .axis", "left"), across / 2)
+        density = np.exp(q.marginal("x1").log_prob(x[:, None]))
+        np.testing.assert_allclose(drawn / drawn.max(), density / density.max(), atol=bound)
 
 
 def test_a_thousand_variables_by_search_and_keyboard_alone(user):

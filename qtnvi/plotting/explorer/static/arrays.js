@@ -45,6 +45,26 @@ function cellOf(ascending, value) {
   return low;
 }
 
+/** The value that sorting would put at a place, by Hoare's quickselect. It reorders the values.
+ * @param {Float64Array} values @param {number} place */
+function selected(values, place) {
+  for (let low = 0, high = values.length - 1; low < high;) {
+    const pivot = values[place];
+    let [i, j] = [low, high];
+    while (i <= j) {
+      while (values[i] < pivot) i++;
+      while (values[j] > pivot) j--;
+      if (i > j) break;
+      const swapped = values[i];
+      values[i++] = values[j];
+      values[j--] = swapped;
+    }
+    if (j < place) low = i;
+    if (place < i) high = j;
+  }
+  return values[place];
+}
+
 /** The middles of equal cells.
  * @param {Span} span @param {number} count */
 function middles([low, high], count) {

@@ -3,9 +3,12 @@
 /** @typedef {Record<string, string | number>} Attributes */
 /** @typedef {Node | string | null} Child */
 
-/** @template {Element} Kind @param {Kind} node @param {Attributes} attributes @param {Child[]} children */
+/** An attribute that already has its value is left alone, which saves repainting its element.
+ * @template {Element} Kind @param {Kind} node @param {Attributes} attributes @param {Child[]} children */
 function filled(node, attributes, children = []) {
-  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, String(value));
+  for (const [name, value] of Object.entries(attributes)) {
+    if (node.getAttribute(name) !== String(value)) node.setAttribute(name, String(value));
+  }
   for (const child of children) if (child !== null) node.append(child);
   return node;
 }
@@ -47,7 +50,8 @@ function remark(text) {
 
 /** @param {Point[]} points */
 function pathThrough(points) {
-  return points.length ? "M" + points.map(([x, y]) => `${x.toFixed(1)} ${y.toFixed(1)}`).join("L") : "";
+  const pairs = points.map((point) => `${Math.round(10 * point[0]) / 10} ${Math.round(10 * point[1]) / 10}`);
+  return points.length ? `M${pairs.join("L")}` : "";
 }
 
 /** A kind of line or box, as a class name.

@@ -7,7 +7,7 @@
 const FEWEST_NEIGHBOURS = 100;
 /** In sds. Over a wider window the regression seldom holds, and the page warns. */
 const WIDEST_WINDOW = 0.75;
-const CURVE_BINS = 160;
+const CURVE_BINS = 80;
 
 /** @implements {Source} */
 class Draws {
@@ -18,6 +18,8 @@ class Draws {
     this.column = remembered((/** @type {number} */ d) =>
       Float64Array.from(new Int16Array(bytesOf(data.columns[d]))).map((code) => Math.sinh(code * data.steps[d])),
     );
+    /** With no pins. It sorts all the draws, so it is kept from one move of a pin to the next. */
+    this.unpinned = remembered((/** @type {number} */ d) => empirical(this.nearest([]).values(d)));
   }
 
   /** @param {Pins} pins @returns {Answers | null} */
@@ -35,7 +37,9 @@ class Draws {
     const fair = `Approximate: from ${near}. Chance alone moves a mean by about ${brief(noise, 1)} sd.`;
     const conditional = isRough ? rough : fair;
     return {
-      marginal: remembered((d) => empirical(without([d]).values(d))),
+      marginal: remembered((d) =>
+        places.every((place) => place.d === d) ? this.unpinned(d) : empirical(without([d]).values(d)),
+      ),
       joint: (variables, spans, size) => binnedPair(variables.map(without(variables).values), spans, size),
       note: pins.size ? conditional : `${this.data.reason}, so the page works from ${count} draws.`,
       isRough,
@@ -53,12 +57,15 @@ class Draws {
     }
 
     const squares = new Float64Array(count);
-    for (const { d, u } of places) this.column(d).forEach((value, n) => (squares[n] += (value - u) ** 2));
+    for (const { d, u } of places) {
+      const column = this.column(d);
+      for (let n = 0; n < count; n++) squares[n] += (column[n] - u) * (column[n] - u);
+    }
     const wanted = Math.max(count ** (4 / (4 + places.length)) / 3, FEWEST_NEIGHBOURS, 10 * places.length);
-    const limit = squares.slice().sort()[Math.min(Math.round(wanted), count) - 1];
+    const limit = selected(squares.slice(), Math.min(Math.round(wanted), count) - 1);
     /** @type {number[]} */
     const rows = [];
-    squares.forEach((square, n) => square <= limit && rows.push(n));
+    for (let n = 0; n < count; n++) if (squares[n] <= limit) rows.push(n);
     const taken = (/** @type {number} */ d) => {
       const [column, values] = [this.column(d), new Float64Array(rows.length)];
       for (let i = 0; i < rows.length; i++) values[i] = column[rows[i]];
@@ -108,18 +115,16 @@ function empirical(values) {
   const mean = total(values) / values.length;
   const sd = Math.sqrt(total(values.map((value) => (value - mean) ** 2)) / (values.length - 1));
   const quantile = (/** @type {number} */ probability) => values[Math.round(probability * (values.length - 1))];
+  const bandwidth = spreadOf(values) * values.length ** (-1 / 5);
   return {
     mean,
     sd,
     quantile,
     curve(span) {
       const width = (span[1] - span[0]) / CURVE_BINS;
-      const y = new Float64Array(CURVE_BINS);
-      for (const value of values) {
-        const bin = Math.floor((value - span[0]) / width);
-        if (bin >= 0 && bin < CURVE_BINS) y[bin] += 1 / (values.length * width);
-      }
-      smooth(y, 0, 1, CURVE_BINS, (spreadOf(values) * values.length ** (-1 / 5)) / width);
+      const below = (/** @type {number} */ edge) => cellOf(values, span[0] + edge * width);
+      const y = new Float64Array(CURVE_BINS).map((_, n) => (below(n + 1) - below(n)) / (values.length * width));
+      smooth(y, 0, 1, CURVE_BINS, bandwidth / width);
       return { x: middles(span, CURVE_BINS), y };
     },
   };

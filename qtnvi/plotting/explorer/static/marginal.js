@@ -2,11 +2,13 @@
 
 /** Of a plot's own coordinates, which the style stretches to any shape. */
 const PLOT = 200;
+/** In those coordinates. A point nearer than this to the last, both across and up, adds nothing that can be seen. */
+const [FINEST_ACROSS, FINEST_UP] = [2.5, 10];
 /** The most curves that a plate's card overlays. */
 const MOST_OVERLAID = 12;
 
 /** The highest point, leaving out the very ends, where a density may rise without limit to a bound.
- * @param {{x: Numbers, y: Numbers}} curve @param {Span} span */
+ * @param {Curve} curve @param {Span} span */
 function peakOf({ x, y }, [low, high]) {
   const margin = (high - low) / 100;
   let peak = 0;
@@ -15,13 +17,17 @@ function peakOf({ x, y }, [low, high]) {
 }
 
 /** An outline that closes below the plot.
- * @param {{x: Numbers, y: Numbers}} curve @param {Span} span @param {number} peak */
+ * @param {Curve} curve @param {Span} span @param {number} peak */
 function outlineOf({ x, y }, [low, high], peak) {
   /** @type {Point[]} */
-  const points = Array.from(x, (value, n) => [
-    clamped((PLOT * (value - low)) / (high - low), -PLOT, 2 * PLOT),
-    PLOT * (1 - Math.min((0.92 * y[n]) / peak || 0, 1.1)),
-  ]);
+  const points = [];
+  for (let n = 0; n < x.length; n++) {
+    const across = clamped((PLOT * (x[n] - low)) / (high - low), -PLOT, 2 * PLOT);
+    const up = PLOT * (1 - Math.min((0.92 * y[n]) / peak || 0, 1.1));
+    const kept = points.at(-1);
+    const isNear = kept && across - kept[0] < FINEST_ACROSS && Math.abs(up - kept[1]) < FINEST_UP;
+    if (!isNear || n === x.length - 1) points.push([across, up]);
+  }
   const [first, last] = [points[0], points[points.length - 1]];
   // An end at the edge is carried past it, so that no upright is drawn there.
   const [left, right] = [first[0] < 1 ? -PLOT : first[0], last[0] > PLOT - 1 ? 2 * PLOT : last[0]];
@@ -62,19 +68,24 @@ function marginalView(explorer, d, room) {
   const node = element("div", { class: "marginal" }, area, axis);
   /** @type {Span} */
   let shown = [0, 0];
+  /** The curve before any pin, across what is shown.
+   * @type {Curve | null} */
+  let unpinned = null;
   draggable(area, ([share]) => explorer.pin([[d, explorer.rounded(d, shown[0] + share * (shown[1] - shown[0]))]]));
 
   function update() {
     const span = explorer.span(d);
-    if (span[0] !== shown[0] || span[1] !== shown[1]) axis.replaceChildren(...tickLabels(span, room));
-    shown = span;
+    if (span[0] !== shown[0] || span[1] !== shown[1]) {
+      axis.replaceChildren(...tickLabels(span, room));
+      [shown, unpinned] = [span, null];
+    }
     const pin = explorer.pins.get(d);
     const isConditional = explorer.pins.size > (pin === undefined ? 0 : 1);
-    const curve = explorer.answers.marginal(d).curve(span);
-    const first = isConditional ? explorer.base.marginal(d).curve(span) : curve;
-    const peak = Math.max(peakOf(curve, span), peakOf(first, span));
-    now.setAttribute("d", outlineOf(curve, span, peak));
-    before.setAttribute("d", isConditional ? outlineOf(first, span, peak) : "");
+    unpinned ??= explorer.base.marginal(d).curve(span);
+    const curve = isConditional ? explorer.answers.marginal(d).curve(span) : unpinned;
+    const peak = Math.max(peakOf(curve, span), peakOf(unpinned, span));
+    filled(now, { d: outlineOf(curve, span, peak) });
+    filled(before, { d: isConditional ? outlineOf(unpinned, span, peak) : "" });
     node.classList.toggle("pinned", pin !== undefined);
     if (pin !== undefined) marker.style.left = `${100 * clamped((pin - span[0]) / (span[1] - span[0]), 0, 1)}%`;
   }
@@ -103,9 +114,10 @@ function variableCard(explorer, d, room) {
     plot.update();
     const pin = explorer.pins.get(d);
     const { mean, sd } = pin === undefined ? explorer.answers.marginal(d) : { mean: pin, sd: 0 };
-    figure.textContent = pin === undefined ? `${toScale(mean, sd)} ± ${toScale(sd, sd)}` : `= ${brief(pin, 15)}`;
+    const text = pin === undefined ? `${toScale(mean, sd)} ± ${toScale(sd, sd)}` : `= ${brief(pin, 15)}`;
+    if (figure.textContent !== text) figure.textContent = text;
     node.classList.toggle("pinned", pin !== undefined);
-    filled(node, { "data-mean": mean, "data-sd": sd, "aria-label": `${name} ${figure.textContent}` });
+    filled(node, { "data-mean": mean, "data-sd": sd, "aria-label": `${name} ${text}` });
   }
   return { node, update };
 }

@@ -75,12 +75,14 @@ interface Complex { re: Numbers; im: Numbers | null }
 /** One step of a way through the tree: a site, and the axes by which the way enters and leaves it. */
 interface Passage { site: number; entry: number; exit: number }
 
+interface Curve { x: Numbers; y: Numbers }
+
 interface Distribution {
   mean: number;
   sd: number;
   quantile(probability: number): number;
   /** The density at ascending points that cover a span. */
-  curve(span: Span): { x: Numbers; y: Numbers };
+  curve(span: Span): Curve;
 }
 
 /** What is known given some pins. A variable's own pin is left out of its marginal and its joint densities. */

@@ -87,7 +87,7 @@ class Wire {
     }
     const mean = dot(masses, x);
     let variance = 0;
-    for (let n = 0; n < x.length; n++) variance += masses[n] * (x[n] - mean) ** 2;
+    for (let n = 0; n < x.length; n++) variance += masses[n] * (x[n] - mean) * (x[n] - mean);
     return {
       mean,
       sd: Math.sqrt(variance),
