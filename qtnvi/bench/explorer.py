@@ -32,7 +32,7 @@ _IN_VIEW = "(cards) => cards.filter((card) => card.getBoundingClientRect().top <
 
 def cases(quick: bool) -> Cases:
     """One variable is pinned, and then another is dragged across most of its plot."""
-    moves = 10 if quick else 60
+    moves = 10 if quick else 30
     chosen = {
         "ring": partial(_drag, partial(_synthetic, "ring", 50), moves),
         "ring, with a joint density open": partial(_drag, partial(_synthetic, "ring", 50), moves, joint=True),

@@ -70,7 +70,7 @@ def _change(change: Change, feeds: list[int]) -> Json:
 
 
 def _bonds(circuit: Circuit) -> list[Json]:
-    """All the indices between two gates make one bond. A fixed input's has no spectrum, nor any of too wide a circuit."""
+    """The indices between two gates make one bond. It has no spectrum at a fixed input or in too wide a circuit."""
     try:
         spectra = gate_spectra(circuit)
     except TooLargeError:

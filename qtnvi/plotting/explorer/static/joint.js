@@ -94,7 +94,7 @@ function jointView(explorer, pair) {
     axes.forEach((axis, i) => axis.replaceChildren(...tickLabels(spans[i], 6, sides[i])));
     const correlation = signed(correlationOf(density).toFixed(2));
     const given = others ? ", given the other pins" : "";
-    caption.textContent = `50%, 90% and 99% of the mass in view${given}. Correlation: ${correlation}.`;
+    caption.textContent = `50%, 90% and 99% of the mass in view${given}. Correlation:\u00a0${correlation}.`;
     area.classList.remove("stale");
     mark();
     took = performance.now() - start;
