@@ -47,6 +47,10 @@ class Circuit:
                     raise InputError(f"the index {index!r} is the output of two tensors")
         return cls(network, tensors, source, sink)
 
+    def like(self, network: TensorNetwork) -> "Circuit":
+        """Return the circuit of a network that differs from this one only in its numbers."""
+        return Circuit(network, tuple(network.tensors), self.source, self.sink)
+
     def size(self, index: str) -> int:
         """Return the dimension of an index."""
         return self.tensors[self.source[index]].ind_size(index)

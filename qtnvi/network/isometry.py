@@ -56,8 +56,10 @@ def gaussian(shape: Sequence[int], rng: np.random.Generator, dtype: type) -> np.
 
 def with_arrays(network: TensorNetwork, arrays: Iterable[np.ndarray]) -> TensorNetwork:
     """Return the same circuit with other values in its tensors."""
-    tensors = [Tensor(data, t.inds, t.tags, t.left_inds) for t, data in zip(network, arrays, strict=True)]
-    return TensorNetwork(tensors, virtual=True, check_collisions=False)
+    network = network.copy()
+    for tensor, data in zip(network, arrays, strict=True):
+        tensor.set_params(data)
+    return network
 
 
 def randomized(network: TensorNetwork, rng: np.random.Generator, dtype: type) -> TensorNetwork:

@@ -1,6 +1,6 @@
 """The product of the gates' Stiefel manifolds, on the flat real vector that TNOptimizer passes around."""
 
-from collections import defaultdict
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -9,33 +9,31 @@ from qtnvi.network.isometry import orthonormalize
 
 
 class Stiefel:
-    """Matrices V with V^+ V = 1, laid end to end. Those of one shape are handled as a stack.
+    """Matrices V with V^+ V = 1, laid end to end. Neighbours of one shape are handled as a stack.
 
     The metric is the embedded one, and the retraction QR (Absil, Mahony and Sepulchre, 2008).
     """
 
     def __init__(self, shapes: Sequence[tuple[int, int]], dtype: type) -> None:
-        self._dtype, self._shapes = dtype, shapes
-        self._starts = np.cumsum([0, *(rows * columns for rows, columns in shapes)])
-        members = defaultdict(list)
-        for number, shape in enumerate(shapes):
-            members[shape].append(number)
-        self._places = [
-            self._starts[numbers, None, None] + np.arange(rows * columns).reshape(rows, columns)
-            for (rows, columns), numbers in members.items()
-        ]
+        self._dtype = dtype
+        self._stacks = [(len(list(run)), *shape) for shape, run in itertools.groupby(shapes)]
+        self._places = [*itertools.starmap(slice, itertools.pairwise(np.cumsum([0, *map(np.prod, self._stacks)])))]
+
+    def stacks(self, x: np.ndarray) -> list[np.ndarray]:
+        """Return a view of each stack of matrices."""
+        entries = x.view(self._dtype)
+        return [entries[place].reshape(shape) for place, shape in zip(self._places, self._stacks, strict=True)]
 
     def matrices(self, x: np.ndarray) -> list[np.ndarray]:
         """Return a view of each gate's matrix."""
-        pieces: list[np.ndarray] = np.split(x.view(self._dtype), self._starts[1:-1])
-        return [piece.reshape(shape) for piece, shape in zip(pieces, self._shapes, strict=True)]
+        return [matrix for stack in self.stacks(x) for matrix in stack]
 
     def tangent(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """Project on the tangent space at x: G - V (V^+ G + G^+ V) / 2."""
 
         def project(v: np.ndarray, g: np.ndarray) -> np.ndarray:
             overlap = v.conj().swapaxes(1, 2) @ g
-            return g - v @ (overlap + overlap.conj().swapaxes(1, 2)) / 2
+            return g - v @ ((overlap + overlap.conj().swapaxes(1, 2)) / 2)
 
         return self._each(project, x, direction)
 
@@ -49,6 +47,6 @@ class Stiefel:
 
     def _each(self, function: Callable[..., np.ndarray], *vectors: np.ndarray) -> np.ndarray:
         result = np.empty_like(vectors[0])
-        for places in self._places:
-            result.view(self._dtype)[places] = function(*(v.view(self._dtype)[places] for v in vectors))
+        for stack, *arguments in zip(*map(self.stacks, (result, *vectors)), strict=True):
+            stack[:] = function(*arguments)
         return result

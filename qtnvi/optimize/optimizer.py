@@ -1,21 +1,24 @@
 """quimb's TNOptimizer, on the Stiefel manifold."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from quimb.tensor import TensorNetwork, TNOptimizer
+from quimb.tensor import Tensor, TensorNetwork, TNOptimizer
 from scipy.optimize import OptimizeResult
 
 from qtnvi.errors import TargetError
 from qtnvi.network.circuit import Circuit
+from qtnvi.network.contraction import Array
 from qtnvi.network.environments import InputDensities
 from qtnvi.network.isometry import matrix_shape, with_arrays
 from qtnvi.network.labels import GATE
 from qtnvi.optimize.descent import LBFGSState, Precondition, SGDState, lbfgs_init, lbfgs_step, sgd_init, sgd_step
 from qtnvi.optimize.manifold import Stiefel
+from qtnvi.variables import as_tensor
 
 Loss = Callable[[Sequence[torch.Tensor]], torch.Tensor]
 """A function of the arrays of all a circuit's tensors."""
@@ -30,17 +33,28 @@ class StiefelOptimizer(TNOptimizer):
 
     TNOptimizer's own methods know no manifold, so it is given ours, in the form that SciPy takes for a custom
     method: SGD if the loss is `noisy`, and else L-BFGS. It is run one step at a time, from a state that can be saved.
+    It spends more on each tensor than a small gate's arithmetic costs, so it gets the gates of each shape as a stack.
     """
 
     def __init__(self, circuit: Circuit, loss: Loss, noisy: bool = False) -> None:
         self._circuit, self._noisy = circuit, noisy
-        self._positions = [position for position, tensor in enumerate(circuit.tensors) if GATE in tensor.tags]
+        alike = defaultdict(list)
+        for position, tensor in enumerate(circuit.tensors):
+            if GATE in tensor.tags:
+                alike[tensor.shape, matrix_shape(tensor)].append(position)
+        self._positions = [position for positions in alike.values() for position in positions]
         gates = [circuit.tensors[position] for position in self._positions]
         self._manifold = Stiefel([*map(matrix_shape, gates)], complex if np.iscomplexobj(gates[0].data) else float)
         self._densities = None if noisy else InputDensities(circuit, self._positions)
         self._metric: tuple[np.ndarray, Precondition] | None = None
-        settings = {"tags": GATE, "optimizer": self._method_step, "autodiff_backend": "torch", "progbar": False}
-        super().__init__(circuit.network, lambda network: loss(network.arrays), device="cpu", **settings)
+        constants = [as_tensor(tensor.data) for tensor in circuit.tensors]
+
+        def loss_of_stacks(stacks: TensorNetwork) -> torch.Tensor:
+            return loss(self._placed(constants, (gate for stack in stacks.arrays for gate in stack.unbind())))
+
+        stacks = TensorNetwork([_stacked([circuit.tensors[n] for n in positions]) for positions in alike.values()])
+        settings = {"optimizer": self._method_step, "autodiff_backend": "torch", "device": "cpu", "progbar": False}
+        super().__init__(stacks, loss_of_stacks, **settings)
 
     def init(self) -> OptimizerState:
         """Return the state at the circuit's own gates."""
@@ -56,7 +70,7 @@ class StiefelOptimizer(TNOptimizer):
         return self.res.state, network
 
     def get_tn_opt(self) -> TensorNetwork:
-        """Return the present network. TNOptimizer's own copy would lose the `left_inds` of the fixed tensors."""
+        """Return the circuit's network with the present gates."""
         return with_arrays(self._circuit.network, self._arrays(self.vectorizer.vector.copy()))
 
     def _method_step(self, *_: Any, at: OptimizerState, **__: Any) -> OptimizeResult:
@@ -90,10 +104,18 @@ class StiefelOptimizer(TNOptimizer):
         return precondition
 
     def _arrays(self, x: np.ndarray) -> list[np.ndarray]:
-        arrays = [tensor.data for tensor in self._circuit.tensors]
-        for position, matrix in zip(self._positions, self._manifold.matrices(x), strict=True):
-            arrays[position] = matrix.reshape(arrays[position].shape)
-        return arrays
+        gates = (gate for stack in self.vectorizer.unpack(x) for gate in stack)
+        return self._placed([tensor.data for tensor in self._circuit.tensors], gates)
+
+    def _placed(self, arrays: Sequence[Array], gates: Iterable[Array]) -> list[Array]:
+        """Return the circuit's arrays with these gates, which come in the order of the stacks."""
+        moved = dict(zip(self._positions, gates, strict=True))
+        return [moved.get(position, array) for position, array in enumerate(arrays)]
+
+
+def _stacked(gates: Sequence[Tensor]) -> Tensor:
+    first = gates[0].inds[0]
+    return Tensor(np.stack([gate.data for gate in gates]), [f"{first} {axis}" for axis in range(gates[0].ndim + 1)])
 
 
 def _finite(at: OptimizerState) -> OptimizerState:

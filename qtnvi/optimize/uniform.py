@@ -12,17 +12,28 @@ from qtnvi.basis.base import Basis
 from qtnvi.density.state import State
 from qtnvi.network.environments import Expectation, Term
 from qtnvi.network.labels import OPERATOR, bra, wire
-from qtnvi.optimize.optimizer import Loss
 from qtnvi.targets.view import View
 
 _LARGEST_CORE = 2**18
 """Numbers in a term's core, past which it is cheaper to keep the points as an index."""
 
+Sample = tuple[np.ndarray, np.ndarray]
+"""The points for one step, and the score at them: (n, D) each."""
 
-class UniformTerms:
-    """Draws points on [-5, 5], and weights each term by the volume of its own wires.
+
+def uniform_samples(view: View, bases: Sequence[Basis], steps: int, points: int, rng: np.random.Generator) -> tuple[Sample, ...]:
+    """Draw points on [-5, 5] for several steps, and ask for all their scores at once.
 
     The box is the basis's reach, which is wider past six Hermite functions: mass could hide outside it.
+    """
+    low, high = np.array([basis.reach for basis in bases]).T
+    z = low + (high - low) * rng.random((steps * points, view.dim))
+    return tuple(zip(np.split(z, steps), np.split(view.finite_score(z), steps), strict=True))
+
+
+class UniformTerms:
+    """Each M_d as a mean over a sample, times the volume of its own wires.
+
     A neighbour of d enters M_d as phi phi^T, which for K Hermite functions spans only 2K - 1 matrices S:
 
         │   │   │
@@ -30,22 +41,20 @@ class UniformTerms:
         │   │   │
     """
 
-    def __init__(self, view: View, graph: nx.Graph, bases: Sequence[Basis], points: int) -> None:
-        self._view, self._graph, self._bases, self._points = view, graph, bases, points
-        self._low, self._high = np.array([basis.reach for basis in bases]).T
+    def __init__(self, graph: nx.Graph, bases: Sequence[Basis]) -> None:
+        self._graph, self._bases = graph, bases
         self._spans = [pair_span(basis) for basis in bases]
 
-    def __call__(self, rng: np.random.Generator) -> list[Term]:
-        z = rng.uniform(self._low, self._high, (self._points, self._view.dim))
-        score = self._view.finite_score(z)
+    def __call__(self, sample: Sample) -> list[Term]:
+        z, score = sample
         values, errors = [], []
         for d, basis in enumerate(self._bases):
             (phi, slope), log_scale = basis.scaled_tables(z[:, d], derivatives=True)
-            weight = np.exp(log_scale) * math.sqrt(self._high[d] - self._low[d])
+            weight = np.exp(log_scale) * math.sqrt(basis.reach[1] - basis.reach[0])
             values.append(phi.T * weight)
-            errors.append((2 * slope.T - score[:, d] * phi.T) * (weight / math.sqrt(self._points)))
+            errors.append((2 * slope.T - score[:, d] * phi.T) * (weight / math.sqrt(len(z))))
         shares = [span @ row_products(phi, phi) for span, phi in zip(self._spans, values, strict=True)]
-        return [self._term(d, errors[d], values, shares) for d in range(self._view.dim)]
+        return [self._term(d, errors[d], values, shares) for d in range(len(values))]
 
     def _term(self, d: int, error: np.ndarray, values: Sequence[np.ndarray], shares: Sequence[np.ndarray]) -> Term:
         """Each table has a column for each point."""
@@ -54,7 +63,7 @@ class UniformTerms:
         if math.prod(ranks) * len(error) ** 2 > _LARGEST_CORE:  # then the points stay an index
             sides = ((error if w == d else values[w], side) for w in wires for side in _sides(w))
             return Term(wires, tuple(Tensor(table, (side, f"g{d}"), tags) for table, side in sides))
-        product = np.ones((1, self._points))
+        product = np.ones((1, error.shape[1]))
         for w in near:
             product = row_products(product, shares[w])
         core = (product @ row_products(error, error).T).reshape(*ranks, len(error), len(error))
@@ -65,16 +74,22 @@ class UniformTerms:
         return Term(wires, (Tensor(core, (*(f"g{d}.{w}" for w in near), *_sides(d)), tags), *spans))
 
 
-def uniform_loss(view: View, graph: nx.Graph, state: State, points: int, rng: np.random.Generator) -> Loss:
-    """Return sum_d tr(rho M_d), with the operators estimated from fresh points at every call."""
-    terms = UniformTerms(view, graph, state.bases, points)
-    expectation = Expectation(state.circuit, terms(np.random.default_rng(0)))  # only its shapes are kept
+class UniformLoss:
+    """sum_d tr(rho M_d) as a function of any circuit's arrays, with each M_d from the last sample given to `update`."""
 
-    def loss(arrays: Sequence[torch.Tensor]) -> torch.Tensor:
-        expectation.update(terms(rng))
-        return expectation(arrays)
+    def __init__(self, state: State, graph: nx.Graph) -> None:
+        self._circuit, self._terms = state.circuit, UniformTerms(graph, state.bases)
+        self._expectation: Expectation | None = None
 
-    return loss
+    def update(self, sample: Sample) -> None:
+        if self._expectation is None:
+            self._expectation = Expectation(self._circuit, self._terms(sample))
+        else:
+            self._expectation.update(self._terms(sample))
+
+    def __call__(self, arrays: Sequence[torch.Tensor]) -> torch.Tensor:
+        assert self._expectation is not None
+        return self._expectation(arrays)
 
 
 def pair_span(basis: Basis) -> np.ndarray:

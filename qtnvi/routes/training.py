@@ -14,8 +14,9 @@ from qtnvi.network.environments import Expectation
 from qtnvi.network.isometry import with_arrays
 from qtnvi.network.labels import GATE
 from qtnvi.optimize.operators import quadrature_points, quadrature_terms
-from qtnvi.optimize.optimizer import OptimizerState, StiefelOptimizer
-from qtnvi.optimize.uniform import uniform_loss
+from qtnvi.optimize.optimizer import Loss, OptimizerState, StiefelOptimizer
+from qtnvi.optimize.staircase import StaircaseLoss
+from qtnvi.optimize.uniform import Sample, UniformLoss, uniform_samples
 from qtnvi.optimize.whole import whole_loss
 from qtnvi.records import Record
 from qtnvi.routes.base import Options, Progress, Route, Step
@@ -25,6 +26,9 @@ class Settings(NamedTuple):
     steps_from_random: int = 2000  # the paper's
     steps_from_projection: int = 100  # what training gains there, it gains early
     steps_on_one_sample: int = 20  # of the whole divergence, before the network can learn where its points are not
+    steps_ahead: int = 16  # whose uniform points share one call of the target, since a small call is mostly overhead
+    numbers_ahead: int = 2**18  # in that call, past which its overhead is nothing
+    share_ahead: float = 0.05  # of the steps so far, which is the most that an early stop can waste
     validate_every: int = 10  # steps; ten times as many if the loss is noisy, since those are short
     patience: int = 2  # validations in a row with no gain
     gain: float = 0.95  # the share of the start's divergence that the winner must be under, to be more than noise
@@ -55,6 +59,8 @@ class TrainingState(Record):
     best: Approximation | None = None
     """By validation, the start included."""
     misses: int = 0
+    ahead: tuple[Sample, ...] = ()
+    """The uniform estimator's samples for the next steps."""
 
 
 class Training(Route):
@@ -80,11 +86,12 @@ class Training(Route):
                 kept = start if validating else replace(start, stop=StepLimit())
                 return Step(None, kept, (stage("train", f"skipped: {reason}"),))
             best = self._validated(start, state.seed) if validating else None
-            state = replace(state, at=self._optimizer(state, rng).init(), best=best)
+            state = self._with_fresh_points(state, rng)
+            state = replace(state, at=self._optimizer(state).init(), best=best)
+        state = self._with_fresh_points(state, rng)
         assert state.at is not None
-        optimizer = self._optimizer(state, rng)
-        moved, network = optimizer.step(state.at)
-        latest = start.refined(State.of(network, start.state.bases))
+        moved, network = self._optimizer(state).step(state.at)
+        latest = start.refined(State(start.state.circuit.like(network), start.state.bases))
         losses = state.losses if moved is None else (*state.losses, moved.loss)
         progress = None if moved is None else Progress("train", len(losses), moved.loss)
         state = replace(state, at=moved or state.at, losses=losses)
@@ -103,7 +110,7 @@ class Training(Route):
             return replace(self._confirmed(state, stop, note), progress=progress)
         if renews and stop is None and (moved is None or on_sample == SETTINGS.steps_on_one_sample):
             state = replace(state, sampled=(len(losses), latest.state))
-            state = replace(state, at=self._optimizer(state, rng).init())
+            state = replace(state, at=self._optimizer(state).init())
         found = state.best or replace(latest, least_kl=0.0, stop=stop)
         return Step(state if stop is None else None, found, (stage("train", note, losses=losses),), progress, not stop)
 
@@ -151,18 +158,38 @@ class Training(Route):
             return "the network is large; give steps= to train it all the same"
         return None
 
-    def _optimizer(self, state: TrainingState, rng: np.random.Generator) -> StiefelOptimizer:
+    def _optimizer(self, state: TrainingState) -> StiefelOptimizer:
         if self._built is None or self._built[0] is not state.sampled:
             (step, around), graph = state.sampled, self._start.wire_graph
             view = self.view.at(self._start.coordinates)
+            loss: Loss
             if self._estimator == "whole":
                 loss = whole_loss(view, around, np.random.default_rng([state.seed, step, 1]))
             elif self._estimator == "quadrature":
                 loss = Expectation(around.circuit, quadrature_terms(view, graph, around.bases))
             else:
-                loss = uniform_loss(view, graph, around, self.options.points, rng)
+                loss = self._uniform_loss
             self._built = state.sampled, StiefelOptimizer(around.circuit, loss, noisy=self._estimator == "uniform")
         return self._built[1]
+
+    @cached_property
+    def _uniform_loss(self) -> StaircaseLoss | UniformLoss:
+        state, graph = self._start.state, self._start.wire_graph
+        return StaircaseLoss.of(state, graph) or UniformLoss(state, graph)
+
+    def _with_fresh_points(self, state: TrainingState, rng: np.random.Generator) -> TrainingState:
+        """Give the uniform estimator its next sample. The points are the same however many are drawn ahead."""
+        if self._estimator != "uniform":
+            return state
+        ahead, loss = state.ahead, self._uniform_loss
+        if not ahead:
+            view, points, done = self.view.at(self._start.coordinates), self.options.points, len(state.losses)
+            useful = min(SETTINGS.steps_ahead, SETTINGS.numbers_ahead / (points * view.dim))
+            affordable = view.oracle.affordable() / (points * view.score_cost)
+            steps = max(int(min(useful, affordable, SETTINGS.share_ahead * done, self._steps - done)), 1)
+            ahead = uniform_samples(view, self._start.state.bases, steps, points, rng)
+        loss.update(ahead[0])
+        return replace(state, ahead=ahead[1:])
 
     def _validated(self, found: Approximation, seed: int) -> Approximation:
         return found.measured(self.view, np.random.default_rng(seed))

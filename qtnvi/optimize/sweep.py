@@ -1,0 +1,157 @@
+"""A sum of three-wire operators on a matrix product state, and its gradient, in one sweep each way.
+
+    ┏━A━━A━━A━┓
+    E v━━C━━v ┃      Each operator is sum_ac (v_a v_a^T) x C_ac x (v_c v_c^T), for a few fixed vectors v.
+    ┗━A━━A━━A━┛
+
+The sum is a Hermitian form in each site, so its gradient is twice the effective Hamiltonian of DMRG applied to that
+site. The environments of a term then serve its value and its three gradients, and all terms go as one stack.
+
+Reference: Schollwöck (2011), "The density-matrix renormalization group in the age of matrix product states",
+https://arxiv.org/abs/1008.3477
+"""
+
+import math
+from collections import defaultdict
+
+import numpy as np
+
+from qtnvi.resources import chunks
+
+_IN_CACHE = 2**16
+"""Numbers in an intermediate of one stack of terms."""
+
+
+def energy_and_gradient(sites: np.ndarray, vectors: np.ndarray, cores: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return sum_d <psi| M_d |psi>, and its gradient by the sites, in their own precision.
+
+    Args:
+        sites: (N, K, out, in). Each but the first is an isometry from the bond before it to its line and the next
+            bond. The bonds at the two ends are open: they are the first and the last lines, taken together.
+        vectors: v, real: (R, K).
+        cores: C for the first D lines, real: (D, R K, R K). Rows are (a, bra) and columns (c, ket), and swapping
+            bra and ket changes nothing. Where a term has no line on one side, it has the identity there.
+    """
+    sweep = _Sweep(sites, vectors)
+    count, size, _, bond = sites.shape
+    ends = defaultdict(list)
+    for line, core in enumerate(cores):
+        first, last = (min(max(line - sweep.hidden + step, 0), count - 1) for step in (-1, 1))
+        if last - first < 2:
+            ends[first, last].append((line, core))
+    for (first, last), terms in ends.items():
+        sweep.add_end_terms(first, last, terms)
+    inner = cores[sweep.hidden + 1 : sweep.hidden + count - 1]
+    if len(inner):
+        for stack in chunks(len(inner), len(vectors) * size * bond**2, _IN_CACHE):
+            sweep.add_inner_terms(stack.start, inner[stack])
+    return sweep.back()
+
+
+class _Sweep:
+    """Gathers the gradient. What a term gives to its first site is kept apart, since the sites before need it too."""
+
+    def __init__(self, sites: np.ndarray, vectors: np.ndarray) -> None:
+        count, size, out, bond = sites.shape
+        self._sites, self._vectors = sites, vectors
+        self.hidden = _lines_in(bond, size)
+        """The lines before the first site's own."""
+        self._lines = self.hidden + count + _lines_in(out, size)
+        self._adjoints = _adjoint(sites.reshape(count, -1, bond))
+        self._begun, self._gradient = np.zeros_like(sites), np.zeros_like(sites)
+        self._densities = np.empty((count, bond, bond), sites.dtype)
+        """E on the bond before each site: E' = sum_k A_k E A_k^+."""
+        self._densities[0] = np.eye(bond)
+        rows = sites.swapaxes(1, 2).reshape(count, -1, bond)
+        closings = _adjoint(rows.reshape(count, out, -1))
+        for n in range(count - 1):
+            self._densities[n + 1] = rows[n].dot(self._densities[n]).reshape(out, -1).dot(closings[n])
+        self._weighted = _times(sites, self._densities)
+
+    def add_inner_terms(self, start: int, cores: np.ndarray) -> None:
+        """Take terms that span three sites each, the first of which begins at site `start`."""
+        before, middle, after = (slice(start + step, start + step + len(cores)) for step in range(3))
+        sites, vectors = self._sites[middle], self._vectors
+        first, last = _mixed(vectors, self._sites[before]), _mixed(vectors, self._sites[after])
+        left, right = _mixed(vectors, self._weighted[before]) @ _adjoint(first), _adjoint(last) @ last
+        met, left_beyond = _carried(left, sites, cores.mT)
+        _, right_beyond = _carried(right, _adjoint(sites), cores)
+        self._begun[before] += _mixed(vectors.T, right_beyond @ first)
+        self._gradient[middle] += (_side_by_side(right) @ met).reshape(*sites.shape[:3:2], -1, len(left[0, 0])).swapaxes(1, 2)
+        self._gradient[after] += _mixed(vectors.T, last @ left_beyond)
+
+    def add_end_terms(self, first: int, last: int, terms: list[tuple[int, np.ndarray]]) -> None:
+        """Take terms that lie within one site or two, which are cheaper as matrices on the sites' product."""
+        _, size, out, bond = self._sites.shape
+        block, second = _in_line_order(self._sites[first]), self._sites[last].reshape(-1, bond)
+        if last > first:
+            block = block @ second.T
+        applied = sum(self._applied(block, first, line, core) for line, core in terms)
+        if last > first:
+            self._gradient[last] += (applied.T @ _in_line_order(self._weighted[first]).conj()).reshape(size, out, bond)
+            applied = applied @ second.conj()
+        self._begun[first] += applied.reshape(bond, size, out).transpose(1, 2, 0)
+
+    def back(self) -> tuple[float, np.ndarray]:
+        """Carry H, the sum of the terms after each bond, to the start: H = sum_k A_k^+ (H' A_k + what begins here)."""
+        _, _, out, bond = self._sites.shape
+        later = np.zeros((out, out), self._sites.dtype)
+        for site, adjoint, begun in zip(self._sites[::-1], self._adjoints[::-1], self._begun[::-1], strict=True):
+            begun += later @ site
+            later = adjoint.dot(begun.reshape(-1, bond))
+        return float(later.trace().real), 2 * (self._gradient + _times(self._begun, self._densities))
+
+    def _applied(self, block: np.ndarray, start: int, line: int, core: np.ndarray) -> np.ndarray:
+        """Return M_d times the amplitudes of the lines from `start` on."""
+        rank, size = self._vectors.shape
+        left, right = (self._vectors[:, : size if 0 <= line + step < self._lines else 1] for step in (-1, 1))
+        matrix = _outer(left).T @ (core.reshape(-1, rank, size).swapaxes(1, 2) .reshape(-1, rank) @ _outer(right)).reshape(rank, -1)
+        sizes = left.shape[1], size, right.shape[1]
+        matrix = matrix.reshape(np.repeat(sizes, 2)).transpose(0, 2, 4, 1, 3, 5).reshape(math.prod(sizes), -1)
+        amplitudes = block.reshape(size ** max(line - 1 - start, 0), len(matrix), -1).swapaxes(0, 1)
+        return _mixed(matrix, amplitudes).swapaxes(0, 1).reshape(block.shape)
+
+
+def _carried(operators: np.ndarray, sites: np.ndarray, cores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Carry R operators O_a across a site and its core: return Z_cj = sum_ak C_cj,ak A_k O_a, and sum_j Z_cj A_j^+.
+
+    Z is laid out as a matrix from (j, in) to (c, out).
+    """
+    count, size, bond, _ = sites.shape
+    products = (sites.reshape(count, 1, -1, bond) @ operators).reshape(count, -1, bond, bond)
+    met = _mixed(cores, products).reshape(count, -1, size, bond, bond).swapaxes(2, 3).reshape(count, -1, size * bond)
+    return met, (met @ _adjoint(_side_by_side(sites))).reshape(operators.shape)
+
+
+def _mixed(weights: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Return real combinations (..., m, n) of matrices (..., n, :, :), without making the weights complex."""
+    *stack, count, rows, columns = matrices.shape
+    parts = np.ascontiguousarray(matrices).reshape(*stack, count, -1).view(weights.dtype)
+    return (weights @ parts).view(matrices.dtype).reshape(*stack, -1, rows, columns)
+
+
+def _times(sites: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Return A_k E for each site and its own E."""
+    return (sites.reshape(len(sites), -1, sites.shape[-1]) @ matrices).reshape(sites.shape)
+
+
+def _side_by_side(matrices: np.ndarray) -> np.ndarray:
+    """(count, n, rows, columns) -> (count, rows, n columns)."""
+    return matrices.swapaxes(1, 2).reshape(len(matrices), matrices.shape[2], -1)
+
+
+def _in_line_order(site: np.ndarray) -> np.ndarray:
+    """(K, out, in) -> (in K, out)."""
+    return site.transpose(2, 0, 1).reshape(-1, site.shape[1])
+
+
+def _adjoint(matrices: np.ndarray) -> np.ndarray:
+    return matrices.conj().mT
+
+
+def _outer(vectors: np.ndarray) -> np.ndarray:
+    return (vectors[:, :, None] * vectors[:, None]).reshape(len(vectors), -1)
+
+
+def _lines_in(bond: int, size: int) -> int:
+    return round(math.log(bond, size))
