@@ -7,6 +7,9 @@ import numpy as np
 
 from qtnvi.network.isometry import orthonormalize
 
+_WELL_CONDITIONED = 10.0
+"""The most that a step may add to the trace of a gate's Gram matrix, and so to its condition number, for Cholesky QR."""
+
 
 class Stiefel:
     """Matrices V with V^+ V = 1, laid end to end. Neighbours of one shape are handled as a stack.
@@ -39,7 +42,7 @@ class Stiefel:
 
     def retract(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Move by `step`, and return to the manifold by QR."""
-        return self._each(orthonormalize, x + step)
+        return self._each(_q_factor, x + step)
 
     def limited(self, step: np.ndarray, length: float) -> np.ndarray:
         """Shorten each gate's part of `step` to `length` at most."""
@@ -50,3 +53,11 @@ class Stiefel:
         for stack, *arguments in zip(*map(self.stacks, (result, *vectors)), strict=True):
             stack[:] = function(*arguments)
         return result
+
+
+def _q_factor(moved: np.ndarray) -> np.ndarray:
+    """Return Q = A R^-1 for A = V + a tangent step, with R^+ R = A^+ A. That is quicker than Householder's QR."""
+    gram = moved.conj().mT @ moved
+    if not np.trace(gram, axis1=1, axis2=2).real.max() < moved.shape[2] + _WELL_CONDITIONED:
+        return orthonormalize(moved)
+    return moved @ np.linalg.inv(np.linalg.cholesky(gram, upper=True))
