@@ -10,8 +10,8 @@ It is the loss of `Expectation` on `UniformTerms`, with the gradient from `sweep
 """
 
 import itertools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -24,23 +24,15 @@ from qtnvi.network.isometry import inputs_of
 from qtnvi.network.labels import variable_of
 from qtnvi.optimize.cores import Cores
 from qtnvi.optimize.sweep import energy_and_gradient
-from qtnvi.optimize.uniform import Sample, pair_span
+from qtnvi.optimize.uniform import LARGEST_CORE, Sample, pair_span
 from qtnvi.resources import require_memory
-
-
-class Settings(NamedTuple):
-    largest_basis: int = 11  # a term at an end is a matrix of K^6 numbers
-    largest_span: int = 21  # which is that of 11 polynomials; a core grows with its square
-
-
-SETTINGS = Settings()
 
 
 class StaircaseLoss:
     """sum_d tr(rho M_d) as a function of the gates' arrays, with each M_d from the last sample given to `update`."""
 
     def __init__(self, circuit: Circuit, basis: Basis, graph: nx.Graph, order: Sequence[int]) -> None:
-        self._cores_of, self._window = Cores(basis, graph, order), circuit.tensors[0].ndim
+        self._cores_of = Cores(basis, graph, order)
         rank, size = self._cores_of.vectors.shape
         largest = max(tensor.size for tensor in circuit.tensors)
         numbers = largest * (8 * rank + 12 * len(circuit.tensors)) + len(order) * (rank * size) ** 2
@@ -52,7 +44,7 @@ class StaircaseLoss:
         order, basis = _order_of_lines(state.circuit), state.bases[0]
         if order is None or any(other != basis for other in state.bases):
             return None
-        if basis.size > SETTINGS.largest_basis or not 3 <= len(pair_span(basis)) <= SETTINGS.largest_span:
+        if basis.size == 1 or (len(pair_span(basis)) * basis.size) ** 2 > LARGEST_CORE:
             return None
         if sum(graph.has_edge(*pair) for pair in itertools.pairwise(order)) < graph.number_of_edges():
             return None
@@ -62,31 +54,43 @@ class StaircaseLoss:
         self._cores = self._cores_of(sample)
 
     def __call__(self, arrays: Sequence[torch.Tensor]) -> torch.Tensor:
-        size = len(arrays[0])
-        bond = size ** (self._window - 1)
-        head = arrays[0].reshape(size, bond, 1)
-        for gate in arrays[1 : self._window]:
-            head = gate.reshape(size, bond, bond) @ head.permute(1, 2, 0).reshape(bond, -1)
-        rest = arrays[self._window :]
-        sites = torch.stack([head.reshape(rest[0].shape), *rest]) if rest else head
-        vectors = self._cores_of.vectors.astype(self._cores.dtype)
-        return _Energy.apply(sites.reshape(-1, *head.shape), vectors, self._cores)
+        gates = [torch.stack(arrays[1:])] if len(arrays) > 1 else []
+        return _WithGradient.apply(self._value_and_gradients, arrays[0], *gates)
+
+    def _value_and_gradients(self, first: np.ndarray, others: np.ndarray | None = None) -> tuple[float, list[np.ndarray]]:
+        """The first gate has no inputs, so it comes apart from the stack of the others."""
+        size, bond = len(first), first[0].size
+        working = np.result_type(self._cores.dtype, 1j if np.iscomplexobj(first) else 1.0)
+        gates = np.empty(0, working) if others is None else others.astype(working)
+        gates = gates.reshape(-1, size, bond, bond)
+        head, merged = first.astype(working).reshape(size, bond, 1), []
+        for gate in gates[: first.ndim - 1]:
+            merged.append(head.transpose(1, 2, 0).reshape(bond, -1))
+            head = gate @ merged[-1]
+        rest = gates[len(merged) :]
+        sites = np.concatenate([head[None], rest]) if len(rest) else head[None]
+        value, by_site = energy_and_gradient(sites, self._cores_of.vectors.astype(self._cores.dtype), self._cores)
+        by_head, by_gate = by_site[0], np.empty_like(gates)
+        by_gate[len(merged) :] = by_site[1:].reshape(rest.shape)
+        for n in reversed(range(len(merged))):
+            by_gate[n] = by_head @ merged[n].conj().T
+            by_head = (gates[n].conj().mT @ by_head).sum(0).reshape(bond, -1, size).transpose(2, 0, 1)
+        return value, [by_head, by_gate]
 
 
-class _Energy(torch.autograd.Function):
-    """The sweep as one operation of autograd, in the precision of the cores."""
+class _WithGradient(torch.autograd.Function):
+    """A NumPy function that gives its own gradients, as one operation of autograd."""
 
     @staticmethod
-    def forward(ctx: Any, sites: torch.Tensor, vectors: np.ndarray, cores: np.ndarray) -> torch.Tensor:
-        array = sites.detach().numpy()
-        working = np.result_type(cores.dtype, 1j if sites.is_complex() else 1.0)
-        energy, gradient = energy_and_gradient(array.astype(working), vectors, cores)
-        ctx.gradient = torch.from_numpy(gradient.astype(array.dtype))
-        return torch.tensor(energy, dtype=torch.float64)
+    def forward(ctx: Any, function: Callable, *tensors: torch.Tensor) -> torch.Tensor:
+        arrays = [tensor.detach().numpy() for tensor in tensors]
+        value, gradients = function(*arrays)
+        ctx.gradients = [g.astype(a.dtype, order="C").reshape(a.shape) for g, a in zip(gradients, arrays)]
+        return torch.from_numpy(np.array(value))
 
     @staticmethod
-    def backward(ctx: Any, weight: torch.Tensor) -> tuple[torch.Tensor, None, None]:
-        return weight * ctx.gradient, None, None
+    def backward(ctx: Any, weight: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        return None, *(torch.from_numpy(weight.item() * gradient) for gradient in ctx.gradients)
 
 
 def _order_of_lines(circuit: Circuit) -> list[int] | None:

@@ -72,16 +72,17 @@ class _Sweep:
         """Take terms that span three sites each, the first of which begins at site `start`."""
         before, middle, after = (slice(start + step, start + step + len(cores)) for step in range(3))
         sites, vectors = self._sites[middle], self._vectors
+        count, size, bond, _ = sites.shape
         first, last = _mixed(vectors, self._sites[before]), _mixed(vectors, self._sites[after])
         left, right = _mixed(vectors, self._weighted[before]) @ _adjoint(first), _adjoint(last) @ last
         met, left_beyond = _carried(left, sites, cores.mT)
         _, right_beyond = _carried(right, _adjoint(sites), cores)
         self._begun[before] += _mixed(vectors.T, right_beyond @ first)
-        self._gradient[middle] += (_side_by_side(right) @ met).reshape(*sites.shape[:3:2], -1, len(left[0, 0])).swapaxes(1, 2)
+        self._gradient[middle] += (_side_by_side(right) @ met).reshape(count, bond, size, bond).swapaxes(1, 2)
         self._gradient[after] += _mixed(vectors.T, last @ left_beyond)
 
     def add_end_terms(self, first: int, last: int, terms: list[tuple[int, np.ndarray]]) -> None:
-        """Take terms that lie within one site or two, which are cheaper as matrices on the sites' product."""
+        """Take terms that lie within one site or two, which are cheaper to apply to the sites' product."""
         _, size, out, bond = self._sites.shape
         block, second = _in_line_order(self._sites[first]), self._sites[last].reshape(-1, bond)
         if last > first:
@@ -103,19 +104,31 @@ class _Sweep:
 
     def _applied(self, block: np.ndarray, start: int, line: int, core: np.ndarray) -> np.ndarray:
         """Return M_d times the amplitudes of the lines from `start` on."""
-        rank, size = self._vectors.shape
+        size = self._vectors.shape[1]
         left, right = (self._vectors[:, : size if 0 <= line + step < self._lines else 1] for step in (-1, 1))
-        matrix = _outer(left).T @ (core.reshape(-1, rank, size).swapaxes(1, 2) .reshape(-1, rank) @ _outer(right)).reshape(rank, -1)
-        sizes = left.shape[1], size, right.shape[1]
-        matrix = matrix.reshape(np.repeat(sizes, 2)).transpose(0, 2, 4, 1, 3, 5).reshape(math.prod(sizes), -1)
-        amplitudes = block.reshape(size ** max(line - 1 - start, 0), len(matrix), -1).swapaxes(0, 1)
-        return _mixed(matrix, amplitudes).swapaxes(0, 1).reshape(block.shape)
+        lines = block.reshape(size ** max(line - 1 - start, 0), left.shape[1], size, right.shape[1], -1)
+        amplitudes = lines.transpose(1, 3, 2, 0, 4)
+        columns = amplitudes.reshape(left.shape[1] * right.shape[1], size, -1)
+        applied = _term_times(columns, left, core, right)
+        return applied.reshape(amplitudes.shape).transpose(3, 0, 2, 1, 4).reshape(block.shape)
+
+
+def _term_times(columns: np.ndarray, left: np.ndarray, core: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Apply one term in its factors to columns (left and right lines, own line, n)."""
+    outer, size, count = columns.shape
+    if count > outer * size:  # then its matrix is worth making
+        identity = np.eye(outer * size, dtype=core.dtype).reshape(outer, size, -1)
+        matrix = _term_times(identity, left, core, right).reshape(outer * size, -1)
+        return _mixed(matrix, columns.reshape(len(matrix), 1, count))
+    sides = (left[:, None, :, None] * right[:, None]).reshape(-1, outer)
+    middles = core.reshape(len(left), size, len(right), size).swapaxes(1, 2).reshape(-1, size, size)
+    return _mixed(sides.T, _mixed(middles, _mixed(sides, columns)[:, :, None])[:, :, 0])
 
 
 def _carried(operators: np.ndarray, sites: np.ndarray, cores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Carry R operators O_a across a site and its core: return Z_cj = sum_ak C_cj,ak A_k O_a, and sum_j Z_cj A_j^+.
 
-    Z is laid out as a matrix from (j, in) to (c, out).
+    Z is one matrix, with rows (c, out) and columns (j, in).
     """
     count, size, bond, _ = sites.shape
     products = (sites.reshape(count, 1, -1, bond) @ operators).reshape(count, -1, bond, bond)
@@ -147,10 +160,6 @@ def _in_line_order(site: np.ndarray) -> np.ndarray:
 
 def _adjoint(matrices: np.ndarray) -> np.ndarray:
     return matrices.conj().mT
-
-
-def _outer(vectors: np.ndarray) -> np.ndarray:
-    return (vectors[:, :, None] * vectors[:, None]).reshape(len(vectors), -1)
 
 
 def _lines_in(bond: int, size: int) -> int:

@@ -14,7 +14,7 @@ from qtnvi.network.environments import Expectation, Term
 from qtnvi.network.labels import OPERATOR, bra, wire
 from qtnvi.targets.view import View
 
-_LARGEST_CORE = 2**18
+LARGEST_CORE = 2**18
 """Numbers in a term's core, past which it is cheaper to keep the points as an index."""
 
 Sample = tuple[np.ndarray, np.ndarray]
@@ -60,7 +60,7 @@ class UniformTerms:
         """Each table has a column for each point."""
         near, tags = sorted(self._graph[d]), (OPERATOR, f"M{d}")
         wires, ranks = tuple(sorted([d, *near])), [len(shares[w]) for w in near]
-        if math.prod(ranks) * len(error) ** 2 > _LARGEST_CORE:  # then the points stay an index
+        if math.prod(ranks) * len(error) ** 2 > LARGEST_CORE:  # then the points stay an index
             sides = ((error if w == d else values[w], side) for w in wires for side in _sides(w))
             return Term(wires, tuple(Tensor(table, (side, f"g{d}"), tags) for table, side in sides))
         product = np.ones((1, error.shape[1]))
