@@ -25,7 +25,7 @@ from qtnvi.network.environments import Expectation, Term
 from qtnvi.network.isometry import matrix_shape, randomized
 from qtnvi.network.labels import wire
 from qtnvi.network.sandwich import expectation_network
-from qtnvi.optimize.uniform import UniformTerms
+from qtnvi.optimize.uniform import UniformTerms, uniform_samples
 from qtnvi.targets.view import View
 from qtnvi.variables import as_tensor
 
@@ -49,7 +49,8 @@ def _loss_and_gradient(dim: int) -> Row:
     rng, graph = np.random.default_rng(0), nx.path_graph(dim)
     layout = Circuit.of(qtnvi.Staircase(window=2).layout([5] * dim, graph))
     circuit = Circuit.of(randomized(absorbed(layout).network, rng, complex))
-    terms = UniformTerms(View.of(qtnvi.targets.synthetic("xshape", dim)), graph, [qtnvi.Hermite(5)] * dim, 500)(rng)
+    view, bases = View.of(qtnvi.targets.synthetic("xshape", dim)), [qtnvi.Hermite(5)] * dim
+    terms = UniformTerms(graph, bases)(*uniform_samples(view, bases, 1, 500, rng))
     (value, gradient, seconds), (whole_value, whole_gradient, whole_seconds) = (
         _differentiated(loss, circuit) for loss in (Expectation(circuit, terms), _term_by_term(circuit, terms))
     )

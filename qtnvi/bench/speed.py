@@ -1,5 +1,6 @@
 """Seconds to fit, to draw and to evaluate: qtnvi beside the baselines and its peers, one after the other."""
 
+import time
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,8 @@ from qtnvi.bench.runner import Cases, Row, Run
 from qtnvi.targets.view import View
 
 DRAWS, EFFECTIVE_DRAWS = 10_000, 1000
+_PAPERS = ((5, 2, 2000), (20, 2, 2000), (100, 2, 2000), (10, 4, 10))
+"""D, the window and the steps, for the paper's method."""
 
 
 def cases(quick: bool) -> Cases:
@@ -28,7 +31,21 @@ def cases(quick: bool) -> Cases:
         for method, job in (("qtnvi", _our_draws), ("nuts", _nuts_draws)):
             run = Run(method, target, dim, 0, "race=draws")
             found[run] = partial(job, run)
+    for dim, window, steps in _PAPERS[: 1 if quick else None]:
+        run = Run(f"quanvi-L{window}", "xshape", dim, 0, "race=paper")
+        found[run] = partial(_paper, run, window, steps)
     return found
+
+
+def _paper(run: Run, window: int, steps: int) -> Row:
+    """Time `preset="paper"` in CPU seconds: the whole fit, and a mean step."""
+    known, clock = qtnvi.targets.synthetic(run.target, run.dim), []
+    options = {"ansatz": qtnvi.Staircase(window), "steps": steps, "seed": run.seed, "progress": False}
+    qtnvi.fit(qtnvi.targets.synthetic(run.target, 3), preset="paper", steps=1, seed=0, progress=False)  # compiles
+    began = time.process_time()
+    q = qtnvi.fit(known, preset="paper", callback=lambda _: clock.append(time.process_time()), **options)
+    cost = {"steps": len(clock), "seconds": time.process_time() - began, "step_ms": 1000 * float(np.diff(clock).mean())}
+    return kl_row(known, q, known.sample(DRAWS, seed=1000 + run.seed)) | cost
 
 
 def _three_jobs(fit: Method, run: Run) -> Row:

@@ -38,7 +38,8 @@ def tables(benchmark: str, rows: Sequence[Row]) -> Tables:
             "Seeds in each cell": _markdown(list(groups), [[_seeds(runs) for runs in groups.values()]]),
         }
     if benchmark == "speed":
-        columns = "method", "target", "dim", "kl", "fisher", "seconds", "sample_seconds", "log_prob_seconds", "status"
+        times = "step_ms", "seconds", "sample_seconds", "log_prob_seconds"
+        columns = "method", "target", "dim", "steps", "kl", "fisher", *times, "status"
         races = grouped(rows, lambda row: row["setting"].partition("=")[2])
         return {race: _plain(runs, columns) for race, runs in races.items()}
     if benchmark == "nutpie":

@@ -1,6 +1,7 @@
 """The uniform estimator's terms on a line of like wires, each summed over its points into a small core.
 
-For K Hermite functions, phi(z) phi(z)^T = sum_a share_a(z) v_a v_a^T with only R = 2K - 1 fixed vectors v. So
+For K Hermite functions, phi(z) phi(z)^T is a Gaussian times polynomials of degree 2K - 2. So it is interpolated from
+R = 2K - 1 Gauss-Hermite nodes, as sum_a share_a(z) v_a v_a^T with v_a = phi(z_a), and
 
     M_d = sum_ac (v_a v_a^T) x C_ac x (v_c v_c^T),      C_ac = mean of share_a(z_(d-1)) share_c(z_(d+1)) u u^T
 
@@ -14,10 +15,10 @@ from typing import NamedTuple
 import networkx as nx
 import numba
 import numpy as np
-import scipy.linalg
+from scipy.special import roots_hermite
 
-from qtnvi.basis.base import Basis
-from qtnvi.optimize.uniform import Sample, pair_span, row_products
+from qtnvi.basis.hermite import Hermite
+from qtnvi.optimize.uniform import Sample
 from qtnvi.resources import chunks
 
 
@@ -33,9 +34,9 @@ Three = tuple[float, float, float]
 class Cores:
     """Makes the cores for the variables in `order`, each of which `graph` joins to the next or to nothing."""
 
-    def __init__(self, basis: Basis, graph: nx.Graph, order: Sequence[int]) -> None:
+    def __init__(self, basis: Hermite, graph: nx.Graph, order: Sequence[int]) -> None:
         self._basis, self._order = basis, list(order)
-        self.vectors = _spanning_vectors(basis)
+        self.vectors = basis.table(roots_hermite(2 * basis.size - 1)[0])
         self._duals = np.linalg.inv((self.vectors @ self.vectors.T) ** 2)
         """From each v^T S v to the shares of S."""
         lines = {d: line for line, d in enumerate(order)}
@@ -49,7 +50,7 @@ class Cores:
         """Return (D, R K, R K), in single precision unless the score is large. Rows are (a, bra), columns (c, ket)."""
         z, score = (table.T[self._order] for table in sample)
         (dim, points), (rank, size) = z.shape, self.vectors.shape
-        real = np.float32 if np.square(score).sum() < SETTINGS.single_precision * points else np.float64
+        real = np.float32 if np.vdot(score, score) < SETTINGS.single_precision * points else np.float64
         vectors, duals = self.vectors.astype(real), self._duals.astype(real)
         shares, errors = np.empty((dim + 1, rank, points), real), np.empty((dim, size, points), real)
         shares[-1] = duals @ np.square(vectors).sum(1, keepdims=True)  # of the identity
@@ -67,29 +68,24 @@ class Cores:
         return [(table.T.astype(real) * weight).reshape(-1, *z.shape).swapaxes(0, 1) for table in tables]
 
 
-def _spanning_vectors(basis: Basis) -> np.ndarray:
-    """Return phi at as few nodes as let phi phi^T there span phi phi^T everywhere, chosen by pivoted QR: (R, K)."""
-    phi = basis.table(basis.quadrature(4.0)[0])
-    _, pivots = scipy.linalg.qr(row_products(phi.T, phi.T), mode="r", pivoting=True)
-    return phi[pivots[: len(pair_span(basis))]]
-
-
 @numba.njit(cache=True, nogil=True)
 def _cores(shares: np.ndarray, neighbours: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Return C as (D, a, bra, c, ket). Only a triangle of u u^T is summed, since it is symmetric."""
     (dim, size, points), rank = errors.shape, shares.shape[1]
-    pairs = [(j, k) for j in range(size) for k in range(j + 1)]
-    products, sums = np.empty((len(pairs), points), errors.dtype), np.empty((rank, rank, len(pairs)), errors.dtype)
+    products = np.empty((size * (size + 1) // 2, points), errors.dtype)
+    sums = np.empty((rank, rank, len(products)), errors.dtype)
     cores = np.empty((dim, rank, size, rank, size), errors.dtype)
     for d in range(dim):
-        for m, (j, k) in enumerate(pairs):
-            for n in range(points):
-                products[m, n] = errors[d, j, n] * errors[d, k, n]
+        for j in range(size):
+            for k in range(j + 1):
+                for n in range(points):
+                    products[j * (j + 1) // 2 + k, n] = errors[d, j, n] * errors[d, k, n]
         _triple_sums(shares[neighbours[d, 0]], shares[neighbours[d, 1]], products, sums)
-        for m, (j, k) in enumerate(pairs):
-            for a in range(rank):
-                for c in range(rank):
-                    cores[d, a, j, c, k] = cores[d, a, k, c, j] = sums[a, c, m] / points
+        for j in range(size):
+            for k in range(j + 1):
+                for a in range(rank):
+                    for c in range(rank):
+                        cores[d, a, j, c, k] = cores[d, a, k, c, j] = sums[a, c, j * (j + 1) // 2 + k] / points
     return cores
 
 
@@ -97,13 +93,12 @@ def _cores(shares: np.ndarray, neighbours: np.ndarray, errors: np.ndarray) -> np
 def _triple_sums(x: np.ndarray, y: np.ndarray, z: np.ndarray, sums: np.ndarray) -> None:
     """sums[i, j, k] = sum_n x[i, n] y[j, n] z[k, n], for y and z of three rows or more.
 
-    Nine sums at a time stay in registers. BLAS needs every product x y written out first, and takes three times as long.
+    Nine sums at a time stay in registers. BLAS needs each x y written out first, and takes three times as long.
     """
     zero = sums.dtype.type(0)
-    for j in range(0, len(y), 3):
-        j = min(j, len(y) - 3)
-        for k in range(0, len(z), 3):
-            k = min(k, len(z) - 3)
+    for y_block in range(0, len(y), 3):
+        for z_block in range(0, len(z), 3):
+            j, k = min(y_block, len(y) - 3), min(z_block, len(z) - 3)  # a last block may overlap the one before
             for i in range(len(x)):
                 first = second = third = (zero, zero, zero)
                 for n in range(x.shape[1]):

@@ -8,7 +8,7 @@ import numpy as np
 from qtnvi.network.isometry import orthonormalize
 
 _WELL_CONDITIONED = 10.0
-"""The most that a step may add to the trace of a gate's Gram matrix, and so to its condition number, for Cholesky QR."""
+"""The most that a step may add to the trace of a gate's Gram matrix, and so to its condition, for Cholesky QR."""
 
 
 class Stiefel:

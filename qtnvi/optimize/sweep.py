@@ -57,7 +57,6 @@ class _Sweep:
         self.hidden = _lines_in(bond, size)
         """The lines before the first site's own."""
         self._lines = self.hidden + count + _lines_in(out, size)
-        self._adjoints = _adjoint(sites.reshape(count, -1, bond))
         self._begun, self._gradient = np.zeros_like(sites), np.zeros_like(sites)
         self._densities = np.empty((count, bond, bond), sites.dtype)
         """E on the bond before each site: E' = sum_k A_k E A_k^+."""
@@ -67,9 +66,14 @@ class _Sweep:
         for n in range(count - 1):
             self._densities[n + 1] = rows[n].dot(self._densities[n]).reshape(out, -1).dot(closings[n])
         self._weighted = _times(sites, self._densities)
+        """A_k E."""
 
     def add_inner_terms(self, start: int, cores: np.ndarray) -> None:
-        """Take terms that span three sites each, the first of which begins at site `start`."""
+        """Take terms that span three sites each, the first of which begins at site `start`.
+
+        Closed with v_a, the site before is B_a and gives the operator B_a E B_a^+. The site after gives B_c^+ B_c.
+        Each of these is carried across the middle site, to meet the site on its other side.
+        """
         before, middle, after = (slice(start + step, start + step + len(cores)) for step in range(3))
         sites, vectors = self._sites[middle], self._vectors
         count, size, bond, _ = sites.shape
@@ -95,15 +99,19 @@ class _Sweep:
 
     def back(self) -> tuple[float, np.ndarray]:
         """Carry H, the sum of the terms after each bond, to the start: H = sum_k A_k^+ (H' A_k + what begins here)."""
-        _, _, out, bond = self._sites.shape
+        count, _, out, bond = self._sites.shape
+        adjoints = _adjoint(self._sites.reshape(count, -1, bond))
         later = np.zeros((out, out), self._sites.dtype)
-        for site, adjoint, begun in zip(self._sites[::-1], self._adjoints[::-1], self._begun[::-1], strict=True):
+        for site, adjoint, begun in zip(self._sites[::-1], adjoints[::-1], self._begun[::-1], strict=True):
             begun += later @ site
             later = adjoint.dot(begun.reshape(-1, bond))
         return float(later.trace().real), 2 * (self._gradient + _times(self._begun, self._densities))
 
     def _applied(self, block: np.ndarray, start: int, line: int, core: np.ndarray) -> np.ndarray:
-        """Return M_d times the amplitudes of the lines from `start` on."""
+        """Return M_d times the amplitudes of the lines from `start` on.
+
+        Past either end, one entry of the identity stands for the line that is not there.
+        """
         size = self._vectors.shape[1]
         left, right = (self._vectors[:, : size if 0 <= line + step < self._lines else 1] for step in (-1, 1))
         lines = block.reshape(size ** max(line - 1 - start, 0), left.shape[1], size, right.shape[1], -1)

@@ -21,7 +21,9 @@ Sample = tuple[np.ndarray, np.ndarray]
 """The points for one step, and the score at them: (n, D) each."""
 
 
-def uniform_samples(view: View, bases: Sequence[Basis], steps: int, points: int, rng: np.random.Generator) -> tuple[Sample, ...]:
+def uniform_samples(
+    view: View, bases: Sequence[Basis], steps: int, points: int, rng: np.random.Generator
+) -> tuple[Sample, ...]:
     """Draw points on [-5, 5] for several steps, and ask for all their scores at once.
 
     The box is the basis's reach, which is wider past six Hermite functions: mass could hide outside it.

@@ -27,3 +27,12 @@ def test_the_lowest_eigenspace(method, dtype):
     (v,) = manifold.matrices(at.x)
     assert at.loss == pytest.approx(values[:3].sum(), abs=1e-8)
     np.testing.assert_allclose(v.conj().T @ v, np.eye(3), atol=1e-12)
+
+
+@pytest.mark.parametrize("length", [0.1, 1e9])
+def test_a_short_or_long_step_is_retracted_by_qr(length):
+    rng, manifold = np.random.default_rng(0), Stiefel([(8, 3)], complex)
+    x = orthonormalize(gaussian((8, 3), rng, complex)).ravel().view(float)
+    step = length * manifold.tangent(x, np.outer(rng.random(8), rng.random(6)).ravel())
+    q, r = np.linalg.qr(*manifold.matrices(x + step))
+    np.testing.assert_allclose(*manifold.matrices(manifold.retract(x, step)), q * np.sign(r.diagonal()), atol=1e-12)

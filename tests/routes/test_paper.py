@@ -10,6 +10,7 @@ from qtnvi.network.boundaries import absorbed
 from qtnvi.network.environments import Expectation
 from qtnvi.network.isometry import isometry_defect
 from qtnvi.optimize import uniform
+from qtnvi.routes import training
 from qtnvi.targets.view import View
 from tests import dense
 
@@ -18,9 +19,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::qtnvi.FitWarning")
 
 @pytest.mark.parametrize(("size", "core"), [(3, 2**18), (7, 2**18), (3, 0)], ids=["K=3", "K=7", "no core"])
 def test_the_uniform_estimator_is_the_weighted_sum_over_its_points(size, core, monkeypatch):
-    monkeypatch.setattr(uniform, "_LARGEST_CORE", core)
+    monkeypatch.setattr(uniform, "LARGEST_CORE", core)
     target, state = qtnvi.targets.synthetic("gmm3", 4), dense.random_state(qtnvi.Staircase(2, 1), [size] * 4)
-    terms = uniform.UniformTerms(View.of(target), nx.path_graph(4), state.bases, 500)(np.random.default_rng(5))
+    (sample,) = uniform.uniform_samples(View.of(target), state.bases, 1, 500, np.random.default_rng(5))
+    terms = uniform.UniformTerms(nx.path_graph(4), state.bases)(sample)
     circuit, edge = absorbed(state.circuit), state.bases[0].reach[1]
     z, psi = np.random.default_rng(5).uniform(-edge, edge, (500, 4)), dense.amplitudes(circuit.network, 4)
     wanted = 0.0
@@ -41,8 +43,8 @@ def test_one_gate_over_all_wires_reaches_the_lowest_eigenvalue(dtype):
     energies = np.linalg.eigvalsh(dense.fisher_matrix(target.score, [5, 5], dense.NODES, np.full(131, dense.STEP)))
     q = qtnvi.fit(target, preset="paper", estimator="quadrature", dtype=dtype, seed=0)
     assert q.report.stop_reason == "converged"
-    training = next(stage for stage in q.report.stages if stage.name == "train")
-    assert training.losses[-1] == pytest.approx(energies[0], rel=1e-3)
+    trained = next(stage for stage in q.report.stages if stage.name == "train")
+    assert trained.losses[-1] == pytest.approx(energies[0], rel=1e-3)
 
 
 def test_the_preset_reaches_the_papers_figure_with_unitary_gates():
@@ -74,6 +76,15 @@ def test_a_seed_fixes_the_result_and_leaves_global_state_alone():
     assert np.abs(first - other).max() > 1e-3
     assert torch.equal(before[0], torch.get_rng_state())
     np.testing.assert_array_equal(before[1], np.random.get_state()[1])  # noqa: NPY002
+
+
+def test_drawing_points_ahead_changes_neither_the_fit_nor_its_evaluations(monkeypatch):
+    monkeypatch.setattr(training, "SETTINGS", training.SETTINGS._replace(share_ahead=1))
+    ahead = run(steps=13)
+    monkeypatch.setattr(training, "SETTINGS", training.SETTINGS._replace(steps_ahead=1))
+    singly = run(steps=13)
+    np.testing.assert_allclose(ahead.mean(), singly.mean(), atol=1e-5)
+    assert ahead.report.evaluations == singly.report.evaluations
 
 
 def test_the_callback_sees_each_step_and_can_stop():
