@@ -15,8 +15,9 @@ from qtnvi.bench.runner import Cases, Row, Run
 from qtnvi.targets.view import View
 
 DRAWS, EFFECTIVE_DRAWS = 10_000, 1000
-_PAPERS = ((5, 2, 2000), (20, 2, 2000), (100, 2, 2000), (10, 4, 10))
-"""D, the window and the steps, for the paper's method."""
+_PAPERS_STEPS = 2000
+_PAPERS_FITS = ((5, 2, _PAPERS_STEPS), (20, 2, _PAPERS_STEPS), (100, 2, _PAPERS_STEPS), (10, 4, 10))
+"""D, the window and the steps. A wide window is only timed."""
 
 
 def cases(quick: bool) -> Cases:
@@ -31,7 +32,7 @@ def cases(quick: bool) -> Cases:
         for method, job in (("qtnvi", _our_draws), ("nuts", _nuts_draws)):
             run = Run(method, target, dim, 0, "race=draws")
             found[run] = partial(job, run)
-    for dim, window, steps in _PAPERS[: 1 if quick else None]:
+    for dim, window, steps in _PAPERS_FITS[: 1 if quick else None]:
         run = Run(f"quanvi-L{window}", "xshape", dim, 0, "race=paper")
         found[run] = partial(_paper, run, window, steps)
     return found
@@ -44,8 +45,9 @@ def _paper(run: Run, window: int, steps: int) -> Row:
     qtnvi.fit(qtnvi.targets.synthetic(run.target, 3), preset="paper", steps=1, seed=0, progress=False)  # compiles
     began = time.process_time()
     q = qtnvi.fit(known, preset="paper", callback=lambda _: clock.append(time.process_time()), **options)
-    cost = {"steps": len(clock), "seconds": time.process_time() - began, "step_ms": 1000 * float(np.diff(clock).mean())}
-    return kl_row(known, q, known.sample(DRAWS, seed=1000 + run.seed)) | cost
+    seconds, step = time.process_time() - began, float(np.diff(clock).mean())
+    row = {"steps": len(clock), "step_ms": 1000 * step, "cpu_seconds": seconds}
+    return row | kl_row(known, q, known.sample(DRAWS, seed=1000 + run.seed)) if steps == _PAPERS_STEPS else row
 
 
 def _three_jobs(fit: Method, run: Run) -> Row:

@@ -38,10 +38,10 @@ def tables(benchmark: str, rows: Sequence[Row]) -> Tables:
             "Seeds in each cell": _markdown(list(groups), [[_seeds(runs) for runs in groups.values()]]),
         }
     if benchmark == "speed":
-        times = "step_ms", "seconds", "sample_seconds", "log_prob_seconds"
-        columns = "method", "target", "dim", "steps", "kl", "fisher", *times, "status"
+        columns = "method", "target", "dim", "kl", "fisher", "seconds", "sample_seconds", "log_prob_seconds", "status"
+        papers = "method", "target", "dim", "steps", "kl", "step_ms", "cpu_seconds", "status"
         races = grouped(rows, lambda row: row["setting"].partition("=")[2])
-        return {race: _plain(runs, columns) for race, runs in races.items()}
+        return {race: _plain(runs, papers if race == "paper" else columns) for race, runs in races.items()}
     if benchmark == "nutpie":
         return _beside_nutpie(rows)
     if benchmark == "scores":

@@ -87,6 +87,12 @@ def test_drawing_points_ahead_changes_neither_the_fit_nor_its_evaluations(monkey
     assert ahead.report.evaluations == singly.report.evaluations
 
 
+def test_a_checkpoint_holds_the_points_drawn_ahead(monkeypatch, tmp_path):
+    monkeypatch.setattr(training, "SETTINGS", training.SETTINGS._replace(share_ahead=1))
+    run(checkpoint=tmp_path / "fit", callback=lambda progress: progress.step == 5)
+    np.testing.assert_array_equal(run(checkpoint=tmp_path / "fit").mean(), run().mean())
+
+
 def test_the_callback_sees_each_step_and_can_stop():
     seen = []
     q = run(callback=lambda progress: seen.append(progress) or progress.step == 4)
