@@ -1,6 +1,7 @@
 """The product of the gates' Stiefel manifolds, on the flat real vector that TNOptimizer passes around."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -20,7 +21,8 @@ class Stiefel:
     def __init__(self, shapes: Sequence[tuple[int, int]], dtype: type) -> None:
         self._dtype = dtype
         self._stacks = [(len(list(run)), *shape) for shape, run in itertools.groupby(shapes)]
-        self._places = [*itertools.starmap(slice, itertools.pairwise(np.cumsum([0, *map(np.prod, self._stacks)])))]
+        ends = itertools.accumulate(map(math.prod, self._stacks), initial=0)
+        self._places = [*itertools.starmap(slice, itertools.pairwise(ends))]
 
     def stacks(self, x: np.ndarray) -> list[np.ndarray]:
         """Return a view of each stack of matrices."""

@@ -34,9 +34,10 @@ class StiefelOptimizer(TNOptimizer):
     TNOptimizer's own methods know no manifold, so it is given ours, in the form that SciPy takes for a custom
     method: SGD if the loss is `noisy`, and else L-BFGS. It is run one step at a time, from a state that can be saved.
     It spends more on each tensor than a small gate's arithmetic costs, so it gets the gates of each shape as a stack.
+    A loss that `takes_stacks` is given those as they are.
     """
 
-    def __init__(self, circuit: Circuit, loss: Loss, noisy: bool = False) -> None:
+    def __init__(self, circuit: Circuit, loss: Loss, noisy: bool = False, takes_stacks: bool = False) -> None:
         self._circuit, self._noisy = circuit, noisy
         alike = defaultdict(list)
         for position, tensor in enumerate(circuit.tensors):
@@ -50,6 +51,8 @@ class StiefelOptimizer(TNOptimizer):
         constants = [as_tensor(tensor.data) for tensor in circuit.tensors]
 
         def loss_of_stacks(stacks: TensorNetwork) -> torch.Tensor:
+            if takes_stacks:
+                return loss(stacks.arrays)
             return loss(self._placed(constants, (gate for stack in stacks.arrays for gate in stack.unbind())))
 
         stacks = TensorNetwork([_stacked([circuit.tensors[n] for n in positions]) for positions in alike.values()])

@@ -29,11 +29,14 @@ from qtnvi.resources import require_memory
 
 
 class StaircaseLoss:
-    """sum_d tr(rho M_d) as a function of the gates' arrays, with each M_d from the last sample given to `update`."""
+    """sum_d tr(rho M_d), with each M_d from the last sample given to `update`.
+
+    It is a function of the gates in order, which may come singly or in stacks.
+    """
 
     def __init__(self, circuit: Circuit, cores: Cores) -> None:
-        self._cores_of = cores
-        rank, gates = len(cores.vectors), circuit.tensors
+        (rank, self._size), gates = cores.vectors.shape, circuit.tensors
+        self._cores_of, self._window = cores, gates[0].ndim
         numbers = gates[-1].size * (8 * rank + 12 * len(gates))  # for one term, and for copies of the gates
         require_memory(16 * numbers, "the loss", "lower the basis size or the window")
 
@@ -52,45 +55,48 @@ class StaircaseLoss:
     def update(self, sample: Sample) -> None:
         self._cores = self._cores_of(sample)
 
-    def __call__(self, arrays: Sequence[torch.Tensor]) -> torch.Tensor:
-        first, *others = arrays
-        stack = torch.stack(others) if others else first.new_empty(0)
-        return _WithGradients.apply(self._value_and_gradients, first, stack)
+    def __call__(self, stacks: Sequence[torch.Tensor]) -> torch.Tensor:
+        return _WithGradient.apply(self._value_and_gradient, *stacks)
 
-    def _value_and_gradients(self, first: np.ndarray, stack: np.ndarray) -> tuple[float, list[np.ndarray]]:
+    def _value_and_gradient(self, entries: np.ndarray) -> tuple[float, np.ndarray]:
         """Merge the first L gates, sweep, and take the first site's gradient back through the merges."""
-        window, size, bond = first.ndim, len(first), first[0].size
+        size, bond = self._size, self._size ** (self._window - 1)
         precision = self._cores.dtype
-        dtype = np.promote_types(precision, np.complex64) if np.iscomplexobj(first) else precision
-        head, gates = first.astype(dtype).reshape(size, bond, 1), stack.astype(dtype).reshape(-1, size, bond, bond)
-        merged, rest = gates[: window - 1], gates[window - 1 :]
+        entries = entries.astype(np.promote_types(precision, np.complex64) if np.iscomplexobj(entries) else precision)
+        head, gates = (
+            entries[: size * bond].reshape(size, bond, 1),
+            entries[size * bond :].reshape(-1, size, bond, bond),
+        )
+        merged, rest = gates[: self._window - 1], gates[self._window - 1 :]
         inputs = []
         for gate in merged:
             inputs.append(head.transpose(1, 2, 0).reshape(bond, -1))
             head = gate @ inputs[-1]
         sites = np.concatenate([head[None], rest]) if len(rest) else head[None]
         value, by_site = energy_and_gradient(sites, self._cores_of.vectors.astype(precision), self._cores)
-        by_head, by_gate = by_site[0], np.empty_like(gates)
-        by_gate[len(merged) :] = by_site[1:].reshape(rest.shape)
+        by_head, by_merged = by_site[0], np.empty_like(merged)
         for n in reversed(range(len(merged))):
-            by_gate[n] = by_head @ inputs[n].conj().T
+            by_merged[n] = by_head @ inputs[n].conj().T
             by_head = (merged[n].conj().mT @ by_head).sum(0).reshape(bond, -1, size).transpose(2, 0, 1)
-        return value, [by_head, by_gate]
+        return value, np.concatenate([by_head, by_merged, by_site[1:]], axis=None)
 
 
-class _WithGradients(torch.autograd.Function):
-    """A NumPy function that gives its own gradients, as one operation of autograd."""
+class _WithGradient(torch.autograd.Function):
+    """A NumPy function of some tensors' entries, laid end to end, that gives its own gradient."""
 
     @staticmethod
     def forward(ctx: Any, function: Callable[..., Any], *tensors: torch.Tensor) -> torch.Tensor:
-        arrays = [tensor.detach().numpy() for tensor in tensors]
-        value, gradients = function(*arrays)
-        ctx.gradients = [g.astype(a.dtype).reshape(a.shape) for g, a in zip(gradients, arrays, strict=True)]
+        ctx.arrays = [tensor.detach().numpy() for tensor in tensors]
+        value, ctx.gradient = function(np.concatenate(ctx.arrays, axis=None))
         return torch.from_numpy(np.array(value))
 
     @staticmethod
     def backward(ctx: Any, weight: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        return None, *(torch.from_numpy(weight.item() * gradient) for gradient in ctx.gradients)
+        rest, gradients = weight.numpy() * ctx.gradient, []
+        for array in ctx.arrays:
+            gradients.append(torch.from_numpy(rest[: array.size].reshape(array.shape)))
+            rest = rest[array.size :]
+        return None, *gradients
 
 
 def _order_of_lines(circuit: Circuit) -> list[int] | None:

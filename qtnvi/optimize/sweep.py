@@ -130,7 +130,8 @@ def _term_times(columns: np.ndarray, left: np.ndarray, core: np.ndarray, right: 
         return _mixed(matrix, columns.reshape(len(matrix), 1, count))
     sides = (left[:, None, :, None] * right[:, None]).reshape(-1, outer)
     middles = core.reshape(len(left), size, len(right), size).swapaxes(1, 2).reshape(-1, size, size)
-    return _mixed(sides.T, _mixed(middles, _mixed(sides, columns)[:, :, None])[:, :, 0])
+    closed = _mixed(sides, columns)
+    return _mixed(sides.T, (middles @ closed.view(core.dtype)).view(closed.dtype))
 
 
 def _carried(operators: np.ndarray, sites: np.ndarray, cores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -146,9 +147,9 @@ def _carried(operators: np.ndarray, sites: np.ndarray, cores: np.ndarray) -> tup
 
 def _mixed(weights: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     """Return real combinations (..., m, n) of matrices (..., n, :, :), without making the weights complex."""
-    *stack, count, rows, columns = matrices.shape
-    parts = np.ascontiguousarray(matrices).reshape(*stack, count, -1).view(weights.dtype)
-    return (weights @ parts).view(matrices.dtype).reshape(*stack, -1, rows, columns)
+    shape = matrices.shape
+    parts = np.ascontiguousarray(matrices).reshape(*shape[:-2], -1).view(weights.dtype)
+    return (weights @ parts).view(matrices.dtype).reshape(*shape[:-3], -1, *shape[-2:])
 
 
 def _times(sites: np.ndarray, matrices: np.ndarray) -> np.ndarray:

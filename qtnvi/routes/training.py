@@ -26,7 +26,7 @@ class Settings(NamedTuple):
     steps_from_random: int = 2000  # the paper's
     steps_from_projection: int = 100  # what training gains there, it gains early
     steps_on_one_sample: int = 20  # of the whole divergence, before the network can learn where its points are not
-    steps_ahead: int = 16  # whose uniform points share one call of the target, since a small call is mostly overhead
+    steps_ahead: int = 32  # whose uniform points share one call of the target, since a small call is mostly overhead
     numbers_ahead: int = 2**18  # in that call, past which its overhead is nothing
     share_ahead: float = 0.05  # of the steps so far, which is the most that an early stop can waste
     validate_every: int = 10  # steps; ten times as many if the loss is noisy, since those are short
@@ -169,7 +169,10 @@ class Training(Route):
                 loss = Expectation(around.circuit, quadrature_terms(view, graph, around.bases))
             else:
                 loss = self._uniform_loss
-            self._built = state.sampled, StiefelOptimizer(around.circuit, loss, noisy=self._estimator == "uniform")
+            optimizer = StiefelOptimizer(
+                around.circuit, loss, self._estimator == "uniform", isinstance(loss, StaircaseLoss)
+            )
+            self._built = state.sampled, optimizer
         return self._built[1]
 
     @cached_property
