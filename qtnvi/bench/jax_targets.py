@@ -1,7 +1,9 @@
 """Targets written again in JAX, for NUTS. Each is checked against its torch twin before it is timed."""
 
 import numpy as np
+import torch
 
+from qtnvi.bench.chain_models import stochastic_volatility
 from qtnvi.bench.peers import JaxLogProb
 from qtnvi.errors import import_extra
 from qtnvi.targets.database import Database
@@ -26,6 +28,19 @@ def xshape(dim: int) -> JaxLogProb:
         wave = jnp.sin(rate * before + phase) * jnp.where(steepness > 0, jnp.tanh(steepness * before), 1.0)
         mean = gain * jnp.where(rate + phase > 0, wave, before / (1 + before**2))
         return plane - ((x[2:] - mean) ** 2).sum() / 2
+
+    return log_prob
+
+
+def volatility(steps: int) -> JaxLogProb:
+    """Return the stochastic volatility chain. Its squared returns are read from the likelihood at unit variance."""
+    jnp = import_extra("jax.numpy", "peers")
+    squares = -2 * stochastic_volatility(steps).observe(torch.zeros(steps).double()).numpy() - np.log(2 * np.pi)
+    level, memory, noise = -0.5, 0.95, 0.25
+
+    def log_prob(x: np.ndarray) -> np.ndarray:
+        shocks = (x[1:] - level - memory * (x[:-1] - level)) / noise
+        return -((x[0] - level) ** 2 + (shocks**2).sum() + (x + squares * jnp.exp(-x)).sum()) / 2
 
     return log_prob
 

@@ -34,6 +34,12 @@ def timed(job: Callable[[], Result]) -> tuple[Result, float]:
     return job(), time.perf_counter() - start
 
 
+def cpu_timed(job: Callable[[], Result]) -> tuple[Result, float]:
+    """Return a job's result and its CPU seconds, over all threads."""
+    start = time.process_time()
+    return job(), time.process_time() - start
+
+
 def forward_kl(log_p: np.ndarray, log_q: np.ndarray) -> float:
     """Estimate KL(p || q) from exact draws of a normalised p.
 

@@ -63,8 +63,14 @@ def nutpie_row(method: str, target: qtnvi.Target, seed: int, settings: Settings 
     ends do not go through Python, so `cpu_seconds` is `gross_cpu_seconds` less `overhead_seconds` for each
     gradient. The subtraction stops at what the gradients alone take, at `gradient_seconds` each.
     """
-    gradient, idle = _pointwise(target)
-    chain = run_chain(gradient, target.dim, seed, settings, low_rank_modified_mass_matrix=method == "nutpie-low-rank")
+    return gradient_row(method, *_pointwise(target), target.dim, seed, settings)
+
+
+def gradient_row(
+    method: str, gradient: Gradient, idle: Gradient, dim: int, seed: int, settings: Settings = SETTINGS
+) -> tuple[np.ndarray, Row]:
+    """The same for a gradient, given a function that is called in the same way but computes nothing."""
+    chain = run_chain(gradient, dim, seed, settings, low_rank_modified_mass_matrix=method == "nutpie-low-rank")
     stopped = not len(chain.draws)
     effective = 0.0 if stopped else effective_size(chain.draws)
     if not (stopped or effective > 0):
@@ -73,7 +79,7 @@ def nutpie_row(method: str, target: qtnvi.Target, seed: int, settings: Settings 
     points = chain.last[None] if stopped else chain.draws
     gradients = round(chain.warm_up_gradients + scale * chain.gradients)
     gross = chain.warm_up_seconds + scale * chain.seconds
-    overhead = _overhead(idle, target.dim)
+    overhead = _overhead(idle, dim)
     one = max(_seconds_a_call(gradient, points) - _seconds_a_call(idle, points), 0.0)
     return chain.draws, {
         "evaluations": gradients,

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 import qtnvi
-from qtnvi.bench.measures import timed
+from qtnvi.bench.measures import cpu_timed
 from qtnvi.errors import TargetError, import_extra
 
 JaxLogProb = Callable[[Any], Any]
@@ -24,7 +24,7 @@ _POINTS_AT_ONCE = 500
 
 @dataclass(frozen=True)
 class NutsRun:
-    """One chain of NUTS. `seconds` holds the warm-up, and neither compiling nor estimating the effective size."""
+    """One chain of NUTS. Its CPU `seconds` hold the warm-up, but not compiling or estimating the effective size."""
 
     draws: np.ndarray
     effective: float
@@ -51,7 +51,7 @@ def nuts(log_prob: JaxLogProb, dim: int, effective: int = 1000, seed: int = 0) -
 
     def advance() -> np.ndarray:
         nonlocal state, seconds, gradients
-        (state, (points, steps)), took = timed(lambda: jax.block_until_ready(block(state)))
+        (state, (points, steps)), took = cpu_timed(lambda: jax.block_until_ready(block(state)))
         seconds, gradients = seconds + took, gradients + int(np.sum(steps))
         return np.asarray(points)
 
@@ -60,7 +60,7 @@ def nuts(log_prob: JaxLogProb, dim: int, effective: int = 1000, seed: int = 0) -
         state = kernel.init(jax.random.PRNGKey(seed), _WARM_UP, start, (), {})
         state = jax.tree.map(np.asarray, state)  # no weak types, so that one compilation serves every block
         scan = jax.jit(lambda state: jax.lax.scan(step, state, length=_BLOCK))
-        block, compile_seconds = timed(lambda: scan.lower(state).compile())
+        block, compile_seconds = cpu_timed(lambda: scan.lower(state).compile())
         for _ in range(_WARM_UP // _BLOCK):
             advance()
         draws, reached = np.empty((0, dim)), 0.0
@@ -68,6 +68,25 @@ def nuts(log_prob: JaxLogProb, dim: int, effective: int = 1000, seed: int = 0) -
             draws = np.concatenate([draws, advance()])
             reached = float(diagnostics.effective_sample_size(draws[None]).min())
     return NutsRun(draws, reached, seconds, compile_seconds, gradients)
+
+
+def compiled_gradient(log_prob: JaxLogProb, dim: int) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+    """Return a function from one point to log p and its gradient, compiled by XLA in double precision."""
+    jax = import_extra("jax", "peers")
+
+    def both(x: Any) -> Any:
+        value, gradient = jax.value_and_grad(log_prob)(x)
+        return jax.numpy.append(gradient, value)
+
+    with jax.enable_x64(True):
+        compiled = jax.jit(both).lower(np.zeros(dim)).compile()
+
+    def gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
+        with jax.enable_x64(True):  # nutpie calls from a thread of its own
+            answer = np.array(compiled(x))
+        return answer[-1], answer[:-1]
+
+    return gradient
 
 
 def require_same_density(log_prob: JaxLogProb, target: qtnvi.Target) -> None:
