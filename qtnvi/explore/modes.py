@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from qtnvi.approximation import Approximation
 from qtnvi.errors import TargetError
 from qtnvi.explore import census
-from qtnvi.explore.locate import locate
+from qtnvi.explore.locate import explore, locate
 from qtnvi.explore.potential import heights_above
 from qtnvi.explore.quick import quick_survey
 from qtnvi.explore.rivals import rival_modes
@@ -207,10 +207,10 @@ class _Search:
             if not is_sound(view, self._peak, start[None])[0]:
                 continue
             try:
-                peak = locate(view, self._rng, Mode(start, home.sd, 0.01 * home.conditional_sd))
+                peak = self._climbed(start)
             except TargetError:  # a walker in a region of overflow, which is no mode
                 continue
-            if not self._missed(peak.modes[0].centre[None])[0]:
+            if peak is None:
                 break  # it was only slow to come home, as the lower ones will be
             others = [*self._known, *(each.modes[0] for each in peaks)]
             is_new = not any(_is_same(peak.modes[0], other) for other in others)
@@ -261,6 +261,19 @@ class _Search:
         if ripples.any():
             ripples[ripples] = ~(heights_above(view, self._peak, points[ripples]) > -SETTINGS.ripple)
         return points[~ripples]
+
+    def _climbed(self, start: np.ndarray) -> Survey | None:
+        """Return the survey of the peak that a point leads to, or None if the fit has that mass already.
+
+        Among many variables the last nats of a climb take long, so like a walker it is dropped once it is home.
+        """
+        home = self._home
+        for found in explore(self._view, self._rng, Mode(start, home.sd, 0.01 * home.conditional_sd)):
+            if isinstance(found, Survey):
+                return found if self._missed(found.modes[0].centre[None])[0] else None
+            if not self._few and self._at_home(found.centre[None])[0]:
+                break
+        return None
 
     def _lacked_within(self, width: float, count: int) -> float:
         """Return the mass that the fit lacks, by importance sampling from a Gaussian so many sds wide."""

@@ -4,7 +4,7 @@ The Hessian comes from differences of the score, with variables that share no ne
 (Curtis, Powell and Reid, 1974). A chain of any length takes three colours.
 """
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
 import networkx as nx
@@ -23,6 +23,7 @@ class Settings(NamedTuple):
     most_steps: int = 60
     wide: float = 0.7  # scales: differences that see across kinks
     narrow: float = 1e-3  # and those that keep a flat direction flat, for the last few nats
+    close: float = 3.0  # nats gained by a step, below which those are the last few
     lengths: tuple[float, ...] = (0.0, *4.0 ** np.arange(-6, -1), 0.25, 0.5, 1.0, 2.0, 4.0, 16.0)  # of a Newton step
     steep: float = 2.5  # the score times the scale, at a draw from the Gaussian, that shows it to be too wide
 
@@ -34,21 +35,24 @@ def newton_ascent(view: View, mode: Mode, graph: nx.Graph, rng: np.random.Genera
     """Yield each step's centre and scale, and return the last with its marginal sds."""
     centre, scale, curvature = mode.centre, mode.conditional_sd, _Curvature(view, graph, rng)
     precision, noise = scipy.sparse.eye_array(view.dim).tocsc(), np.zeros(view.dim)
-    highest = -np.inf
+    highest, was_close = -np.inf, False
     for _ in range(SETTINGS.most_steps):
-        scores = curvature.scores(centre, scale, SETTINGS.wide)
-        broken = ~(np.abs(scores) < OVERFLOW).all((0, 1, 2))
+        # A step after a small gain will most likely need the narrow differences too, so both kinds share their calls.
+        widths = (SETTINGS.wide, SETTINGS.narrow) if was_close else (SETTINGS.wide,)
+        scores = curvature.scores(centre, scale, widths)
+        broken = ~(np.abs(scores[0]) < OVERFLOW).all((0, 1, 2))
         if broken.any():
             scale = np.where(broken, scale / 2, scale)
             continue
-        gradient, precision, noise = curvature.read(scores, SETTINGS.wide)
-        step = scale * _Factor(precision, 0.1 * noise).solve(gradient)
-        move, gain = _line_search(view, centre, step, curvature.cloud, scale)
-        scores = curvature.scores(centre, scale, SETTINGS.narrow) if gain < 3 else np.array(np.nan)
-        if np.isfinite(scores).all():
-            gradient, exact, _ = curvature.read(scores, SETTINGS.narrow)
-            step = scale * _Factor(exact, np.zeros(view.dim)).solve(gradient)
-            move, gain = max((move, gain), _line_search(view, centre, step, curvature.cloud, scale), key=lambda m: m[1])
+        gradient, precision, noise = curvature.read(scores[0], SETTINGS.wide)
+        steps = [scale * _Factor(precision, 0.1 * noise).solve(gradient), *curvature.exact_steps(scores[1:], scale)]
+        moves = _line_search(view, centre, steps, curvature.cloud, scale)
+        is_close = moves[0][1] < SETTINGS.close
+        if is_close and not was_close:
+            steps = curvature.exact_steps(curvature.scores(centre, scale, (SETTINGS.narrow,)), scale)
+            moves += _line_search(view, centre, steps, curvature.cloud, scale)
+        move, gain = max(moves, key=lambda found: found[1]) if is_close else moves[0]
+        was_close = is_close
         if view.has_log_prob:  # the smoothed slope can lead down a widening ridge, a little at a time
             here, there = view.log_prob(np.stack([centre, centre + move]))
             highest = max(highest, here)
@@ -98,15 +102,20 @@ class _Curvature:
         pairs = 4 if self._colours.max() < 16 and view.has_cheap_score else 1
         half = SETTINGS.wide * rng.standard_normal((pairs, view.dim))
         self.cloud = np.concatenate([half, -half])
-        numbers = 2 * len(self.cloud) * (int(self._colours.max()) + 1) * view.dim
+        numbers = 4 * len(self.cloud) * (int(self._colours.max()) + 1) * view.dim
         remedy = "fit fewer variables, or write the model so that none interacts with so many others"
         require_memory(64 * numbers + 100 * self._pattern.nnz, "finding the target's curvature", remedy)
 
-    def scores(self, centre: np.ndarray, scale: np.ndarray, step: float) -> np.ndarray:
-        """Return scores, in scales, with each colour moved up and down: (cloud, 2, colours, D)."""
-        moves = (self._colours == np.arange(self._colours.max() + 1)[:, None]) * self._signs * step
-        offsets = self.cloud[:, None, None] + np.stack([moves, -moves])
+    def scores(self, centre: np.ndarray, scale: np.ndarray, widths: Sequence[float]) -> np.ndarray:
+        """Return scores, in scales, with each colour moved up and down: (widths, cloud, 2, colours, D)."""
+        moves = (self._colours == np.arange(self._colours.max() + 1)[:, None]) * self._signs
+        offsets = self.cloud[:, None, None] + np.multiply.outer(widths, np.stack([moves, -moves]))[:, None]
         return self._view.score(centre + scale * offsets.reshape(-1, len(scale)), scale).reshape(offsets.shape) * scale
+
+    def exact_steps(self, scores: np.ndarray, scale: np.ndarray) -> list[np.ndarray]:
+        """Return the undamped Newton step from each set of narrow differences that is finite."""
+        found = [self.read(each, SETTINGS.narrow) for each in scores if np.isfinite(each).all()]
+        return [scale * _Factor(exact, np.zeros(len(scale))).solve(gradient) for gradient, exact, _ in found]
 
     def read(self, scores: np.ndarray, step: float) -> tuple[np.ndarray, csc_array, np.ndarray]:
         """Return the gradient, minus the Hessian, and the standard error of each of its rows."""
@@ -128,23 +137,31 @@ def _colours(pattern: scipy.sparse.coo_array) -> np.ndarray:
 
 
 def _line_search(
-    view: View, centre: np.ndarray, step: np.ndarray, cloud: np.ndarray, scale: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Return the move along `step` to where the smoothed slope first turns, and the nats that it gains."""
-    lengths = np.array(SETTINGS.lengths)
-    points = (centre + lengths[:, None] * step)[:, None] + (scale * cloud if view.has_cheap_score else 0.0)
-    slopes = (view.score(points.reshape(-1, view.dim), scale) @ step).reshape(len(lengths), -1).mean(1)
-    rising = (slopes > 0) & np.isfinite(slopes) & rprop.usable(view, points.mean(1))
-    last = len(rising) - 1 if rising.all() else int(rising.argmin()) - 1
-    if last < 0 or not np.isfinite(step).all():
-        return np.zeros_like(step), 0.0
-    if last == 0 and np.abs(step / scale).max() * lengths[1] > 1:  # even the shortest rung is far too long
-        return _line_search(view, centre, step * lengths[1], cloud, scale)
-    length, gain = lengths[last], np.trapezoid(slopes[: last + 1], lengths[: last + 1])
-    if not rising.all() and slopes[last + 1] <= 0:
-        further = (lengths[last + 1] - length) * slopes[last] / (slopes[last] - slopes[last + 1])
-        length, gain = length + further, gain + further * slopes[last] / 2
-    return length * step, float(gain)
+    view: View, centre: np.ndarray, steps: Sequence[np.ndarray], cloud: np.ndarray, scale: np.ndarray
+) -> list[tuple[np.ndarray, float]]:
+    """Return the move along each step to where the smoothed slope first turns, and the nats that it gains."""
+    if not steps:
+        return []
+    lengths, moves = np.array(SETTINGS.lengths), []
+    rungs = centre + lengths[:, None] * np.array(steps)[:, None]
+    points = rungs[:, :, None] + (scale * cloud if view.has_cheap_score else 0.0)
+    scores = view.score(points.reshape(-1, view.dim), scale).reshape(points.shape)
+    usable = rprop.usable(view, rungs.reshape(-1, view.dim)).reshape(len(steps), -1)
+    for step, score, inside in zip(steps, scores, usable, strict=True):
+        slopes = (score @ step).mean(1)
+        rising = (slopes > 0) & np.isfinite(slopes) & inside
+        last = len(rising) - 1 if rising.all() else int(rising.argmin()) - 1
+        if last < 0 or not np.isfinite(step).all():
+            moves.append((np.zeros_like(step), 0.0))
+        elif last == 0 and np.abs(step / scale).max() * lengths[1] > 1:  # even the shortest rung is far too long
+            moves += _line_search(view, centre, [step * lengths[1]], cloud, scale)
+        else:
+            length, gain = lengths[last], np.trapezoid(slopes[: last + 1], lengths[: last + 1])
+            if not rising.all() and slopes[last + 1] <= 0:
+                further = (lengths[last + 1] - length) * slopes[last] / (slopes[last] - slopes[last + 1])
+                length, gain = length + further, gain + further * slopes[last] / 2
+            moves.append((length * step, float(gain)))
+    return moves
 
 
 class _Factor:

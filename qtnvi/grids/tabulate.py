@@ -20,6 +20,7 @@ from scipy.special import roots_legendre
 
 from qtnvi.grids.grid import Grid
 from qtnvi.resources import chunks
+from qtnvi.targets.skeletons import low_rank_tables
 from qtnvi.targets.tables import Slice, score_tables
 from qtnvi.targets.view import View
 from qtnvi.variables import as_tensor
@@ -94,11 +95,14 @@ def from_score(
     anchor: np.ndarray,
     scale: np.ndarray,
     careful: bool,
+    low_rank: bool = False,
 ) -> list[Table]:
     """Integrate the score from node to node. Distant tables share their points.
 
     The quick rule is Gauss's on two points, and comes with an estimate of its error. The careful one
     takes four, on pieces of length `scale` at most: far out in a stretched tail, nodes are many scales apart.
+
+    With `low_rank`, tables of two variables are completed from a few rows and columns. Any that cannot be are left out.
     """
     breaks = {v: np.sort(np.append(grids[v].nodes, anchor[v])) for v, *_ in counts}
     # A cusp is not resolved by any scale, so a careful rule has as many pieces as are cheap.
@@ -106,10 +110,12 @@ def from_score(
     fewest = min(max(_CHEAP_NUMBERS // (4 * largest * view.dim), 1), _MOST_PIECES)
     rules = {v: _rule(ends, *((scale[v], fewest, 4) if careful else (np.inf, 1, 2))) for v, ends in breaks.items()}
     slices = [Slice(scope, (rules[scope[0]][0], *(grids[d].nodes for d in scope[1:]))) for scope in counts]
-    scores = score_tables(view, graph, anchor, slices, scale)[::-1]
+    scores = (low_rank_tables if low_rank else score_tables)(view, graph, anchor, slices, scale)[::-1]
     tables = []
     for scope, count in counts.items():
         v, score = scope[0], scores.pop()
+        if score is None:
+            continue
         shape, score = (-1, *score.shape[1:]), score.reshape(len(score), -1)
         (nodes, weights, starts), below = rules[v], int(np.searchsorted(grids[v].nodes, anchor[v]))
         with np.errstate(invalid="ignore", over="ignore"):

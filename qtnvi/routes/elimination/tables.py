@@ -52,6 +52,8 @@ class Discretization(Record):
     fineness: float = 1.0
     breaks: tuple[tuple[int, np.ndarray], ...] = ()
     """For each variable that has been looked at, where log p jumps or kinks along it. `bases` is then only its size."""
+    full_rank: frozenset[Scope] = frozenset()
+    """The tables that could not be completed from a few rows and columns."""
 
     @property
     def broken(self) -> dict[int, np.ndarray]:
@@ -74,7 +76,9 @@ class Tables:
         if view.factors is not None:
             tables = tabulate.from_factors(view, list(self._nodes), self.grids)
         else:
-            tables = self._recovered(plan.scopes.keys() - plan.delicate, careful=False)
+            tables = self._completed(plan.scopes.keys() - plan.delicate)
+            done = {table.variables for table in tables}
+            tables += self._recovered(plan.scopes.keys() - plan.delicate - done, careful=False)
             tables += self._recovered(plan.delicate, careful=True)
         self.model: GridModel = eliminate(separators, tables, self.grids)
         for table in self._doubtful_remade(tables):
@@ -114,6 +118,21 @@ class Tables:
         cheaper = sum(sizes) < max(budget / view.dim, 6 * passes * max(sizes, default=0))
         misled = any(scope[0] in self.plan.broken for scope in scopes)  # a score knows nothing of a jump
         return view.has_log_prob and (cheaper or misled or not view.has_cheap_score)
+
+    def _completed(self, scopes: Collection[Scope]) -> list[Table]:
+        """Return the tables of two variables that prove to have low rank, if tabulating them whole is expensive."""
+        plan = self.plan
+        pairs = {scope: n for scope, n in plan.scopes.items() if len(scope) == 2 and scope in scopes}
+        pairs = {scope: n for scope, n in pairs.items() if scope not in plan.full_rank}
+        if sum(map(self._size, pairs)) * self._view.dim < SETTINGS.cheap or self._by_differences(
+            scopes, SETTINGS.cheap
+        ):
+            return []
+        tables = tabulate.from_score(
+            self._view, self._graph, pairs, self.grids, self._anchor, self._scale, careful=False, low_rank=True
+        )
+        self.plan = replace(plan, full_rank=plan.full_rank | (pairs.keys() - {table.variables for table in tables}))
+        return tables
 
     def _recovered(self, scopes: Collection[Scope], careful: bool) -> list[Table]:
         view, counts = self._view, {scope: count for scope, count in self.plan.scopes.items() if scope in scopes}
