@@ -41,7 +41,7 @@ class Narrowed(Basis):
 
     def scaled_tables(self, z: np.ndarray, derivatives: bool) -> tuple[list[np.ndarray], np.ndarray]:
         tables, log_scale = self.base.scaled_tables(z, derivatives)
-        return [table @ self.combinations for table in tables], log_scale
+        return [(self.combinations.T @ table.T).T for table in tables], log_scale  # a sweep wants the points last
 
     def quadrature(self, fineness: float) -> tuple[np.ndarray, np.ndarray]:
         return self.base.quadrature(fineness)

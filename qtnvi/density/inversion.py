@@ -6,6 +6,7 @@ kept inside a bracket, finds the point in it. A mixture is drawn by composition:
 Reference: Devroye (1986), "Non-Uniform Random Variate Generation", chapter 2.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -28,20 +29,33 @@ class Inverter:
     powers: np.ndarray
     """Each cell's polynomial coefficients: (cells, ORDER, K)."""
     cumulative: np.ndarray
-    """∫ phi_j phi_k up to each cell's edge, as a packed triangle with the off-diagonal doubled."""
+    """∫ f_j f_k up to each cell's edge, as a packed triangle with the off-diagonal doubled: (sets, cells + 1, pairs)."""
 
     @classmethod
-    def of(cls, basis: Basis) -> "Inverter":
+    def of(cls, basis: Basis, sets: np.ndarray | None = None) -> "Inverter":
+        """The functions f are phi. Given `sets` (J, B, K), they are J sets of B combinations of phi."""
         table = piecewise(basis)
-        cells, size = len(table.at_nodes), table.size
-        require_memory(4 * (cells + 16) * size**2, f"drawing from {size} basis functions", "lower the basis size")
-        rows, columns = np.tril_indices(size)
-        cumulative = np.zeros((cells + 1, len(rows)))
-        for part in chunks(cells, size**2):
-            grams = (table.weighted[part].transpose(0, 2, 1) @ table.weighted[part])[:, rows, columns]
-            cumulative[1:][part] = grams * np.where(rows == columns, 1.0, 2.0)
-        np.cumsum(cumulative, axis=0, out=cumulative)
+        cells, (count, size) = len(table.at_nodes), (1, table.size) if sets is None else sets.shape[:2]
+        require_memory(
+            4 * count * (cells + 16) * size**2, f"drawing from {size} basis functions", "lower the basis size"
+        )
+        values = table.weighted[None]
+        if sets is not None:
+            values = (values.reshape(-1, table.size) @ sets.swapaxes(1, 2)).reshape(count, cells, ORDER, size)
+        entries, factors = _triangle(size)
+        cumulative = np.zeros((count, cells + 1, len(entries)))
+        for part in chunks(cells, count * size**2):
+            grams = values[:, part].swapaxes(2, 3).copy() @ values[:, part]
+            cumulative[:, 1:][:, part] = grams.reshape(count, -1, size**2).take(entries, axis=2) * factors
+        np.cumsum(cumulative, axis=1, out=cumulative)
         return cls(table, table.powers, cumulative)
+
+
+@functools.lru_cache(maxsize=64)
+def _triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the places of a flattened matrix's lower triangle, and how many entries each stands for."""
+    rows, columns = np.tril_indices(size)
+    return rows * size + columns, np.where(rows == columns, 1.0, 2.0)
 
 
 def quantiles(basis: Basis, density_matrix: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
@@ -56,7 +70,7 @@ def quantiles(basis: Basis, density_matrix: np.ndarray, probabilities: np.ndarra
     degree = np.add.outer(np.arange(ORDER), np.arange(ORDER)).ravel()
     polynomials = np.array([np.bincount(degree, product.ravel()) for product in products]).reshape(-1, _TERMS)
     within = (wanted - below[cells]) / np.maximum(masses[cells], 1e-300)
-    _solve(polynomials[place], within, np.empty(_TERMS))
+    _solve(polynomials[place], within)
     return table.at(cells + (within + 1) / 2)
 
 
@@ -68,25 +82,30 @@ def draw_leg(
     position: np.ndarray,
     features: np.ndarray,
     rest: np.ndarray,
+    incoming: np.ndarray | None = None,
 ) -> None:
-    """Draw z from sum_j (sum_k A[k, j] phi_k(z))^2, for each point's real A in `amplitudes` (n, K, J).
+    """Draw z from sum_j (sum_k A[j, k] phi_k(z))^2, for each point's real A in `amplitudes` (n, J, K).
 
     The sum over j is a mixture: one uniform picks j, and the other inverts that component's CDF. Given only one
     uniform a point, it inverts the whole sum's, which takes longer but makes z a smooth function of that uniform.
-    Fills `position` (z in units of cells), `features` (phi(z)), and `rest` (phi(z) A, normalised).
+    Fills `position` (z in units of cells), `features` (phi(z)), and `rest` (A phi(z), normalised).
+
+    If A[j] = incoming @ sets[j], `cumulative` may be that of those sets. Each value of the CDF is then a quadratic
+    form in `incoming` (n, B), which behind a small bond is much shorter than A[j]. It needs both uniforms.
     """
-    count, size, components = amplitudes.shape
+    count, components, _ = amplitudes.shape
     cells, t, squares = np.empty(count, np.int64), np.empty(count), np.zeros((count, _TERMS))
-    scratch = np.zeros(components), np.empty(size), np.zeros(cumulative.shape[1]), np.empty(ORDER)
-    _bisect(amplitudes, uniforms, powers, cumulative, cells, t, squares, *scratch)
-    _solve(squares, t, np.empty(_TERMS))
-    features[:], rest[:] = 0.0, 0.0
+    scratch = np.zeros(components), np.zeros(cumulative.shape[2]), np.empty(ORDER)
+    vectors = amplitudes if incoming is None else incoming.reshape(count, 1, -1)
+    _bisect(amplitudes, vectors, uniforms, powers, cumulative, cells, t, squares, *scratch)
+    _solve(squares, t)
     _collapse(amplitudes, powers, cells, t, position, features, rest)
 
 
 @kernel(fastmath=_FAST)
 def _bisect(
     amplitudes: np.ndarray,
+    vectors: np.ndarray,
     uniforms: np.ndarray,
     powers: np.ndarray,
     cumulative: np.ndarray,
@@ -94,23 +113,21 @@ def _bisect(
     shares: np.ndarray,
     squares: np.ndarray,
     weights: np.ndarray,
-    a: np.ndarray,
     packed: np.ndarray,
     root: np.ndarray,
 ) -> None:
     """Find each point's cell, the share of the cell's mass below the point, and the density's polynomial there."""
-    points, size, count = amplitudes.shape
+    points, count, size = amplitudes.shape
     for n in range(points):
         first, last = 0, count - 1
         if uniforms.shape[1] > 1:
             total = 0.0
             for j in range(count):
-                weights[j] = 0.0
-            for k in range(size):
-                for j in range(count):
-                    weight = amplitudes[n, k, j] * amplitudes[n, k, j]
-                    weights[j] += weight
-                    total += weight
+                weight = 0.0
+                for k in range(size):
+                    weight += amplitudes[n, j, k] * amplitudes[n, j, k]
+                weights[j] = weight
+                total += weight
             left = uniforms[n, 0] * total - weights[0]
             while left >= 0 and first < count - 1:
                 first += 1
@@ -119,19 +136,20 @@ def _bisect(
         for entry in range(packed.size):
             packed[entry] = 0.0
         for component in range(first, last + 1):
-            start = 0
-            for k in range(size):
-                a[k] = amplitudes[n, k, component]
+            a, start = vectors[n, component if vectors.shape[1] > 1 else 0], 0
+            for k in range(a.size):
+                row, factor = packed[start:], a[k]
                 for j in range(k + 1):
-                    packed[start + j] += a[k] * a[j]
+                    row[j] += factor * a[j]
                 start += k + 1
 
+        integrals = cumulative[first if cumulative.shape[0] > 1 else 0]
         cell, end, below, above, wanted = 0, powers.shape[0], 0.0, 0.0, 0.0
         middle = end  # the first pass finds the whole mass
         while middle > cell:
             mass = 0.0
             for entry in range(packed.size):
-                mass += packed[entry] * cumulative[middle, entry]
+                mass += packed[entry] * integrals[middle, entry]
             if middle == end:
                 above, wanted = mass, uniforms[n, -1] * mass
             elif mass <= wanted:
@@ -142,8 +160,7 @@ def _bisect(
         cells[n], shares[n] = cell, (wanted - below) / (above - below)
 
         for component in range(first, last + 1):
-            for k in range(size if last > first else 0):
-                a[k] = amplitudes[n, k, component]
+            a = amplitudes[n, component]
             for degree in range(root.size):
                 total = 0.0
                 for k in range(size):
@@ -155,31 +172,45 @@ def _bisect(
                     squares[n, i + j] += factor * root[j]
 
 
-@kernel(fastmath=_FAST)
-def _solve(densities: np.ndarray, shares: np.ndarray, integral: np.ndarray) -> None:
+def _solve(densities: np.ndarray, shares: np.ndarray) -> None:
     """Replace each share by the t in [-1, 1] below which its polynomial has that much mass, by bracketed Newton."""
+    _newton(densities, shares, np.empty_like(densities), np.empty((len(shares), 3)))
+
+
+@kernel(fastmath=_FAST)
+def _newton(densities: np.ndarray, shares: np.ndarray, integrals: np.ndarray, states: np.ndarray) -> None:
+    """The points take their steps in turn. A step is a long chain of products, and the processor overlaps them.
+
+    A state is the two ends of a bracket, which are out of order once the point is done, and the integral wanted.
+    """
     for n in range(shares.size):
         even, odd = 0.0, 0.0
         for degree in range(_TERMS):
-            integral[degree] = densities[n, degree] / (degree + 1)
+            integrals[n, degree] = densities[n, degree] / (degree + 1)
             if degree & 1:
-                odd += integral[degree]
+                odd += integrals[n, degree]
             else:
-                even += integral[degree]
-        t, low, high = 2 * shares[n] - 1, -1.0, 1.0
-        wanted = odd + t * even
-        for _ in range(60):
+                even += integrals[n, degree]
+        shares[n] = 2 * shares[n] - 1
+        states[n, 0], states[n, 1], states[n, 2] = -1.0, 1.0, odd + shares[n] * even
+    for _ in range(60):
+        is_moving = False
+        for n in range(shares.size):
+            t, low, high, wanted = shares[n], states[n, 0], states[n, 1], states[n, 2]
+            if low > high:
+                continue
             value, slope = 0.0, 0.0
             for degree in range(_TERMS - 1, -1, -1):
-                value, slope = value * t + integral[degree], slope * t + densities[n, degree]
+                value, slope = value * t + integrals[n, degree], slope * t + densities[n, degree]
             excess = value * t - wanted
             low, high = (low, t) if excess > 0 else (t, high)
             step = excess / (slope if slope > 1e-300 else 1e-300)
-            if -1e-7 < step < 1e-7:  # the next error is the square of this
-                t -= step
-                break
-            t = t - step if low < t - step < high else (low + high) / 2
-        shares[n] = t
+            is_done = abs(step) < 1e-7  # the next error is the square of this
+            shares[n] = t - step if is_done | ((low < t - step) & (t - step < high)) else (low + high) / 2
+            states[n, 0], states[n, 1] = 2.0 if is_done else low, high
+            is_moving |= not is_done
+        if not is_moving:
+            break
 
 
 @kernel(fastmath=_FAST)
@@ -192,21 +223,23 @@ def _collapse(
     features: np.ndarray,
     rest: np.ndarray,
 ) -> None:
-    """Fill the outputs of `draw_leg`, the last two of which start as zeros."""
-    points, size, count = amplitudes.shape
+    """Fill the outputs of `draw_leg`."""
+    points, count, size = amplitudes.shape
     for n in range(points):
         cell, within = cells[n], t[n]
         position[n] = cell + (within + 1) / 2
-        for degree in range(powers.shape[1] - 1, -1, -1):
-            for k in range(size):
-                features[n, k] = features[n, k] * within + powers[cell, degree, k]
         for k in range(size):
-            phi = features[n, k]
-            for j in range(count):
-                rest[n, j] += phi * amplitudes[n, k, j]
+            phi = 0.0
+            for degree in range(ORDER):
+                phi = phi * within + powers[cell, ORDER - 1 - degree, k]
+            features[n, k] = phi
         total = 1e-300
         for j in range(count):
-            total += rest[n, j] * rest[n, j]
+            amplitude = 0.0
+            for k in range(size):
+                amplitude += features[n, k] * amplitudes[n, j, k]
+            rest[n, j] = amplitude
+            total += amplitude * amplitude
         shrink = 1 / math.sqrt(total)
         for j in range(count):
             rest[n, j] *= shrink

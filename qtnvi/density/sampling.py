@@ -23,6 +23,8 @@ from qtnvi.resources import CHUNK_ELEMENTS, chunks, require_memory, row_workers
 
 _MOST_ROWS = 16384
 _CACHED_ELEMENTS = 2**16
+_DRAWS_AN_INTEGRAL = 256
+"""To tabulate one term of a CDF costs as much as to use it for so many draws."""
 
 
 @dataclass
@@ -113,13 +115,16 @@ def _draw_block(state: State, count: int, uniforms: _Uniforms, run: Callable) ->
             chosen, rest = _measure(amplitudes, uniforms.for_index())
             features = np.eye(site.array.shape[1])[chosen]
         else:
-            basis = state.bases[site.variable]
-            if id(basis) not in inverters:
-                inverters.clear()  # runs of wires share a basis, and a table for every wire would be large
-                inverters[id(basis)] = Inverter.of(basis)
-            z[site.variable], features, rest = _draw_wire(
-                site, incoming, inverters[id(basis)], uniforms.for_wire(), run
-            )
+            basis, numbers = state.bases[site.variable], uniforms.for_wire()
+            by_bond = numbers.shape[1] > 1 and _suits_bond(site, incoming)
+            if by_bond:
+                inverter = Inverter.of(basis, site.array.reshape(len(site.array), basis.size, -1).transpose(2, 0, 1))
+            else:
+                if id(basis) not in inverters:
+                    inverters.clear()  # runs of wires share a basis, and a table for every wire would be large
+                    inverters[id(basis)] = Inverter.of(basis)
+                inverter = inverters[id(basis)]
+            z[site.variable], features, rest = _draw_wire(site, incoming, inverter, by_bond, numbers, run)
         return _Visit(site, rest, [features.T] if awaited else None)
 
     stack = [visit(state.sites[0], np.ones((count, 1)), False)]
@@ -154,22 +159,33 @@ def _measure(amplitudes: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, 
     return chosen, amplitudes[rows, chosen] / np.sqrt(weights[rows, chosen, None])
 
 
+def _suits_bond(site: Site, incoming: np.ndarray) -> bool:
+    """Return whether a wire's CDFs are cheaper as quadratic forms in the incoming vector than in its amplitudes."""
+    bond, size = site.array.shape[:2]
+    is_real = not (np.iscomplexobj(incoming) or np.iscomplexobj(site.array))
+    by_bond, by_amplitudes = bond * (bond + 1) // 2, size * (size + 1) // 2
+    return is_real and len(incoming) * (by_amplitudes - by_bond) > _DRAWS_AN_INTEGRAL * site.array[0, 0].size * by_bond
+
+
 def _draw_wire(
-    site: Site, incoming: np.ndarray, inverter: Inverter, uniforms: np.ndarray, run: Callable
+    site: Site, incoming: np.ndarray, inverter: Inverter, by_bond: bool, uniforms: np.ndarray, run: Callable
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return z, phi(z), and the state of the site's children."""
     count, size = len(incoming), site.array.shape[1]
-    matrix = site.array.reshape(len(site.array), -1)
+    matrix = site.array.reshape(len(site.array), size, -1).swapaxes(1, 2)
     position, features = np.empty(count), np.empty((count, size))
-    rest = np.empty((count, matrix.shape[1] // size), dtype=np.result_type(incoming, matrix))
+    rest = np.empty((count, matrix.shape[1]), dtype=np.result_type(incoming, matrix))
+    matrix = matrix.reshape(len(matrix), -1)
 
     def job(rows: slice) -> None:
         for part in chunks(rows.stop - rows.start, matrix.shape[1], max(_CACHED_ELEMENTS, 64 * matrix.shape[1])):
             part = slice(rows.start + part.start, rows.start + part.stop)
-            # Real and imaginary parts are two components of the mixture.
-            amplitudes = (incoming[part] @ matrix).view(float).reshape(part.stop - part.start, size, -1)
+            amplitudes = (incoming[part] @ matrix).reshape(part.stop - part.start, -1, size)
+            if np.iscomplexobj(amplitudes):  # real and imaginary parts are two components of the mixture
+                amplitudes = np.stack([amplitudes.real, amplitudes.imag], 2).reshape(len(amplitudes), -1, size)
             outputs = position[part], features[part], rest[part].view(float)
-            draw_leg(amplitudes, uniforms[part], inverter.powers, inverter.cumulative, *outputs)
+            vectors = np.ascontiguousarray(incoming[part]) if by_bond else None
+            draw_leg(amplitudes, uniforms[part], inverter.powers, inverter.cumulative, *outputs, vectors)
 
     run(job)
     return inverter.table.at(position), features, rest

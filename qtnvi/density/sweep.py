@@ -52,11 +52,14 @@ def sweep(state: State, z: np.ndarray, with_score: bool) -> tuple[np.ndarray, np
 
 def close(array: np.ndarray, vectors: Sequence[np.ndarray]) -> np.ndarray:
     """Contract the last axes of an array with a vector (size, n) each, for every point: -> (..., n)."""
-    *others, last = vectors
-    result = array.reshape(-1, len(last)) @ last
+    others, kept = list(vectors), array.ndim - len(vectors)
+    longest = max(range(len(others)), key=lambda axis: len(others[axis]))  # it goes first, which leaves the least
+    first = others.pop(longest)
+    axes = [axis for axis in range(array.ndim) if axis != kept + longest]
+    result = array.transpose(*axes, kept + longest).reshape(-1, len(first)) @ first
     for vector in reversed(others):
         result = contract_middle(result.reshape(-1, *vector.shape), np.ascontiguousarray(vector))
-    return result.reshape(*array.shape[: -len(vectors)], -1)
+    return result.reshape(*array.shape[:kept], -1)
 
 
 def open_axis(array: np.ndarray, vectors: Sequence[np.ndarray], axis: int) -> np.ndarray:

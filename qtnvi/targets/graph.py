@@ -55,7 +55,7 @@ def mend_graph(view: View, graph: nx.Graph, points: np.ndarray, rng: np.random.G
     swapped = rng.random(points.shape) < min(0.25, view.dim / (view.dim + 2 * before))
     steps = np.roll(points, 1, axis=0) - points
     with np.errstate(invalid="ignore", over="ignore"):
-        work, after = (view.score(z) * points.std(0) for z in (points, points + swapped * steps))
+        work, after = np.split(view.score(np.vstack([points, points + swapped * steps])) * points.std(0), 2)
         changed = np.abs(after - work) > 100 * _FAINT * (1 + np.abs(work))
         for _ in range(_MOST_PROBES):
             changed &= ~swapped & (swapped @ nx.to_scipy_sparse_array(mended, range(view.dim)) == 0)

@@ -21,7 +21,7 @@ class Product:
         inverter, size = Inverter.of(hermite(self.vectors.shape[1])), self.vectors.shape[1]
         positions = np.empty((len(self.vectors), count))
         for wires in self._groups(count):
-            amplitudes = np.repeat(self.vectors[wires], count, axis=0)[:, :, None]
+            amplitudes = np.repeat(self.vectors[wires], count, axis=0)[:, None]
             total = len(amplitudes)
             outputs = positions[wires].reshape(-1), np.empty((total, size)), np.empty((total, 1))
             draw_leg(amplitudes, rng.random((total, 2)), inverter.powers, inverter.cumulative, *outputs)
