@@ -150,3 +150,10 @@ def test_the_score_is_integrated_across_a_cusp():
 def test_a_flat_density_on_a_box():
     q = qtnvi.fit(qtnvi.Target(lambda x: torch.zeros(len(x)), dim=2, bounds={0: (0, 1), 1: (-3, 3)}), seed=0)
     np.testing.assert_allclose(q.covariance(), np.diag([1, 36]) / 12, rtol=5e-3, atol=1e-6)
+
+
+def test_a_long_chain_of_low_rank_links_takes_few_evaluations():
+    target = qtnvi.targets.synthetic("xshape", 60)
+    q, draws = qtnvi.fit(target, seed=0), target.sample(2000, seed=1)
+    assert np.mean(target.log_prob(draws) - q.log_prob(draws)) < 0.003
+    assert q.report.evaluations < 45_000  # whole tables alone take 70,000
