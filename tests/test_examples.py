@@ -21,10 +21,10 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 def run(tmp_path, monkeypatch):
     """Run an example, see that it has drawn something, and return what it defined."""
 
-    def run(name):
+    def run(name, *arguments):
         script = EXAMPLES / f"{name}.py"
         monkeypatch.chdir(tmp_path)
-        monkeypatch.setattr(sys, "argv", [str(script)])
+        monkeypatch.setattr(sys, "argv", [str(script), *arguments])
         plt.switch_backend("agg")
         defined = runpy.run_path(str(script), run_name="__main__")
         plt.close("all")
@@ -77,6 +77,18 @@ def test_updates_by_decade_agree_with_one_fit_to_all_the_data(run):
     assert np.abs((q.mean() - whole.mean()) / whole.sd()).max() < 0.05
     np.testing.assert_allclose(q.sd(), whole.sd(), rtol=0.03)
     assert defined["log_evidence"] == pytest.approx(whole.report.log_evidence, abs=0.1)
+
+
+def test_the_topologies_rank_as_their_bonds_allow(run):
+    defined = run("topologies", "topologies.png", "3")  # a small basis, for speed
+    fits = defined["fits"].set_index(["family", "size"])
+    kl, parameters = fits["kl"], fits["parameters"]
+    # A window of 1 is seven unit vectors, and a window of 2 is a chain whose bond is the basis size.
+    assert parameters["staircase, by window", 1] == 7 * (3 - 1)
+    assert kl["staircase, by window", 2] == pytest.approx(kl["chain, by bond", 3], rel=0.05)
+    assert kl["tree, by bond", 2] < kl["chain, by bond", 2] < kl["staircase, by window", 1]
+    assert kl["brick wall, by depth", 2] < kl["brick wall, by depth", 1] < kl["staircase, by window", 1]
+    assert kl["MERA, by bond", 3] == pytest.approx(defined["floor"], rel=0.05)
 
 
 @pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=lambda script: script.name)
