@@ -12,7 +12,8 @@ import qtnvi
 from qtnvi.errors import MissingExtraError
 
 ROOT = Path(__file__).parents[1]
-MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("docs/howto/*.md"))]
+MANUAL = [ROOT / "README.md"]
+MANUAL += [page for folder in ("docs", "docs/howto", "examples") for page in sorted(ROOT.glob(f"{folder}/*.md"))]
 PAGES = {
     str(page.relative_to(ROOT)): "\n".join(blocks)
     for page in MANUAL
