@@ -174,7 +174,9 @@ class Density(Summarised, Inspectable):
 
     @known_options
     def quantile(self, probabilities: Any) -> np.ndarray:
-        """Return each variable's quantiles, by inverting its CDF: (P,) -> (P, dim).
+        """Return each variable's quantiles: (P,) -> (P, dim).
+
+        They invert its CDF, or are from Sobol points behind a curved map or a Gaussian gate.
 
         Args:
             probabilities: A number or an array of them, each strictly between 0 and 1.
