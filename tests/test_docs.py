@@ -47,6 +47,11 @@ def test_the_api_page_lists_every_public_name():
     assert {*qtnvi.__all__, *qtnvi.targets.__all__, *qtnvi.interop.__all__, *members} <= listed
 
 
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"\.\. auto\w+:: qtnvi\.(\w+)$", (ROOT / "docs/reference.md").read_text("utf-8"), re.MULTILINE)
+    assert sorted(listed) == sorted(qtnvi.__all__)
+
+
 @pytest.mark.parametrize("page", MANUAL, ids=lambda page: page.name)
 def test_a_page_links_to_what_exists(page):
     for path, heading in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):

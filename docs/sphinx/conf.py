@@ -19,7 +19,7 @@ source_suffix = {".md": "markdown", ".py": "markdown"}  # `manual_pages` makes M
 include_patterns = ["README.md", "docs/*.md", "docs/howto/*.md", "examples/*.md", "examples/*.py"]
 exclude_patterns = [".*", "build"]
 myst_heading_anchors = 4
-smartquotes = False
+smartquotes_action = "D"  # dashes only, since a quoted word is often a Python string
 
 default_role = "literal"
 add_module_names = False
@@ -31,4 +31,5 @@ html_theme = "furo"
 html_static_path = ["static"]
 html_css_files = ["manual.css"]
 html_copy_source = html_show_copyright = html_domain_indices = False
+html_show_search_summary = False  # it fetches each page, which a browser refuses for a local file
 html_theme_options = {"top_of_page_buttons": []}

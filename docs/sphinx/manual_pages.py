@@ -30,7 +30,7 @@ def _complete(app: Sphinx, name: str, source: list[str]) -> None:
     if path.suffix == ".py":
         text = _example(path)
     elif name == "examples/README":
-        scripts = sorted(path.parent.glob("*.py"))
+        scripts = sorted(path.parent.glob("*.py"), key=lambda script: (not _picture(script), script))
         for script in scripts:
             app.env.note_dependency(script)
         text += _gallery(scripts) + _menu([script.stem for script in scripts])

@@ -19,6 +19,8 @@ def setup(app: Sphinx) -> dict[str, bool]:
 
 def _convert(app: Sphinx, what: str, name: str, value: Any, options: Any, lines: list[str]) -> None:
     paragraphs = []
+    if lines and what in ("attribute", "property"):
+        paragraphs.append(".. Napoleon would take what comes before a colon in the first line for a type.")
     for paragraph in "\n".join(lines).split("\n\n"):
         if paragraph.startswith(" "):
             paragraphs.append(f".. code-block:: text\n\n{paragraph}")
