@@ -93,7 +93,7 @@ def multiplications(q, variable):
     network = q.marginal_network({variable: 0.0})
     for index in sorted(fixed_inputs(network)):  # this is done once for all points
         network.contract_ind(index)
-    return qtnvi.cost(network).flops
+    return qtnvi.cost(network, optimize="random-greedy").flops
 
 
 def measure(ansatz):
@@ -130,7 +130,7 @@ for axes, column in zip(panels, ("parameters", "multiplications"), strict=True):
         (line,) = axes.loglog(rows[column], rows["kl"], marker=marker, label=family)
         for size, x, y in zip(rows["size"], rows[column], rows["kl"], strict=True):
             axes.annotate(size, (x, y), xytext=(5, 4), textcoords="offset points", color=line.get_color())
-    axes.axhline(floor, color="0.5", linestyle=":", label="a tree of full bond")
+    axes.axhline(floor, color="0.5", linestyle=":", label=f"a tree of bond {SIZE}")
     axes.margins(0.1)
 panels[0].set(xlabel="parameters", ylabel="KL from the target, nats")
 panels[1].set(xlabel="multiplications for the average marginal")

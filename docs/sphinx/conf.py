@@ -24,6 +24,7 @@ smartquotes_action = "D"  # dashes only, since a quoted word is often a Python s
 default_role = "literal"
 add_module_names = False
 autodoc_member_order = "bysource"
+autodoc_default_options = {"no-value": True}
 autodoc_typehints = "none"
 toc_object_entries_show_parents = "hide"
 
