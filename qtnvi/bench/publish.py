@@ -37,20 +37,19 @@ _KEYS = {
     "corrected": _CORRECTED_KEY,
     "scores": f"{_NUTPIE_KEY} Means and sds are compared with those of Laplace's approximation.",
 }
+_OWN_TABLES = {
+    "awkward": awkward_tables,
+    "corrected": corrected_tables,
+    "evidence": evidence_tables,
+    "hierarchical": hierarchical_tables,
+    "queries": queries_tables,
+}
 _QUICK = "These are the shortened runs of --quick. They are not comparable with the paper's figures or the manual's."
 
 
 def tables_of(benchmark: str, rows: Sequence[Row]) -> Tables:
     """Return any benchmark's tables, by title."""
-    if benchmark == "queries":
-        return queries_tables(rows)
-    if benchmark == "evidence":
-        return evidence_tables(rows)
-    if benchmark == "awkward":
-        return awkward_tables(rows)
-    if benchmark == "corrected":
-        return corrected_tables(rows)
-    return hierarchical_tables(rows) if benchmark == "hierarchical" else tables(benchmark, rows)
+    return _OWN_TABLES[benchmark](rows) if benchmark in _OWN_TABLES else tables(benchmark, rows)
 
 
 def write_tables(benchmark: str, results: Results) -> str:

@@ -27,14 +27,14 @@ _LOOPED = "looped xshape"
 
 def cases(quick: bool) -> Cases:
     """All on X-shape as a black box, and the race with NUTS on a latent chain and a real posterior too."""
-    small, large, steps = (5, 10, 30) if quick else (10, 100, 300)
+    small, large, days = (5, 10, 30) if quick else (10, 100, 300)
     fits = {Run(m, "xshape", small, 0, "race=baselines"): for_synthetic(m, "xshape", small) for m in METHODS}
     found = {run: partial(_three_jobs, fit, run) for run, fit in fits.items()}
     for target in ("xshape", _LOOPED):
         for method, job in (("qtnvi", partial(_three_jobs, default)), ("deep-tensor-py", _deep_tensor)):
             run = Run(method, target, large, 0, "race=tensor train")
             found[run] = partial(job, run)
-    for target, dim in (("xshape", large), ("volatility", steps), ("gp_regr", 3)):
+    for target, dim in (("xshape", large), ("volatility", days), ("gp_regr", 3)):
         for method, job in (("qtnvi", _our_draws), ("nuts", _nuts_draws), ("nutpie", _nutpie_draws)):
             run = Run(method, target, dim, 0, "race=draws")
             found[run] = partial(job, run)
@@ -47,7 +47,7 @@ def cases(quick: bool) -> Cases:
 def _paper(run: Run, window: int, steps: int) -> Row:
     """Time `preset="paper"` in CPU seconds: the whole fit, and a mean step."""
     known, clock = qtnvi.targets.synthetic(run.target, run.dim), []
-    options = {"ansatz": qtnvi.Staircase(window), "steps": steps, "seed": run.seed, "progress": False}
+    options: dict[str, Any] = {"ansatz": qtnvi.Staircase(window), "steps": steps, "seed": run.seed, "progress": False}
     qtnvi.fit(qtnvi.targets.synthetic(run.target, 3), preset="paper", steps=1, seed=0, progress=False)  # compiles
     began = time.process_time()
     q = qtnvi.fit(known, preset="paper", callback=lambda _: clock.append(time.process_time()), **options)

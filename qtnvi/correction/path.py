@@ -96,9 +96,9 @@ class _Matched(Oracle):
         super().__init__(oracle.target, around=oracle._around)
         self.limit, self._columns = oracle.limit, np.asarray(columns)
 
-    def ask(self, x: np.ndarray, log_prob: bool, score: bool) -> list[np.ndarray]:
+    def ask(self, x: np.ndarray, log_prob: bool, score: bool, prior: bool = True) -> list[np.ndarray]:
         sound = (np.abs(x) < OVERFLOW**3).all(-1)
-        found = super().ask(x[np.ix_(sound, self._columns)], log_prob, score)
+        found = super().ask(x[np.ix_(sound, self._columns)], log_prob, score, prior)
         answers: list[np.ndarray] = []
         if log_prob:
             answers.append(np.full(len(x), -np.inf))

@@ -29,7 +29,7 @@ class Inverter:
     powers: np.ndarray
     """Each cell's polynomial coefficients: (cells, ORDER, K)."""
     cumulative: np.ndarray
-    """∫ f_j f_k up to each cell's edge, as a packed triangle with the off-diagonal doubled: (sets, cells + 1, pairs)."""
+    """∫ f_j f_k up to each cell's edge, as a packed triangle, its off-diagonal doubled: (sets, cells + 1, pairs)."""
 
     @classmethod
     def of(cls, basis: Basis, sets: np.ndarray | None = None) -> "Inverter":

@@ -172,10 +172,9 @@ def _draw_wire(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return z, phi(z), and the state of the site's children."""
     count, size = len(incoming), site.array.shape[1]
-    matrix = site.array.reshape(len(site.array), size, -1).swapaxes(1, 2)
+    matrix = site.array.reshape(len(site.array), size, -1).swapaxes(1, 2).reshape(len(site.array), -1)
     position, features = np.empty(count), np.empty((count, size))
-    rest = np.empty((count, matrix.shape[1]), dtype=np.result_type(incoming, matrix))
-    matrix = matrix.reshape(len(matrix), -1)
+    rest = np.empty((count, matrix.shape[1] // size), dtype=np.result_type(incoming, matrix))
 
     def job(rows: slice) -> None:
         for part in chunks(rows.stop - rows.start, matrix.shape[1], max(_CACHED_ELEMENTS, 64 * matrix.shape[1])):

@@ -27,8 +27,8 @@ from qtnvi.facade.summaries import Summarised
 from qtnvi.imports import torch
 from qtnvi.queries import queries_for
 from qtnvi.queries.base import Derived, Queries
-from qtnvi.resources import chunks, require_memory, row_workers, single_threaded_blas
 from qtnvi.queries.prior import FittedPrior
+from qtnvi.resources import chunks, require_memory, row_workers, single_threaded_blas
 from qtnvi.targets.calls import autograd_score
 from qtnvi.targets.oracle import Oracle
 from qtnvi.targets.target import Target

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -101,6 +101,7 @@ def _by_custom(group: str, values: Named, data: Named) -> Named:
 
 def _named(group: str, choice: Choice, values: Named, data: Named) -> Named:
     """Return the quantities that the user chose. An unpaired replicate goes with the data that its name starts with."""
+    pairs: list[tuple[Any, Any]]
     if isinstance(choice, Mapping):
         pairs = list(choice.items())
     else:

@@ -31,7 +31,8 @@ class Seen(NamedTuple):
         entries = np.ones(shape, bool)
         for mask, event_ndim in masks:
             entries = entries & np.reshape(np.asarray(mask, bool), np.shape(mask) + (1,) * event_ndim)
-        return cls(np.broadcast_to(data, entries.shape), entries.any(tuple(range(-len(events), 0))))
+        counted = np.asarray(entries.any(tuple(range(-len(events), 0))))
+        return cls(np.broadcast_to(data, entries.shape), counted)
 
 
 class Sites(Protocol):

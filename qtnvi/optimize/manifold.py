@@ -26,7 +26,7 @@ class Stiefel:
 
     def stacks(self, x: np.ndarray) -> list[np.ndarray]:
         """Return a view of each stack of matrices."""
-        entries = x.view(self._dtype)
+        entries: np.ndarray = x.view(self._dtype)
         return [entries[place].reshape(shape) for place, shape in zip(self._places, self._stacks, strict=True)]
 
     def matrices(self, x: np.ndarray) -> list[np.ndarray]:

@@ -11,6 +11,7 @@ Reference: Schollwöck (2011), "The density-matrix renormalization group in the 
 https://arxiv.org/abs/1008.3477
 """
 
+import functools
 import math
 from collections import defaultdict
 
@@ -91,7 +92,7 @@ class _Sweep:
         block, second = _in_line_order(self._sites[first]), self._sites[last].reshape(-1, bond)
         if last > first:
             block = block @ second.T
-        applied = sum(self._applied(block, first, line, core) for line, core in terms)
+        applied = functools.reduce(np.add, (self._applied(block, first, line, core) for line, core in terms))
         if last > first:
             self._gradient[last] += (applied.T @ _in_line_order(self._weighted[first]).conj()).reshape(size, out, bond)
             applied = applied @ second.conj()

@@ -41,8 +41,8 @@ def low_rank_tables(
     down = [Slice(s.variables, (s.nodes[0], s.nodes[1][j])) for s, (_, j) in zip(slices, lines, strict=True)]
     found = score_tables(view, graph, anchor, [*across, *down], scale)
     return [
-        completed(found[n], found[len(slices) + n], *lines[n], 1 / scale[piece.variables[0]])
-        for n, piece in enumerate(slices)
+        completed(found[n], found[len(slices) + n], i, j, 1 / scale[piece.variables[0]])
+        for n, (piece, (i, j)) in enumerate(zip(slices, lines, strict=True))
     ]
 
 
@@ -62,10 +62,9 @@ def completed(rows: np.ndarray, columns: np.ndarray, i: np.ndarray, j: np.ndarra
                 rows[a] - left[i[a]] @ right,
             )
         table = left @ right
-        is_low = _is_negligible(table[i] - rows, rows, typical) and _is_negligible(
-            table[:, j] - columns, columns, typical
-        )
-    return table if is_low else None
+        gives_rows = _is_negligible(table[i] - rows, rows, typical)
+        gives_columns = _is_negligible(table[:, j] - columns, columns, typical)
+    return table if gives_rows and gives_columns else None
 
 
 def _is_negligible(errors: np.ndarray, values: np.ndarray, typical: float) -> bool:

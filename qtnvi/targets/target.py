@@ -189,7 +189,7 @@ class Target:
         pieces = [self._call(x[part], log_prob, score) for part in chunks(len(x), 1, rows)]
         return pieces[0] if len(pieces) == 1 else [torch.cat(column) for column in zip(*pieces, strict=True)]
 
-    def _likelihood(self) -> "Target":
+    def _likelihood(self) -> Target:
         """Return the user's own part of the target, without any prior."""
         alone = copy.copy(self)
         alone._prior = None

@@ -1,13 +1,14 @@
 """Is the evidence right, and its error honest? With it, updating batch by batch, and Savage-Dickey ratios."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 import qtnvi
-from qtnvi.bench.evidence.models import DIMS, TESTED, exact
 from qtnvi.bench.evidence.libraries import LIBRARIES, target
+from qtnvi.bench.evidence.models import DIMS, TESTED, exact
 from qtnvi.bench.evidence.updating import updated
 from qtnvi.bench.runner import Cases, Row, Run
 
@@ -20,7 +21,7 @@ _ROUGH_EVALUATIONS = 1500
 
 def cases(quick: bool) -> Cases:
     """The quick ones are the first seed's in torch, without the updates."""
-    found = {}
+    found: dict[Run, Callable[[Run], Row]] = {}
     for seed in range(1 if quick else _SEEDS):
         for library in ["torch"] if quick else LIBRARIES:
             found |= {Run(library, model, dim, seed): _evidence for model, dim in DIMS.items()}

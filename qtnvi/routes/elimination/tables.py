@@ -122,11 +122,10 @@ class Tables:
     def _completed(self, scopes: Collection[Scope]) -> list[Table]:
         """Return the tables of two variables that prove to have low rank, if tabulating them whole is expensive."""
         plan = self.plan
-        pairs = {scope: n for scope, n in plan.scopes.items() if len(scope) == 2 and scope in scopes}
-        pairs = {scope: n for scope, n in pairs.items() if scope not in plan.full_rank}
-        if sum(map(self._size, pairs)) * self._view.dim < SETTINGS.cheap or self._by_differences(
-            scopes, SETTINGS.cheap
-        ):
+        untried: set[Scope] = {scope for scope in scopes if len(scope) == 2} - plan.full_rank
+        pairs = {scope: count for scope, count in plan.scopes.items() if scope in untried}
+        is_cheap = sum(map(self._size, pairs)) * self._view.dim < SETTINGS.cheap
+        if is_cheap or self._by_differences(scopes, SETTINGS.cheap):
             return []
         tables = tabulate.from_score(
             self._view, self._graph, pairs, self.grids, self._anchor, self._scale, careful=False, low_rank=True
