@@ -71,6 +71,7 @@ class LeadingTriangular(Leading):
     scale_terms: np.ndarray
     log_scales: np.ndarray
     ceilings: np.ndarray = field(default_factory=lambda: np.empty(0))
+    shift_limits: np.ndarray = field(default_factory=lambda: np.empty(0))
 
 
 def leading(step: Map) -> Map:

@@ -29,8 +29,10 @@ class Triangular(Map):
     that is linear in each last variable. Since t is bounded, so are m and s, however far y is from any fitted point.
 
     A row of `shift_terms` (F, degree) is a monomial: the numbers of its variables in descending order, filled up
-    with -1. The rows ascend by their first entry, and `shifts` (F, D) has their coefficients. Likewise for s,
-    which is cut off at `ceilings` (D,), if there are any. Else a polynomial's far corner could throw a draw far out.
+    with -1. The rows ascend by their first entry, and `shifts` (F, D) has their coefficients. Likewise for s.
+
+    A polynomial's far corner could throw a draw far out. So s is cut off at `ceilings` (D,), and m is kept between
+    the rows of `shift_limits` (2, D). Either may be empty.
     """
 
     kind = "triangular"
@@ -41,6 +43,7 @@ class Triangular(Map):
     scale_terms: np.ndarray
     log_scales: np.ndarray
     ceilings: np.ndarray = field(default_factory=lambda: np.empty(0))
+    shift_limits: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def forward(self, x: Array) -> Mapped[Array]:
         return in_pieces(self._forward, x, len(self.shifts), CHUNK_ELEMENTS)
@@ -51,7 +54,8 @@ class Triangular(Map):
     def fits(self, dim: int) -> bool:
         pairs = (self.shift_terms, self.shifts), (self.scale_terms, self.log_scales)
         shaped = (terms.ndim == 2 and terms.size > 0 and table.shape == (len(terms), dim) for terms, table in pairs)
-        return self.reach.shape == (dim,) and self.ceilings.shape in ((0,), (dim,)) and all(shaped)
+        limited = self.ceilings.shape in ((0,), (dim,)) and self.shift_limits.shape in ((0,), (2, dim))
+        return self.reach.shape == (dim,) and limited and all(shaped)
 
     def is_invertible(self) -> bool:
         dim = len(self.reach)
@@ -61,7 +65,8 @@ class Triangular(Map):
                 return False
             if table[terms[:, :1] >= np.arange(dim)].any():
                 return False
-        return bool(np.isfinite([self.reach, self._ceilings]).all() and (self.reach > 0).all())
+        is_finite = np.isfinite([self.reach, self._ceilings]).all() and np.isfinite(self.shift_limits).all()
+        return bool(is_finite and (self.reach > 0).all() and (np.diff(self._shift_limits, axis=0) >= 0).all())
 
     def restricted(self, columns: Sequence[int]) -> tuple[Map, list[int]] | None:
         """The first few variables depend on no others."""
@@ -70,20 +75,24 @@ class Triangular(Map):
             return None
         if count == 1:
             log_scale = self.log_scales[:, :1].sum(0).clip(-_LARGEST_LOG_SCALE, self._ceilings[0])
-            return Affine(self.shifts[:, :1].sum(0), np.exp(log_scale)), [0]
+            return Affine(self.shifts[:, :1].sum(0).clip(*self._shift_limits[:, 0]), np.exp(log_scale)), [0]
         arrays = []
         for terms, table in (self.shift_terms, self.shifts), (self.scale_terms, self.log_scales):
             rows = terms[:, 0] < count
             if not rows.any():
                 return None
             arrays += [terms[rows], table[rows, :count]]
-        arrays.append(self.ceilings[:count])
+        arrays += [self.ceilings[:count], self.shift_limits[..., :count]]
         return Triangular(self.reach[:count], *arrays), list(columns)
 
     @cached_property
     def _ceilings(self) -> np.ndarray:
         highest = self.ceilings if len(self.ceilings) else np.full(len(self.reach), _LARGEST_LOG_SCALE)
         return highest.clip(-_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)
+
+    @cached_property
+    def _shift_limits(self) -> np.ndarray:
+        return self.shift_limits if len(self.shift_limits) else np.outer([-np.inf, np.inf], np.ones(len(self.reach)))
 
     @cached_property
     def _polynomials(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -95,6 +104,7 @@ class Triangular(Map):
         xp = namespace(y)
         t = xp.vstack([for_each_row(y, 1.0), saturated(y, like(y, self.reach)).T])
         shift, log_scale = (_monomials(t, terms).T @ like(y, table) for terms, table in self._polynomials)
+        shift = shift.clip(*like(y, self._shift_limits))
         log_scale = xp.minimum(log_scale.clip(min=-_LARGEST_LOG_SCALE), like(y, self._ceilings))
         return (y - shift) * xp.exp(-log_scale), -log_scale.sum(-1)
 
@@ -107,7 +117,7 @@ class Triangular(Map):
                 rows = slice(*np.searchsorted(terms[:, 0], [d, d + 1]))
                 sums[number] = sums[number] + like(z, table[rows, d:]).T @ _monomials(t, terms[rows])
             log_scale = sums[1][0].clip(-_LARGEST_LOG_SCALE, float(self._ceilings[d]))
-            y.append(sums[0][0] + xp.exp(log_scale) * column)
+            y.append(sums[0][0].clip(*self._shift_limits[:, d].tolist()) + xp.exp(log_scale) * column)
             t, log_det = xp.vstack([t, saturated(y[-1], float(self.reach[d]))]), log_det + log_scale
             sums = [total[1:] for total in sums]
         return xp.stack(y, 1), log_det

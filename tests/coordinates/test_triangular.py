@@ -81,3 +81,13 @@ def test_a_ceiling_caps_a_log_scale_in_both_directions():
     x, log_det = step.inverse(z)
     np.testing.assert_allclose([x[:, 1].log(), log_det], [[0.5, 1.0]] * 2)
     np.testing.assert_allclose(step.forward(x)[0], z)
+
+
+def test_a_shift_stays_within_its_limits_in_both_directions():
+    terms, table = np.array([[-1.0], [0.0]]), np.array([[0.0, 0.0], [0.0, 2.0]])
+    step = Triangular(np.full(2, 1e9), terms, table, terms, 0 * table, shift_limits=np.array([[0, -1.0], [0, 3.0]]))
+    z = torch.tensor([[-4.0, 0.5], [1.0, 0.5], [4.0, 0.5]], dtype=torch.float64)
+    x = step.inverse(z)[0]
+    np.testing.assert_allclose(x[:, 1], [-0.5, 2.5, 3.5])
+    np.testing.assert_allclose(step.forward(x.numpy())[0], z)
+    assert not replace(step, shift_limits=step.shift_limits[::-1]).is_invertible()

@@ -122,8 +122,8 @@ class Tables:
     def _completed(self, scopes: Collection[Scope]) -> list[Table]:
         """Return the tables of two variables that prove to have low rank, if tabulating them whole is expensive."""
         plan = self.plan
-        untried: set[Scope] = {scope for scope in scopes if len(scope) == 2} - plan.full_rank
-        pairs = {scope: count for scope, count in plan.scopes.items() if scope in untried}
+        untried = set(scopes) - plan.full_rank
+        pairs: dict[Scope, int] = {scope: n for scope, n in plan.scopes.items() if len(scope) == 2 and scope in untried}
         is_cheap = sum(map(self._size, pairs)) * self._view.dim < SETTINGS.cheap
         if is_cheap or self._by_differences(scopes, SETTINGS.cheap):
             return []

@@ -30,6 +30,7 @@ class Settings(NamedTuple):
     most_steps: int = 150
     weighty: float = 0.05  # of the largest weight; a lighter point does not hold the polynomials
     headroom: float = 0.5  # of a log scale, above its highest at those
+    shift_room: float = 0.5  # of a shift on each side, as a share of its range at those
     ridge: float = 0.02  # on each wire's shape, as a number of points
 
 
@@ -56,8 +57,10 @@ def fitted(
         objective, np.zeros(objective.size), method="L-BFGS-B", jac=True, callback=stop_when_level, options=options
     )
     shifts, log_scales, skews = tables = objective.coefficients(result.x[:-1])
-    ceilings = objective.highest_log_scales(tables) + SETTINGS.headroom
-    return replace(start, shifts=shifts, log_scales=log_scales, skews=skews, ceilings=ceilings), float(result.fun)
+    shift_range, scale_range = objective.ranges(tables)
+    room = SETTINGS.shift_room * np.ptp(shift_range, axis=0)
+    limits = scale_range[1] + SETTINGS.headroom, shift_range + np.outer([-1, 1], room)
+    return replace(start, shifts=shifts, log_scales=log_scales, skews=skews, limits=limits), float(result.fun)
 
 
 @dataclass(frozen=True)
@@ -106,12 +109,14 @@ class Objective:
         shifts, log_scales, skews = (basis.table(part) for basis, part in zip(self.bases, parts, strict=True))
         return [first + step for first, step in zip(self._first, (shifts, log_scales, skews.T), strict=True)]
 
-    def highest_log_scales(self, tables: list[np.ndarray]) -> np.ndarray:
-        """Return each wire's, at the points that weigh much."""
-        terms, table = self.start.monomials[1], self._cast(tables)[1]
-        t = self.t[:, self.weights >= SETTINGS.weighty * self.weights.max()]
-        pieces = (np.ascontiguousarray(t[:, rows]) for rows in chunks(t.shape[1], len(table), 2**18))
-        return np.max([terms.polynomials(table, terms.values(piece)).max(1) for piece in pieces], axis=0).astype(float)
+    def ranges(self, tables: list[np.ndarray]) -> list[np.ndarray]:
+        """Return the least and the greatest (2, D) of the shifts, and of the log scales, at points that weigh much."""
+        t, found = self.t[:, self.weights >= SETTINGS.weighty * self.weights.max()], []
+        for terms, table in zip(self.start.monomials, self._cast(tables), strict=False):
+            pieces = (np.ascontiguousarray(t[:, rows]) for rows in chunks(t.shape[1], len(table), 2**18))
+            values = np.hstack([terms.polynomials(table, terms.values(piece)) for piece in pieces])
+            found.append(np.array([values.min(1), values.max(1)]))
+        return found
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         tables, ridge = self._cast(self.coefficients(x[:-1])), SETTINGS.ridge / len(self.weights)

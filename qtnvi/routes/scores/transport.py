@@ -32,8 +32,8 @@ class Transport(Record):
     log_scales: np.ndarray
     skews: np.ndarray
     """The wires' coefficients: (D, K)."""
-    ceilings: np.ndarray | None = None
-    """A little above the highest log scales at the points that it was fitted on."""
+    limits: tuple[np.ndarray, ...] = ()
+    """The ceilings and shift limits of `Triangular`: a little beyond their range at the points it was fitted on."""
 
     @classmethod
     def gaussian(cls, whitening: Whitening) -> "Transport":
@@ -75,5 +75,5 @@ class Transport(Record):
             factor = factor @ np.linalg.inv(np.eye(len(mean)) - slopes)
             return (Whitening(mean + factor @ self.shifts[0], factor * np.exp(self.log_scales[0])),)
         shift_terms, scale_terms = (each.table() for each in self.monomials)
-        ceilings = np.empty(0) if self.ceilings is None else self.ceilings
-        return self.whitening, Triangular(self.reach, shift_terms, self.shifts, scale_terms, self.log_scales, ceilings)
+        polynomials = shift_terms, self.shifts, scale_terms, self.log_scales
+        return self.whitening, Triangular(self.reach, *polynomials, *self.limits)
