@@ -17,7 +17,9 @@ class Settings(NamedTuple):
     rounding: float = 1e-9  # the share of a fall in log p that may be noise too, since so low a point misleads nobody
     most_suspects: int = 4  # variables, those that have moved furthest
     halvings: int = 6
-    way: tuple[float, ...] = (1.0, 0.997, 0.99, 0.98, 0.87, 0.75, 0.62, 0.5, 0.37, 0.25)  # noise can be zero by chance
+    # Noise can be zero by chance, so several places are near the end. In a log it may last only from 28 to 38, and
+    # the point be at 700, so the others are evenly spread in the log of the distance.
+    way: tuple[float, ...] = (1.0, 0.997, 0.99, 0.98, 0.87, *(0.75**k for k in range(1, 12)))
 
 
 SETTINGS = Settings()

@@ -36,7 +36,7 @@ def test_a_mode_of_no_weight_is_neither_fitted_nor_held_against_the_fit():
     np.testing.assert_allclose(q.mean(), [7, -5], atol=0.02)
 
 
-@pytest.mark.parametrize(("log_size", "sound"), [(10.0, True), (40.0, False), (60.0, False)])
+@pytest.mark.parametrize(("log_size", "sound"), [(10.0, True), (40.0, False), (60.0, False), (400.0, False)])
 def test_rounding_noise_on_the_way_makes_a_point_unsound(log_size, sound):
     counts = torch.arange(1.0, 30.0, dtype=torch.float64)
     target = qtnvi.Target(lambda u: ((counts + u.exp()).lgamma() - u.exp().lgamma() - counts * u).sum(-1), dim=1)

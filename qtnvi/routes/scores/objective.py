@@ -57,7 +57,7 @@ def fitted(
         objective, np.zeros(objective.size), method="L-BFGS-B", jac=True, callback=stop_when_level, options=options
     )
     shifts, log_scales, skews = tables = objective.coefficients(result.x[:-1])
-    shift_range, scale_range = objective.ranges(tables)
+    shift_range, scale_range = objective.ranges(tables, result.x[-1])
     room = SETTINGS.shift_room * np.ptp(shift_range, axis=0)
     limits = scale_range[1] + SETTINGS.headroom, shift_range + np.outer([-1, 1], room)
     return replace(start, shifts=shifts, log_scales=log_scales, skews=skews, limits=limits), float(result.fun)
@@ -109,10 +109,17 @@ class Objective:
         shifts, log_scales, skews = (basis.table(part) for basis, part in zip(self.bases, parts, strict=True))
         return [first + step for first, step in zip(self._first, (shifts, log_scales, skews.T), strict=True)]
 
-    def ranges(self, tables: list[np.ndarray]) -> list[np.ndarray]:
-        """Return the least and the greatest (2, D) of the shifts, and of the log scales, at points that weigh much."""
-        t, found = self.t[:, self.weights >= SETTINGS.weighty * self.weights.max()], []
-        for terms, table in zip(self.start.monomials, self._cast(tables), strict=False):
+    def ranges(self, tables: list[np.ndarray], level: float) -> list[np.ndarray]:
+        """Return the least and the greatest (2, D) of the shifts, and of the log scales, where the target has mass.
+
+        A point that weighs much only because an earlier fit threw it there would else keep the limits wide.
+        """
+        weights, tables, found = self.weights, self._cast(tables), []
+        if self.value_weight:
+            log_q = np.concatenate([self._at(rows, tables).log_q for rows in self._pieces]) + level
+            weights = weights * np.exp(np.fmin(self.log_p - log_q, 0.0) / 2)
+        t = self.t[:, weights >= SETTINGS.weighty * weights.max()]
+        for terms, table in zip(self.start.monomials, tables, strict=False):
             pieces = (np.ascontiguousarray(t[:, rows]) for rows in chunks(t.shape[1], len(table), 2**18))
             values = np.hstack([terms.polynomials(table, terms.values(piece)) for piece in pieces])
             found.append(np.array([values.min(1), values.max(1)]))
