@@ -114,6 +114,11 @@ def around_highest(pool: Pool) -> Mode | None:
 
 def _has_shared_variables(graph: nx.Graph) -> bool:
     """Return whether a few variables touch many, and far more than most do. In a small graph, groups show it."""
+    if is_sparse(graph):  # a tree's inner variables are links. Only a star's centre is shared
+        parts = (graph.subgraph(part) for part in nx.connected_components(graph))
+        stars = [part for part in parts if 2 * max(degree for _, degree in part.degree) > len(part)]
+        if max(map(len, stars), default=0) < SETTINGS.fewest_with_hubs:
+            return False
     alike = Counter(frozenset(graph[d]) for d in graph if graph.degree[d] > 1)
     if len(graph) <= SETTINGS.small and max(alike.values(), default=0) >= SETTINGS.fewest_groups:
         return True

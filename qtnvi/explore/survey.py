@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import networkx as nx
@@ -91,6 +92,11 @@ class Survey(Record):
     def is_dense(self) -> bool:
         """Whether so many pairs interact that no tree of grids gains from the rest."""
         return self.graph.number_of_edges() > SETTINGS.dense * len(self.graph) * (len(self.graph) - 1) / 2
+
+    @cached_property
+    def suits_grids(self) -> bool:
+        """Whether elimination over the graph is practical. It is then nearly exact, though far from cheap."""
+        return not self.is_dense and self.separators(None) is not None
 
     def separators(self, bases: Sequence[Basis] | None) -> dict[Node, tuple[int, ...]] | None:
         """Return what each bond of a tree over the graph would carry. None if that is too much for tables."""

@@ -1,7 +1,8 @@
 // Included before every Stan program. It is precompiled, once for each compiler and Stan.
 //
 // Stan's base class instantiates a program's log density 16 times: with and without constants, Jacobian and autodiff,
-// for two kinds of vector. stan_batch.hpp calls one of those, so the base class here instantiates only that one.
+// for two kinds of vector. stan_batch.hpp calls two of those, so the base class here instantiates only them: the one
+// with autodiff and without constants, and the reverse.
 
 #include <stan/model/model_header.hpp>
 
@@ -15,7 +16,7 @@ class lean_base : public model_base_crtp<lean_base<Program>> {
 
   template <bool propto, bool jacobian, typename T>
   T log_prob(Eigen::Matrix<T, -1, 1>& point, std::ostream* messages) const {
-    return density(point, messages, std::integral_constant<bool, propto && jacobian && is_var<T>::value>());
+    return density(point, messages, std::integral_constant<bool, jacobian && propto == is_var<T>::value>());
   }
 
   template <bool propto, bool jacobian, typename T>
@@ -34,7 +35,7 @@ class lean_base : public model_base_crtp<lean_base<Program>> {
 
   template <typename T>
   T density(Eigen::Matrix<T, -1, 1>& point, std::ostream* messages, std::true_type) const {
-    return program().template log_prob<true, true>(point, messages);
+    return program().template log_prob<is_var<T>::value, true>(point, messages);
   }
 
   template <typename T>

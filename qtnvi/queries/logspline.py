@@ -18,7 +18,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 from scipy.interpolate import BSpline
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtr
 
 from qtnvi.grids.frames import FIVE_SDS, Frames, Outline
 
@@ -50,9 +50,12 @@ class _Axis:
     def of(cls, x: np.ndarray, splines: int) -> "_Axis":
         some = x[: SETTINGS.outlining]
         outline = Outline.of_sample(some[:, None], np.ones(len(some)), FIVE_SDS)
-        far = outline.quantiles.copy()
-        far[0], far[-1] = min(far[0, 0], x.min()), max(far[-1, 0], x.max())
-        frame, core = Frames.around(Outline(far, FIVE_SDS)), float(outline.core[0])
+        far, median, core = outline.quantiles.copy(), float(outline.median[0]), float(outline.core[0])
+        # From 2 and 3 sds out to 5, linearly in r. That is right for a log-normal tail, which no sample reaches.
+        two, three = np.arcsinh((np.quantile(some, ndtr([[-2.0, 2.0], [-3.0, 3.0]])) - median) / core)
+        lowest, highest = median + core * np.sinh(three + 2 * (three - two))
+        far[0], far[-1] = min(lowest, x.min()), max(highest, x.max())
+        frame = Frames.around(Outline(far, FIVE_SDS))
         ends = frame.at(np.array([-SETTINGS.margin, 1 + SETTINGS.margin]))[0]
         low, high = np.arcsinh((ends - frame.centre) / core)
         return cls(frame, core, low + (high - low) * np.arange(-_DEGREE, splines + 1) / (splines - _DEGREE))

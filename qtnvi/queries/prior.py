@@ -1,13 +1,14 @@
 """A fit as the prior of the next, and the region in which it is a guide."""
 
+from __future__ import annotations
+
 import hashlib
 from dataclasses import fields
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from scipy.stats import gamma
+from scipy.special import gammainccinv
 
 from qtnvi.approximation.approximation import FARTHEST
 from qtnvi.coordinates import Coordinates
@@ -15,6 +16,7 @@ from qtnvi.density.evaluate import contracted_log_density, log_density, log_dens
 from qtnvi.density.report import DERIVED, Report
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
+from qtnvi.imports import torch
 from qtnvi.queries.separable import Separable
 from qtnvi.targets.calls import value_and_gradient
 from qtnvi.variables import Variables, as_tensor
@@ -101,4 +103,4 @@ class FittedPrior:
         """The log density under which the tail lies. -log q is taken for Gamma(D / 2), as a Gaussian's is."""
         heights, shape = log_density(self._state, self._wire_draws), self._state.dim / 2
         spread = max(heights.std() / np.sqrt(shape), 1.0)
-        return float(heights.mean() - spread * (gamma.isf(SETTINGS.tail, shape) - shape))
+        return float(heights.mean() - spread * (gammainccinv(shape, SETTINGS.tail) - shape))

@@ -1,11 +1,13 @@
 """What a target needs of a fit that serves as its prior. `queries/prior.py` provides it."""
 
+from __future__ import annotations
+
 from typing import Protocol
 
 import numpy as np
-import torch
 
 from qtnvi.coordinates import Coordinates
+from qtnvi.imports import torch
 from qtnvi.variables import Variables
 
 

@@ -37,7 +37,8 @@ def test_a_thousand_wires_do_not_underflow():
     np.testing.assert_allclose(q.log_prob(x), wanted, rtol=1e-11)
     np.testing.assert_allclose(q.log_prob(torch.tensor(x, requires_grad=True)).detach(), wanted, rtol=1e-11)
     evens, odds = list(range(0, 1000, 2)), list(range(1, 1000, 2))
-    given = q.condition(dict(zip(evens, x[0, evens], strict=True)))
+    with pytest.warns(qtnvi.FitWarning, match="far tail"):
+        given = q.condition(dict(zip(evens, x[0, evens], strict=True)))
     assert q.marginal(evens).log_prob(x[0, evens]) + given.log_prob(x[0, odds]) == pytest.approx(wanted[0], rel=1e-11)
 
 

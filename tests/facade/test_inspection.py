@@ -89,7 +89,8 @@ def test_networks_are_tagged_copies(q):
 def test_evidence_far_in_the_tails_is_still_normalised():
     q = dense.random_density(qtnvi.Chain(bond=3), [3] * 4)
     assert q.marginal([0, 3]).log_prob([60.0, -50.0]) < -1000
-    expected = np.exp(q.condition({0: 60.0, 3: -50.0}).marginal([0]).log_prob([0.5]))
+    with pytest.warns(qtnvi.FitWarning, match="far tail"):
+        expected = np.exp(q.condition({0: 60.0, 3: -50.0}).marginal([0]).log_prob([0.5]))
     assert contracted(q.conditional_network({1: 0.5}, {0: 60.0, 3: -50.0})) == pytest.approx(expected, rel=1e-9)
 
 

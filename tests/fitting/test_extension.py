@@ -11,6 +11,7 @@ import torch
 import qtnvi
 from qtnvi import checks, coordinates, routes
 from qtnvi.approximation import Finding
+from qtnvi.arrays import for_each_row, like
 from tests import dense
 from tests.fitting.faults import Watched, answers
 
@@ -86,10 +87,10 @@ class Shear(coordinates.Map):
     bend: np.ndarray
 
     def forward(self, x):
-        return x - torch.tensor(self.bend) * x[:, :1] ** 2, x.new_zeros(len(x))
+        return x - like(x, self.bend) * x[:, :1] ** 2, for_each_row(x, 0.0)
 
     def inverse(self, z):
-        return z + torch.tensor(self.bend) * z[:, :1] ** 2, z.new_zeros(len(z))
+        return z + like(z, self.bend) * z[:, :1] ** 2, for_each_row(z, 0.0)
 
     def is_invertible(self):
         return bool(self.bend[0] == 0)

@@ -64,6 +64,8 @@ def _balanced_covariance(view: View, points: np.ndarray) -> np.ndarray:
         view.check_point(points[broken][0])
     sizes = np.where(broken, np.inf, np.abs(scores).max(1))
     tame = sizes <= min(np.quantile(sizes, 0.98, method="lower"), OVERFLOW)
+    if tame.sum() < 2:  # the scores overflow, as where a density rises without end
+        return np.diag(sd**2)
     spread, stiffness = (np.atleast_2d(np.cov(part[tame].T)) for part in (points / sd, scores))
     root = _power(spread, 0.5)
     return root @ _power(root @ stiffness @ root, -0.5) @ root * np.outer(sd, sd)

@@ -19,7 +19,6 @@ from qtnvi.density.sampling import draw
 from qtnvi.explore.hubs import Hierarchy, Local, more_hubs
 from qtnvi.explore.laplace import Conditionals, laplace
 from qtnvi.explore.marginal_mode import Summit, climbed
-from qtnvi.explore.quick import is_sparse
 from qtnvi.explore.sparse import Pattern
 from qtnvi.explore.survey import Survey
 from qtnvi.records import Record
@@ -87,7 +86,7 @@ class Hubs(Route):
     def stands(self, found: Approximation) -> bool:
         if self.view.dim > SETTINGS.most_projected:
             return True
-        return found.error < (self.options.tolerance if is_sparse(self.survey.graph) else SETTINGS.fair_kl)
+        return found.error < (self.options.tolerance if self.survey.suits_grids else SETTINGS.fair_kl)
 
     @property
     def _hierarchy(self) -> Hierarchy:

@@ -4,7 +4,6 @@ x ──whitening──> y ──triangular map──> z ──stretch──> G�
 """
 
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +61,7 @@ class Scores(Route):
         survey = self.survey
         if survey.pool is None or survey.thorough or not self.options.maps_free or is_sparse(survey.graph):
             return 0.0
-        return 0.8 if survey.fisher < SETTINGS.near_gaussian or not self._suits_grids else 0.0
+        return 0.8 if survey.fisher < SETTINGS.near_gaussian or not self.survey.suits_grids else 0.0
 
     def init(self, rng: np.random.Generator) -> ScoresState:
         return ScoresState(self.survey.pool or Pool.empty(self.view.dim))
@@ -94,17 +93,13 @@ class Scores(Route):
         return best if self.view.has_log_prob else replace(best, least_kl=best.error)
 
     def stands(self, found: Approximation) -> bool:
-        if self._suits_grids:
+        if self.survey.suits_grids:
             return found.error < self.options.tolerance
         if self.view.dim > SETTINGS.most_projected:
             return True
         if self.options.bond is not None:
             return found.error < GUIDE_KL
         return found.error < SETTINGS.near_miss * self.options.tolerance
-
-    @cached_property
-    def _suits_grids(self) -> bool:
-        return not self.survey.is_dense and self.survey.separators(None) is not None
 
     @property
     def _gaussian(self) -> Whitening:
