@@ -17,6 +17,7 @@ from qtnvi.targets.view import View
 
 
 class Settings(NamedTuple):
+    margin: float = 0.05  # of the frame, past each end
     first_intervals: int = 16
     halvings: int = 15  # which leave a few millionths of the range
     smooth: float = 1e-6  # nats of the fourth difference, and as much again for each nat below the line's top
@@ -41,16 +42,19 @@ class Breaks(NamedTuple):
     """Whether any is more than a kink."""
 
 
-def breaks_along(view: View, d: int, ends: np.ndarray, points: np.ndarray) -> Breaks:
-    """Return the values of a variable, between two ends, at which log p breaks on the lines through two points."""
+def breaks_along(view: View, d: int, frames: Frames, points: np.ndarray) -> Breaks:
+    """Return the values of a variable at which log p breaks on the lines through two points.
 
-    def heights(point: np.ndarray, values: np.ndarray) -> np.ndarray:
-        line = np.tile(point, (values.size, 1))
-        line[:, d] = values.ravel()
-        return np.maximum(view.log_prob(line), _EMPTY).reshape(values.shape)
+    The intervals are even in its frame. In its own units a heavy tail makes them so wide that the peak looks sharp.
+    """
 
-    width = (ends[1] - ends[0]) / SETTINGS.first_intervals
-    starts = ends[0] + width * np.arange(SETTINGS.first_intervals)
+    def heights(point: np.ndarray, places: np.ndarray) -> np.ndarray:
+        line = np.tile(point, (places.size, 1))
+        line[:, d] = frames.at(places.ravel(), d)[0]
+        return np.maximum(view.log_prob(line), _EMPTY).reshape(places.shape)
+
+    width = (1 + 2 * SETTINGS.margin) / SETTINGS.first_intervals
+    starts = width * np.arange(SETTINGS.first_intervals) - SETTINGS.margin
     with np.errstate(all="ignore"):
         values = heights(points[0], starts[:, None] + width * _PLACES)
         top = np.fmax.reduce(values, axis=None)
@@ -66,8 +70,9 @@ def breaks_along(view: View, d: int, ends: np.ndarray, points: np.ndarray) -> Br
         starts, values = starts[rough], values[rough]
         others = heights(points[1], starts[:, None] + width * _PLACES)
         rows = np.flatnonzero(np.abs(others @ _FOURTH) > 1e-3 * SETTINGS.smooth + _ROUNDING * np.abs(others.max(1)))
-    rows = rows[np.argsort(np.abs(starts[rows] - points[0, d]))[: SETTINGS.most_breaks]]
-    return Breaks(np.sort(starts[rows] + width / 2), bool((np.abs(values[rows] @ _FOURTH) > SETTINGS.jump).any()))
+    found = frames.at(starts + width / 2, d)[0]
+    rows = rows[np.argsort(np.abs(found[rows] - points[0, d]))[: SETTINGS.most_breaks]]
+    return Breaks(np.sort(found[rows]), bool((np.abs(values[rows] @ _FOURTH) > SETTINGS.jump).any()))
 
 
 def with_edges(bases: Sequence[Basis], frames: Frames, breaks: Mapping[int, np.ndarray]) -> tuple[Basis, ...]:

@@ -25,6 +25,7 @@ class Settings(NamedTuple):
     triple_degrees: tuple[int, int] = (1, 5)  # likewise
     triple_width: int = 24
     triple_work: float = 2e9  # multiplications, past which only some of the triples are summed, and scaled up
+    unseen_gap: float = 3.0  # nats by which the density may be too low beyond the outermost draws
 
 
 SETTINGS = Settings()
@@ -44,7 +45,7 @@ def divergence(uniforms: np.ndarray, parameters: float) -> float:
         noise += multiple * ((first - second) ** 2).sum() * count / 2
         variance += multiple**2 * (((first - second) ** 2 / 4) ** 2).sum() / 3
         terms += multiple * len(first)
-    unseen = dim / count  # the mass beyond the outermost draws
+    unseen = SETTINGS.unseen_gap * dim / count
     return float(max(total, 0.0) + np.sqrt(variance) + unseen + noise / terms * parameters / (2 * count))
 
 

@@ -6,6 +6,7 @@ import qtnvi
 from qtnvi.basis.cells import Cells
 from qtnvi.basis.piecewise import gram_defect
 from qtnvi.grids.breaks import breaks_along
+from qtnvi.grids.frames import FIVE_SDS, Frames, Outline
 from qtnvi.targets.view import View
 
 
@@ -15,10 +16,17 @@ def test_jumps_and_kinks_are_found_unless_they_are_slanted():
         return (a > 0.4) * b - (a + 1.3).abs() - (b - 0.2).abs() - (b - c).abs() + (3 * c).sin() - (x**2).sum(-1)
 
     view, points = View.of(qtnvi.Target(log_prob, dim=3)), np.array([[0.1, 0.5, -0.6], [0.3, 0.9, 1.1]])
-    found = [breaks_along(view, d, np.array([-3.01, 3.02]), points) for d in range(3)]
+    frames = Frames.around(Outline.gaussian(np.full(3, 0.005), np.full(3, 0.55), FIVE_SDS))
+    found = [breaks_along(view, d, frames, points) for d in range(3)]
     assert [each.jumps for each in found] == [True, False, False]
     for each, truth in zip(found, ([-1.3, 0.4], [0.2], []), strict=True):
         np.testing.assert_allclose(each.places, truth, atol=2e-5)
+
+
+def test_the_peak_of_a_heavy_tailed_density_is_no_break():
+    view = View.of(qtnvi.Target(lambda x: -(x**2).log1p().sum(-1), dim=1))
+    frames = Frames.around(Outline(np.array([[-1e6], [-1.8], [0.0], [1.8], [1e6]]), FIVE_SDS))
+    assert not len(breaks_along(view, 0, frames, np.array([[0.1], [0.3]])).places)
 
 
 def test_cells_are_orthonormal_and_their_fast_tables_match_autograd():

@@ -55,7 +55,7 @@ def test_a_coarse_series_gives_way_to_draws_that_have_the_tails(monkeypatch):
     monkeypatch.setattr(mixed, "SETTINGS", mixed.SETTINGS._replace(summary_numbers=2**15, marginal_numbers=2**15))
     turn = Whitening(np.zeros(2), np.array([[1.0, 0.3], [0.0, 1.0]]))
     q = normal_behind(2, turn, Stretch(np.ones(2)), Affine(np.zeros(2), np.full(2, 0.8)))
-    x, other = np.linspace(-40, 40, 401), np.sinh(np.linspace(-5, 5, 201))
+    x, other = np.linspace(-40, 40, 401), np.sinh(np.linspace(-5, 5, 1201))
     joint = np.exp(q.log_prob(np.stack(np.meshgrid(x, other, indexing="ij"), axis=-1)))
     exact, found = np.trapezoid(joint, other), q.marginal(0)
     assert np.trapezoid(exact * (np.log(exact) - found.log_prob(x)), x) < 2 * found.report.stages[-1].kl < 0.002

@@ -145,8 +145,8 @@ class Cross(Route):
         if not (view.has_log_prob and options.bases is None and options.steps is None and view.dim <= SETTINGS.large):
             return ()
         points = sample.points[np.argsort(-sample.log_weights)[len(sample.points) // 20 :][:2]]
-        ends = Outline.of_sample(sample.points, sample.weights(), FIVE_SDS).quantiles[[0, 4]].T
-        found = [breaks_along(view, d, ends[d], points) for d in range(view.dim)]
+        frames = Frames.around(Outline.of_sample(sample.points, sample.weights(), FIVE_SDS))
+        found = [breaks_along(view, d, frames, points) for d in range(view.dim)]
         return tuple((d, each.places) for d, each in enumerate(found) if each.jumps)
 
     def _turned(self, view: View, state: CrossState, sample: WeightedSample, rng: np.random.Generator) -> CrossState:

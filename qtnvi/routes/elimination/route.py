@@ -150,7 +150,7 @@ class Elimination(Route):
                 continue
             if unresolved[d] < SETTINGS.worth_looking:
                 break
-            places = breaks_along(self.view, d, plan.frames.at(np.array([-0.05, 1.05]), d)[0], points).places
+            places = breaks_along(self.view, d, plan.frames, points).places
             plan = replace(plan, breaks=(*plan.breaks, (d, places)))
             if not len(places):
                 break
