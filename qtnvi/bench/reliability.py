@@ -14,8 +14,8 @@ from qtnvi.bench.random_models import DISCONTINUOUS, FAMILIES
 from qtnvi.bench.runner import Cases, Row, Run
 from qtnvi.targets.target import Limits
 
-_SERIES = 4
-"""The search for modes and the checks were tuned on series 0 to 3. This one is held out."""
+_SERIES = 5
+"""The search for modes and the checks were tuned on series 0 to 4. This one is held out."""
 
 
 def cases(quick: bool) -> Cases:
