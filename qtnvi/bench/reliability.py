@@ -16,6 +16,8 @@ from qtnvi.targets.target import Limits
 
 _SERIES = 5
 """The search for modes and the checks were tuned on series 0 to 4. This one is held out."""
+_MOST_SECONDS = 60.0
+"""For a fit. A few would take many minutes, such as a hierarchical model that is given by its score alone."""
 
 
 def cases(quick: bool) -> Cases:
@@ -40,7 +42,8 @@ def score_alone(target: qtnvi.Target) -> qtnvi.Target:
 
 def _case(family: Callable[[int, np.random.Generator], Known], key: tuple[int, ...], run: Run) -> Row:
     known = family(run.dim, np.random.default_rng(key))
-    q, cost = measured(default, score_alone(known.target) if run.setting else known.target, 0)
+    target = score_alone(known.target) if run.setting else known.target
+    q, cost = measured(partial(default, max_seconds=_MOST_SECONDS), target, 0)
     assert isinstance(q, qtnvi.Density)
     kl = forward_kl(known.target.log_prob(known.draws), q.log_prob(known.draws))
     return {"kl": kl, **cost, "reported_kl": q.report.kl, "pareto_k": q.report.pareto_k}
