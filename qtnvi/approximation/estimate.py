@@ -28,7 +28,8 @@ class Settings(NamedTuple):
     usual_draws: int = 1000  # for many variables, where each draw holds many chances to err
     many_variables: int = 25
     numbers: int = 200_000  # in the draws, past which a thorough estimate has the usual number too
-    scored_draws: int = 400  # the Fisher divergence only has to show its size
+    scored_draws: tuple[int, int] = (100, 400)  # the Fisher divergence only has to show its size
+    scored_numbers: int = 16_000  # in those draws; it is a sum over the variables, so with many it is steadier
     differenced_scores: int = 8000  # entries of the scores, if each takes two evaluations
     kept_draws: int = 256  # as typical points for later stages
     strays: int = 2  # so few draws with a NaN may be q's own far tail, where overflow is ordinary
@@ -96,7 +97,9 @@ def draws_for(dim: int, thorough: bool = False) -> int:
 def estimate(view: View, state: State, count: int, rng: np.random.Generator) -> Estimate:
     """Compare a state with the target, seen in the state's coordinates, on `count` draws."""
     z = draw(state, count, rng)
-    scored = min(SETTINGS.scored_draws, count)
+    scored = min(int(np.clip(SETTINGS.scored_numbers // view.dim, *SETTINGS.scored_draws)), count)
+    if not view.has_log_prob:  # then nothing else is known
+        scored = min(SETTINGS.scored_draws[1], count)
     if not view.has_cheap_score:
         wanted = max(SETTINGS.differenced_scores // view.dim, 8)
         scored = int(max(min(scored, wanted, view.oracle.affordable() / (4 * view.score_cost)), 1))

@@ -30,6 +30,7 @@ class Settings(NamedTuple):
     hopeless: float = 0.05  # a projection that drops this much, and not much less after growing, is not grown again
     worth_looking: float = 1e-4  # the unresolved share, from which a variable may have jumps or kinks
     small_problem: int = 100  # variables; a tree with fewer aims lower in proportion, since that is nearly free
+    glance: tuple[int, int] = (25, 256)  # past so many variables, the draws that first test the tables
     largest_bond: int = 192
     largest_site: int = 2**26  # numbers in the work at one site, about a gigabyte
     most_parameters: int = 2**27  # the same for the whole state
@@ -88,7 +89,7 @@ class Elimination(Route):
             draft, stages = self._approximation(tables.plan, projection), (stage("project", str(projection)),)
             return Step(replace(following, plan=grown), draft, stages, progress, draft=True)
 
-        found = self._approximation(tables.plan, projection).measured(self.view, rng)
+        found = self._measured(self._approximation(tables.plan, projection), rng)
         last = Step(None, found, (stage("project", str(projection), found.estimate),), progress)
         if found.error < USUAL_GOAL * self.options.tolerance or not going_on:
             return last
@@ -187,6 +188,14 @@ class Elimination(Route):
         found = Approximation(projection.state, self.view.coordinates.then(*maps), self._topology(), self.survey.graph)
         found = replace(found, trained=bool(plan.broken))  # the Fisher divergence is blind to a jump
         return replace(found, least_kl=KL_PER_LOST_WEIGHT * projection.lost, as_asked=self._users is not None)
+
+    def _measured(self, found: Approximation, rng: np.random.Generator) -> Approximation:
+        """The projection knows its own loss. So a few draws will do if they show no more error than that."""
+        if self.view.dim > SETTINGS.glance[0] and self.view.has_log_prob:
+            rough = found.measured(self.view, rng, SETTINGS.glance[1])
+            if rough.error == found.least_kl:
+                return rough
+        return found.measured(self.view, rng)
 
     def _limit(self, plan: Discretization, projection: Projection) -> Limit:
         if projection.capped > projection.unresolved.sum():
