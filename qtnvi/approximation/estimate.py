@@ -169,6 +169,8 @@ def compared(
     rows = rng.choice(len(z), SETTINGS.kept_draws, p=np.exp(for_q))
     scored = rows[usable[rows]]
     found = Estimate(*_fisher(view, state, z[scored], score[scored]), z[rows])
+    if np.exp(2 * for_q).sum() > 1 / SETTINGS.fewest_effective:  # at a single point, any q would match p
+        return found.at_least(SETTINGS.worst_draw)
     if not view.has_log_prob:
         errors = np.where(usable & is_tame(own), np.log1p(((own - score) ** 2).sum(-1)), SETTINGS.worst_draw)
         return found.at_least(float(np.exp(for_q) @ errors) / SETTINGS.wire_fisher_per_kl)

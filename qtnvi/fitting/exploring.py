@@ -49,8 +49,8 @@ class Explorer:
         if not (seen.straddle and fit.may_change_chart and fit.chart is not None):
             return None
         self.view.oracle.sightings = Sightings()
-        if fit.survey.hierarchy is not None and fit.so_far is not None and fit.so_far.estimate is not None:
-            return None  # log p is high down a neck, so where it ends in rounding would pass for a wall near the mass
+        if _follows_a_neck(fit):
+            return None
         with np.errstate(all="ignore"), contextlib.suppress(*OUT_OF_BUDGET):
             chart = with_walls(self.view, fit.chart, seen, self.options.maps_free, self.rng)
             is_alike = chart.coordinates is fit.chart.coordinates
@@ -63,7 +63,7 @@ class Explorer:
         new, old = seen.highest, fit.top
         if new is None or old is None or new[1] < old[1] + _LEAP + self.view.dim / 2:
             return fit
-        if fit.may_change_chart and fit.chart is not None:
+        if fit.may_change_chart and fit.chart is not None and not _follows_a_neck(fit):
             with np.errstate(all="ignore"), contextlib.suppress(*OUT_OF_BUDGET):
                 chart = short_of_noise(self.view, fit.chart, old[0], new[0])
                 if chart is not None:
@@ -132,3 +132,8 @@ class Explorer:
                 return found
             self.guess = found
         raise AssertionError("exploring ends with a survey")
+
+
+def _follows_a_neck(fit: FitState) -> bool:
+    """log p is high down a neck, so where that ends in rounding would pass for a wall, or for noise, near the mass."""
+    return fit.survey.hierarchy is not None and fit.so_far is not None and fit.so_far.estimate is not None

@@ -19,6 +19,7 @@ from qtnvi.density.sampling import draw
 from qtnvi.explore.hubs import Hierarchy, Local, more_hubs
 from qtnvi.explore.laplace import Conditionals, laplace
 from qtnvi.explore.marginal_mode import Summit, climbed
+from qtnvi.explore.quick import is_sparse
 from qtnvi.explore.sparse import Pattern
 from qtnvi.explore.survey import Survey
 from qtnvi.records import Record
@@ -86,7 +87,9 @@ class Hubs(Route):
     def stands(self, found: Approximation) -> bool:
         if self.view.dim > SETTINGS.most_projected:
             return True
-        return found.error < (self.options.tolerance if self.survey.suits_grids else SETTINGS.fair_kl)
+        # Grids fit links almost exactly. To carry shared variables they take millions of evaluations, and blur necks.
+        are_links = self.survey.suits_grids and not set(self._hubs) <= set(self.survey.hubs)
+        return found.error < (self.options.tolerance if are_links or is_sparse(self.survey.graph) else SETTINGS.fair_kl)
 
     @property
     def _hierarchy(self) -> Hierarchy:
