@@ -169,15 +169,25 @@ def compared(
     rows = rng.choice(len(z), SETTINGS.kept_draws, p=np.exp(for_q))
     scored = rows[usable[rows]]
     found = Estimate(*_fisher(view, state, z[scored], score[scored]), z[rows])
-    if np.exp(2 * for_q).sum() > 1 / SETTINGS.fewest_effective:  # at a single point, any q would match p
-        return found.at_least(SETTINGS.worst_draw)
     if not view.has_log_prob:
         errors = np.where(usable & is_tame(own), np.log1p(((own - score) ** 2).sum(-1)), SETTINGS.worst_draw)
         return found.at_least(float(np.exp(for_q) @ errors) / SETTINGS.wire_fisher_per_kl)
     gaps = np.where(log_p < np.inf, log_p, -np.inf) - np.maximum(log_q, log_proposal - 1e3)
-    evidence = float(logsumexp(for_q + gaps))
-    kl = float(np.exp(for_q + gaps - evidence) @ np.maximum(gaps - evidence, -1e3))
-    return replace(found, log_evidence=evidence, kl=max(kl, 0.0) if np.isfinite(kl) else math.inf)
+    evidence, kl = reweighted(for_q, gaps)
+    return replace(found, log_evidence=evidence, kl=kl)
+
+
+def reweighted(for_q: np.ndarray, gaps: np.ndarray) -> tuple[float, float]:
+    """Return the log evidence and the KL, from log weights that stand for q, and log p - log q at those points.
+
+    A ruined fit must not pass for exact. So the largest gap is taken off first, since one of -1e20 would round the KL
+    to zero. And the KL is taken for large if only a few points stand for q, since at one point any q matches p.
+    """
+    top = gaps.max()
+    evidence = logsumexp(for_q + (gaps - top))
+    least = SETTINGS.worst_draw if np.exp(2 * for_q).sum() > 1 / SETTINGS.fewest_effective else 0.0
+    kl = float(np.exp(for_q + (gaps - top) - evidence) @ np.maximum(gaps - top - evidence, -1e3))
+    return float(top + evidence), max(kl, least) if np.isfinite(kl) else math.inf
 
 
 def kl_terms(gaps: np.ndarray) -> np.ndarray:

@@ -6,9 +6,9 @@ The hubs are drawn from something wider than their density, and the other wires 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import log_softmax, logsumexp
+from scipy.special import log_softmax
 
-from qtnvi.approximation.estimate import SETTINGS, Estimate
+from qtnvi.approximation.estimate import SETTINGS, Estimate, reweighted
 from qtnvi.coordinates import Coordinates
 from qtnvi.density.evaluate import log_density, log_density_and_score
 from qtnvi.density.state import State
@@ -76,8 +76,7 @@ class Trial:
         log_q, scores = log_density_and_score(hubs, self.marginal.points)
         log_q = np.maximum(log_q, _DEEPEST)
         for_q, gaps = log_softmax(log_q + self.bonds - self.log_proposal), self.marginal.log_p - log_q
-        evidence = float(logsumexp(for_q + gaps))
-        kl = max(float(np.exp(for_q + gaps - evidence) @ (gaps - evidence)), 0.0)
+        evidence, kl = reweighted(for_q, gaps)
         fisher = float(np.exp(for_q) @ (self.errors + ((scores - self.marginal.scores) ** 2).sum(1)))
         rows = rng.choice(len(self.z), SETTINGS.kept_draws, p=np.exp(for_q))
         return Estimate(fisher, fisher, self.z[rows], log_evidence=evidence, kl=kl)
