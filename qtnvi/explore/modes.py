@@ -231,14 +231,16 @@ class _Search:
         return [Survey((slab,), self._survey.graph)]
 
     def weighed(self, mode: Mode) -> Mode:
-        """Return a mode with its share of the mass. The guess errs high."""
+        """Return a mode with its share of the mass, less what the fit has already. The guess errs high."""
         view, home = self._view, self._home
         if self._evidence is None:
             height = heights_above(view, home.centre, mode.centre[None])[0]
             log_share = height + np.log(mode.conditional_sd / home.conditional_sd).sum()
         else:
             noise = self._rng.standard_normal((256, view.dim))
-            heights = np.nan_to_num(view.log_prob(mode.centre + mode.conditional_sd * noise), nan=-np.inf)
+            points = mode.centre + mode.conditional_sd * noise
+            heights = view.log_prob(points)
+            heights = np.where(self._missed(points, heights) & (heights < np.inf), heights, -np.inf)
             log_share = logsumexp(heights + _log_volume(noise, mode.sd), b=1 / len(noise)) - self._evidence
         return replace(mode, share=float(np.exp(min(log_share, 100.0))))
 
