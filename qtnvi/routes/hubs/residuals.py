@@ -33,6 +33,7 @@ class Settings(NamedTuple):
     largest_change: float = 0.7  # of a wire's log scale in one pass
     most_passes: int = 4  # over the same points, until
     settled: float = 0.003  # the mean squared shift in one is under this
+    functions: int = 32  # Hermite functions on a wire, at most
     significant: float = 3.0  # standard errors, past which a coefficient is kept whatever other wires have
 
 
@@ -104,7 +105,7 @@ class Residuals(Record):
         maps, pieces = [], []
         for rows in chunks(len(skews), 1, 256):
             centre, *steps = skews[rows].swapaxes(0, 1)
-            laid = wires.Wires.of(centre, self.outer[:, rows])
+            laid = wires.Wires.of(centre, self.outer[:, rows], SETTINGS.functions)
             slopes = [laid.amplitudes(centre + step / 2) - laid.amplitudes(centre - step / 2) for step in steps]
             maps.append(laid.maps)
             pieces.append(np.array([laid.amplitudes(centre), *slopes]) @ laid.grids[0].functions)

@@ -28,7 +28,9 @@ class Settings(NamedTuple):
     outermost: int = 3  # points on each side of a wire that are too few to go by
     bulk: float = 2.5  # beyond this the score must pull inwards
     least_pull: float = 0.5  # beyond the points, so that every tail ends
-    functions: int = 32  # Hermite functions, from which a wire's few are combined
+    # Hermite functions, from which a wire's few are combined. With 32, a skewed wire's ripples put 1e-6 of its mass
+    # far out, where the map of a bound can make that most of a variance.
+    functions: int = 48
 
 
 SETTINGS = Settings()
@@ -62,7 +64,7 @@ def wire_bases(coefficients: np.ndarray, seen: np.ndarray, size: int) -> tuple[t
         seen: The `extent` of the points that they were fitted on. Beyond it they are extrapolated.
         size: The functions in each basis.
     """
-    wires, base = Wires.of(coefficients, seen), hermite(SETTINGS.functions)
+    wires, base = Wires.of(coefficients, seen, SETTINGS.functions), hermite(SETTINGS.functions)
     powers = np.polynomial.hermite_e.hermevander(base.quadrature(2.0)[0], size - 1)
     combinations = orthonormalize(wires.grids[0].functions.T @ (wires.amplitudes(coefficients)[:, :, None] * powers))
     return wires.maps, [Narrowed(base, each) for each in combinations]
@@ -76,13 +78,13 @@ class Wires(NamedTuple):
     ends: np.ndarray
 
     @classmethod
-    def of(cls, coefficients: np.ndarray, seen: np.ndarray) -> "Wires":
+    def of(cls, coefficients: np.ndarray, seen: np.ndarray, functions: int) -> "Wires":
         nodes = np.sinh(np.linspace(-4.5, 4.5, 301))
         ends = _trusted(coefficients, seen, nodes)
         cells = _log_density(coefficients, ends, np.tile(nodes, (len(coefficients), 1))) + np.log(np.gradient(nodes))
         levels = [FIVE_SDS, ndtr(-1.0), 0.5, ndtr(1.0), 1 - FIVE_SDS]
         quantiles = [np.interp(levels, mass.cumsum() - mass / 2, nodes) for mass in softmax(cells, axis=1)]
-        frames, base = Frames.around(Outline(np.array(quantiles).T, FIVE_SDS)), hermite(SETTINGS.functions)
+        frames, base = Frames.around(Outline(np.array(quantiles).T, FIVE_SDS)), hermite(functions)
         margin = (base.reach[1] / 5 - 1) * (frames.high - frames.low) / 2  # so that a normal is the first function
         frames, bases = replace(frames, low=frames.low - margin, high=frames.high + margin), [base] * len(coefficients)
         return cls(frames.maps(bases), grids_for(frames, bases, 2.0), ends)
