@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
-from qtnvi.approximation import Finding
+from qtnvi.approximation import Approximation, Finding
 from qtnvi.checks.base import Assessment, Subject
 from qtnvi.coordinates import Coordinates
+from qtnvi.targets.view import View
 from qtnvi.variables import as_tensor
 
 MOST_ASTRAY = 0.1
@@ -42,10 +43,20 @@ def check_prior(subject: Subject, assessment: Assessment, rng: np.random.Generat
     if estimate is None:
         return assessment
     found, view = replace(subject.approximation, estimate=estimate), subject.view.at(Coordinates())
-    x = found.coordinates.rounded_inwards(found.typical(view))
+    x = _typical(found, view)
     share = float(prior.astray(x).mean())
     if share > MOST_ASTRAY:
         assessment = assessment.with_finding(BeyondPrior(share))
     log_ratios = found.log_prob(view, x) - prior.answers(as_tensor(x), score=False)[0].numpy()
     chi_squared = math.expm1(np.clip(logsumexp(log_ratios, b=1 / len(x)), 0.0, math.log(2)))
     return replace(assessment, estimate=replace(estimate, prior_error=math.sqrt(2 * prior.kl * chi_squared)))
+
+
+def is_beyond_prior(found: Approximation, view: View) -> bool:
+    """Return whether all of a measured fit lies in its prior's far tail, so that no closer one would be reliable."""
+    prior = view.target._prior
+    return prior is not None and bool(prior.astray(_typical(found, view)).all())
+
+
+def _typical(found: Approximation, view: View) -> np.ndarray:
+    return found.coordinates.rounded_inwards(found.typical(view.at(Coordinates())))

@@ -80,6 +80,8 @@ def summary(arguments: Namespace) -> None:
 def sample(arguments: Namespace) -> None:
     """Write draws as CSV, a piece at a time."""
     q, rng = qtnvi.load(arguments.file), generator(arguments.seed)
+    if arguments.output and Path(arguments.output).exists() and Path(arguments.output).samefile(arguments.file):
+        raise InputError(f"-o would replace the fit {arguments.file} with its draws; give another name, ending in .csv")
     usual = 1000 if arguments.ess is None else _ROWS_AN_EFFECTIVE_DRAW * check_integer("--ess", arguments.ess, 1)
     count = check_integer("the number of draws", usual if arguments.draws is None else arguments.draws, 0)
     source = None if arguments.unconstrained else load_stan(arguments.file)
@@ -149,7 +151,7 @@ def _corrected(q: qtnvi.Density, arguments: Namespace, count: int, rng: np.rando
     chosen = weighted.resample(count, rng)
     print(
         f"qtnvi: {count} corrected draws, worth {chosen.ess:.0f} independent ones, from {weighted.evaluations:,} "
-        f"evaluations; log evidence {weighted.log_evidence:.3f} +- {weighted.log_evidence_error:.3f}",
+        f"evaluations; log evidence {weighted.log_evidence:.4f} +- {weighted.log_evidence_error:.2g}",
         file=sys.stderr,
     )
     return chosen.draws

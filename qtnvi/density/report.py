@@ -80,7 +80,10 @@ class Report:
         if self.reliable and self.pareto_k is not None and self.pareto_k > 0.7:
             figures["Pareto k"] = (f"{self.pareto_k:.2f}, which alone is no fault at this KL", "")
         query = self.stages[-1].name if self.stages else ""
-        origin = [("these figures are", f"those of the fit that this {query} came from")] if query in DERIVED else []
+        origin = []
+        if query in DERIVED:
+            origin.append((f"this {query}", self.stages[-1].note))
+            origin.append(("these figures are", f"those of the fit that this {query} came from"))
         return [
             *origin,
             ("reliable", "yes" if self.reliable else "NO: " + "; ".join(self.problems)),

@@ -33,6 +33,7 @@ class Settings(NamedTuple):
     most_if_sparse: int = 30_000  # a sparse graph may have exponentially many modes, which grids hold at no cost
     harmless: float = 0.2  # the share of the tolerance that a mode may cost if it is left out
     negligible: float = 14.0  # nats of Laplace's mass, by a climb's rough covariance, below the heaviest peak's
+    ripple: float = 0.005  # of the heaviest's mass; a lighter peak is within the error of a prior that is a fit
     most_modes: int = 32
     valley: float = 0.02  # nats by which log p dips between two peaks that are not one
     draws: int = 200  # that weigh a mode
@@ -79,8 +80,23 @@ class Peaks:
             top = int(self.log_masses.argmax())
             if top == 0 or is_sound(self._view, self._points[0], self._points[[top]])[0]:
                 rows = np.argsort(-self.log_masses)
-                return rows[self.log_masses[rows] >= self.log_masses[top] - SETTINGS.negligible].tolist()
+                rows = rows[self.log_masses[rows] >= self.log_masses[top] - SETTINGS.negligible]
+                return rows[(rows == top) | ~self._is_ripple[rows]].tolist()
             self.log_masses[top] = -np.inf
+
+    @property
+    def count(self) -> int:
+        """Of the peaks that are the target's own, and the heaviest."""
+        return max(int((~self._is_ripple).sum()), 1)
+
+    @property
+    def _is_ripple(self) -> np.ndarray:
+        """A prior that is a fit has false peaks: light ones near its mass, and any number in its far tail."""
+        prior = self._view.target._prior
+        if prior is None:
+            return np.zeros(len(self.found), bool)
+        is_light = self.log_masses < self.log_masses.max() + np.log(SETTINGS.ripple)
+        return is_light | prior.astray(self._view.coordinates.to_user(self._points))
 
     def _under(self, place: Place) -> int | None:
         """Return the peak that is within half an sd of a place in every variable, and about as high."""
@@ -102,7 +118,7 @@ def census(view: View, peaks: Peaks, survey: Survey, tolerance: float, rng: np.r
     end = view.oracle.evaluations + min(most * np.sqrt(view.score_cost), view.oracle.affordable() / 3)
     climbs, each, before = 0, 0.0, sum(peaks.visits)
     while view.oracle.evaluations + each * SETTINGS.first_climbs < end:
-        heavy, count, spent = peaks.heavy(), len(peaks.found), view.oracle.evaluations
+        heavy, count, spent = peaks.heavy(), peaks.count, view.oracle.evaluations
         is_covered = count * (count + 1) < SETTINGS.unseen * climbs * (climbs - 1)
         is_rare = np.array(peaks.visits)[heavy] < SETTINGS.fewest_visits
         are_lost = sum(peaks.visits) - before < climbs / 4  # so that waiting for visits would have no end

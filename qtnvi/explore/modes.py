@@ -86,7 +86,8 @@ def searched(
             survey = replace(survey, counted=survey.counted or bool(modes))
             more = search.peaks(points) or search.halo()
             weighed = [replace(each, modes=(search.weighed(each.modes[0]),)) for each in more]
-    more = [each for each in weighed if each.modes[0].share > SETTINGS.least_share * tolerance]
+    least = SETTINGS.least_share * tolerance if view.target._prior is None else census.SETTINGS.ripple
+    more = [each for each in weighed if each.modes[0].share > least]
     return _with_modes(view, survey.with_home(found.typical(view)), more, rng) if more else survey, len(more)
 
 
@@ -171,10 +172,10 @@ class _Search:
     def census(self, points: np.ndarray, tolerance: float) -> tuple[list[Mode], np.ndarray]:
         """Take a census if some points lead to a peak that the fit lacks. Return its modes, and the points left.
 
-        In a dense target, any such peak shows that there may be heavier ones.
+        In a dense target, any such peak shows that there may be heavier ones, unless it may be a prior's ripple.
         """
         view, survey = self._view, self._survey.with_home(self._found.typical(self._view))
-        any_peak = survey.is_dense and not survey.counted
+        any_peak = survey.is_dense and not survey.counted and view.target._prior is None
         suspects = self._promising(points, np.inf if any_peak else None)[: SETTINGS.most_suspects]
         if not suspects:
             return [], points
@@ -255,12 +256,15 @@ class _Search:
         return draws[rows[heights[rows] < self._remote]]
 
     def _without_ripples(self, points: np.ndarray) -> np.ndarray:
-        """A prior that is a fit has small false peaks in its far tail. They matter only if the data raise them."""
+        """A prior that is a fit has small false peaks in its far tail. They matter only if the data raise them.
+
+        If the known mass is there already, the fit is condemned, and more of them would tell nothing.
+        """
         view, prior = self._view, self._view.target._prior
         if prior is None or not len(points):
             return points
         ripples = prior.astray(view.coordinates.to_user(points))
-        if ripples.any():
+        if ripples.any() and not prior.astray(view.coordinates.to_user(self._peak[None]))[0]:
             ripples[ripples] = ~(heights_above(view, self._peak, points[ripples]) > -SETTINGS.ripple)
         return points[~ripples]
 

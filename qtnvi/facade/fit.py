@@ -129,7 +129,7 @@ def warn_if_unreliable(report: Report, target: Target) -> None:
         return
     remedy = "q.importance(target, ess=1000), or qtnvi sample --ess 1000, gives corrected draws"
     if target._prior is not None:
-        remedy += ", though it cannot mend the prior"
+        remedy = f"If the fault is not the prior's, {remedy}"
     if target._log_prob is None:
         remedy = f"Given a log density, {remedy}"
     warnings.warn(f"this fit is not reliable: {'; '.join(report.problems)}. {remedy}", FitWarning, stacklevel=3)

@@ -88,10 +88,14 @@ def _reference(every: Variables, reference: Any, chosen: list[int]) -> np.ndarra
     shape: tuple[int, ...] = ()
     with contextlib.suppress(ValueError, TypeError, RuntimeError):  # `apply` says what is wrong
         shape = np.shape(reference)
-    if not has_names(reference) and (len(own) == len(every) or (len(shape) > 1 and shape[-1] != len(own))):
-        draws = every.apply(lambda x: x.detach()[:, chosen], reference, len(chosen))
-    else:
-        draws = own.apply(lambda x: x.detach(), reference, len(chosen))
+    try:
+        if not has_names(reference) and (len(own) == len(every) or (len(shape) > 1 and shape[-1] != len(own))):
+            draws = every.apply(lambda x: x.detach()[:, chosen], reference, len(chosen))
+        else:
+            draws = own.apply(lambda x: x.detach(), reference, len(chosen))
+    except InputError as error:
+        wanted = f"an array or a data frame, with a column for each of {own} or for each of {every}"
+        raise InputError(f"reference must be {wanted}; {error}") from error
     draws = np.asarray(draws).reshape(-1, len(chosen))
     if not (len(draws) and np.isfinite(draws).all()):
         raise InputError("reference must hold one draw at least, and only finite numbers")

@@ -122,7 +122,8 @@ def _side(name: str, limits: Any) -> np.ndarray:
     if not isinstance(limits, str | bytes | set | frozenset | Mapping):
         with contextlib.suppress(TypeError, ValueError, OverflowError):
             first, second = limits
-            low, high = -math.inf if first is None else float(first), math.inf if second is None else float(second)
+            low = -math.inf if first is None else float(first + 0)  # which refuses text
+            high = math.inf if second is None else float(second + 0)
     if math.isnan(low) or math.isnan(high):
         raise InputError(f"the limits of {name!r} must be a pair (low, high) of numbers or None, not {limits!r}")
     if low > high:

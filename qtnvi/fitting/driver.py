@@ -21,6 +21,7 @@ from qtnvi.approximation import GUIDE_KL, Approximation, MissedMass, Stop, stage
 from qtnvi.checks import assess
 from qtnvi.checks.base import Assessment, Subject, Unaffordable
 from qtnvi.checks.modes import missed_modes_kl
+from qtnvi.checks.prior import is_beyond_prior
 from qtnvi.coordinates import Affine
 from qtnvi.density.report import Report
 from qtnvi.density.storage import Parts
@@ -209,9 +210,11 @@ class Driver:
         if attempt.state is not None:
             return replace(fit, attempt=attempt)
         found = None if attempt.best is None else route.finish(attempt.best)
-        if found is not None and found.estimate is not None and not fit.refining:
-            found = replace(found, least_kl=max(found.least_kl, missed_modes_kl(self.view, found, fit.survey)))
-        return fit.with_result(route, found, attempt.limit)
+        if found is None or found.estimate is None or fit.refining:
+            return fit.with_result(route, found, attempt.limit)
+        found = replace(found, least_kl=max(found.least_kl, missed_modes_kl(self.view, found, fit.survey)))
+        fit = fit.with_result(route, found, attempt.limit)
+        return replace(fit, settled=fit.settled or (found.error < GUIDE_KL and is_beyond_prior(found, self.view)))
 
     def _searched(self, fit: FitState, best: Approximation) -> FitState:
         self.bar.begin("search")

@@ -33,6 +33,13 @@ def test_fit_summary_and_sample(capsys, tmp_path):
     np.testing.assert_array_equal(np.array(rows, float), qtnvi.load("fit.npz").sample(7, seed=1))
 
 
+def test_sample_does_not_write_over_its_fit(capsys, tmp_path):
+    file = str(tmp_path / "fit.npz")
+    qtnvi.fit(qtnvi.targets.synthetic("gaussian", 2), seed=0).save(file)
+    assert main(["sample", file, "-o", file]) == 1
+    assert "would replace the fit" in capsys.readouterr().err and qtnvi.load(file).dim == 2
+
+
 def test_sample_corrects_its_draws_towards_a_named_target(capsys, tmp_path):
     assert main(["fit", "model.py", "-o", "fit.npz"]) == 0
     (tmp_path / "moved.py").write_text(MODEL.replace("x - 3", "x - 5"))
