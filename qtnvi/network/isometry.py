@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from quimb.tensor import Tensor, TensorNetwork
-from quimb.tensor.decomp import qr_stabilized
 
 from qtnvi.network.labels import BOUNDARY, GATE, ISOMETRIC, MIXER
 
@@ -42,10 +41,9 @@ def orthonormalize(matrices: np.ndarray) -> np.ndarray:
 
     The thin QR decomposition A = Q R, made unique by R_jj > 0: (..., m, n) -> (..., m, min(m, n)).
     """
-    # Always as a stack: for a lone matrix quimb compiles a kernel on first use, which takes 4 s.
-    stack = matrices.reshape(math.prod(matrices.shape[:-2]), *matrices.shape[-2:])
-    q, _, _ = qr_stabilized(stack)
-    return q.reshape(*matrices.shape[:-1], q.shape[-1])
+    q, r = np.linalg.qr(matrices)  # quimb's qr_stabilized compiles kernels on first use, which takes over a second
+    diagonal = np.diagonal(r, axis1=-2, axis2=-1)
+    return q * np.where(diagonal == 0, 1.0, np.sign(diagonal))[..., None, :]
 
 
 def gaussian(shape: Sequence[int], rng: np.random.Generator, dtype: type) -> np.ndarray:
