@@ -50,7 +50,8 @@ SETTINGS = Settings()
 
 def is_sparse(graph: nx.Graph) -> bool:
     """Return whether this is a chain or a tree, which grids fit almost exactly. A lone edge counts as dense."""
-    return nx.is_forest(graph) and (len(graph), graph.number_of_edges()) != (2, 1)
+    edges = graph.number_of_edges()  # nx.is_forest copies each component, which takes far longer
+    return edges == len(graph) - nx.number_connected_components(graph) and (len(graph), edges) != (2, 1)
 
 
 def quick_survey(plain: View, rng: np.random.Generator, start: Mode | None = None) -> Survey | None:
@@ -115,8 +116,7 @@ def around_highest(pool: Pool) -> Mode | None:
 def _has_shared_variables(graph: nx.Graph) -> bool:
     """Return whether a few variables touch many, and far more than most do. In a small graph, groups show it."""
     if is_sparse(graph):  # a tree's inner variables are links. Only a star's centre is shared
-        parts = (graph.subgraph(part) for part in nx.connected_components(graph))
-        stars = [part for part in parts if 2 * max(degree for _, degree in part.degree) > len(part)]
+        stars = [part for part in nx.connected_components(graph) if any(2 * len(graph[d]) > len(part) for d in part)]
         if max(map(len, stars), default=0) < SETTINGS.fewest_with_hubs:
             return False
     alike = Counter(frozenset(graph[d]) for d in graph if graph.degree[d] > 1)
