@@ -30,7 +30,8 @@ class _Integrated(View):
         x, log_det = self.coordinates.after(self.plain.coordinates).inverse(as_tensor(z))
         nearest = np.argmin([gaussian.forward(x)[0].square().sum(-1).numpy() for gaussian in self.gaussians], 0)
         means = np.array([gaussian.mean for gaussian in self.gaussians])
-        return self.heights[nearest] + _rise(self.plain, means[nearest], x.numpy()) + log_det.numpy()
+        found = self.heights[nearest] + _rise(self.plain, means[nearest], x.numpy()) + log_det.numpy()
+        return np.where(found < np.inf, found, -np.inf)  # a score that overflows on the way is far from any mass
 
 
 def with_potential(view: View, gaussians: Sequence[Whitening]) -> View:

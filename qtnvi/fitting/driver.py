@@ -155,7 +155,7 @@ class Driver:
             if not (fit.settled or fit.survey.thorough):
                 return self._explored(fit)
             best = self._best()
-            if fit.refusal is not None and (best.estimate is None or best.findings):
+            if fit.refusal is not None and (best.estimate is None or set(best.findings) - {MissedMass()}):
                 raise fit.refusal
             if best.estimate is not None and not fit.survey.searched:
                 return self._searched(fit, best)
