@@ -15,7 +15,7 @@ from qtnvi.bench.runner import Cases, Row, Run
 from qtnvi.targets.target import Limits
 
 _SERIES = 5
-"""The search for modes and the checks were tuned on series 0 to 4. This one is held out."""
+"""The search for modes and the checks were tuned on series 0 to 4, and a few faults were found by this one."""
 _MOST_SECONDS = 60.0
 """For a fit. A few would take many minutes, such as a hierarchical model that is given by its score alone."""
 
