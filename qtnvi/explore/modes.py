@@ -32,6 +32,7 @@ class Settings(NamedTuple):
     halos: tuple[float, ...] = (4.0, 8.0, 16.0, 32.0, 64.0, 128.0)  # widths at which a slab around a spike is sought
     least_halo: float = 0.05  # its mass, below which the estimate is noise
     least_share: float = 0.01  # of the tolerance: a lighter mode does not matter, even if its mass is underestimated
+    confirmed: float = 1e-3  # of a census's share, which a rough weighing against the fit must reach
     dwarfed: float = 1e-4  # of the heaviest mode's mass, below which the others are forgotten
     ripple: float = 7.0  # nats under the peak, at which a bump as wide has a tenth of the default tolerance in mass
     share: float = 0.25  # of the fit's evaluations that the search may take, unless it is wide
@@ -190,8 +191,12 @@ class _Search:
         return modes, np.reshape([end.point for end in lost], (-1, view.dim)) if modes else points
 
     def lacking(self, modes: list[Mode]) -> int:
-        """Return how many of some modes the fit misses."""
-        return int(self._missed(np.array([mode.centre for mode in modes])).sum()) if modes else 0
+        """Return how many of a census's modes the fit misses.
+
+        Their shares are of each other's mass. That is next to none if every climb stuck, as at the edge of a jump.
+        """
+        missed = [mode for mode in modes if self._missed(mode.centre[None])[0]]
+        return sum(self.weighed(mode).share > SETTINGS.confirmed * mode.share for mode in missed)
 
     def peaks(self, ends: np.ndarray) -> list[Survey]:
         """Return a survey of each new heap that some points lead to, whether or not it has a smooth peak."""
