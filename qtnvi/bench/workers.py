@@ -27,14 +27,15 @@ model {
 
 
 def cases(quick: bool) -> Cases:
-    """The first two integrate a damped pendulum. They are slow by computing, or by waiting as for an outside solver."""
+    """Two targets integrate a damped pendulum. They are slow by computing, or by waiting as for an outside solver."""
     draws, ring = 10_000 if quick else 100_000, partial(qtnvi.targets.synthetic, "ring", 20)
     return {
+        # These go first. Dask sets MALLOC_TRIM_THRESHOLD_ for all later processes, which slows their draws.
+        "draws of the ring": partial(_draws, ring, draws),
+        "draws of the regression": partial(_draws, regression, draws),
         "waiting": partial(_pendulum, 100, 2e-4 if quick else 2e-3),
         "computing": partial(_pendulum, 1500 if quick else 15_000, 0.0),
         "stan": partial(_stan, 2000 if quick else 50_000),
-        "draws of the ring": partial(_draws, ring, draws),
-        "draws of the regression": partial(_draws, regression, draws),
     }
 
 
