@@ -35,26 +35,40 @@ class Stiefel:
 
     def tangent(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """Project on the tangent space at x: G - V (V^+ G + G^+ V) / 2."""
-
-        def project(v: np.ndarray, g: np.ndarray) -> np.ndarray:
-            overlap = v.conj().swapaxes(1, 2) @ g
-            return g - v @ ((overlap + overlap.conj().swapaxes(1, 2)) / 2)
-
-        return self._each(project, x, direction)
+        return self._each(lambda v, g: g - v @ _normal_part(v, g), x, direction)
 
     def retract(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Move by `step`, and return to the manifold by QR."""
         return self._each(_q_factor, x + step)
 
-    def limited(self, step: np.ndarray, length: float) -> np.ndarray:
-        """Shorten each gate's part of `step` to `length` at most."""
-        return self._each(lambda s: s * (length / np.linalg.norm(s, axis=(1, 2), keepdims=True).clip(length)), step)
+    def limited(self, x: np.ndarray, direction: np.ndarray, length: float) -> np.ndarray:
+        """Scale each gate's part of `direction` down, until its projection on the tangent space has `length` at most.
+
+        That projection is not made: Pythagoras gives its length for half the work.
+        """
+
+        def shortened(v: np.ndarray, g: np.ndarray) -> np.ndarray:
+            tangent_squares = _squares(g) - _squares(_normal_part(v, g))
+            return g * (length / np.sqrt(np.maximum(tangent_squares, length**2)))[:, None, None]
+
+        return self._each(shortened, x, direction)
 
     def _each(self, function: Callable[..., np.ndarray], *vectors: np.ndarray) -> np.ndarray:
         result = np.empty_like(vectors[0])
         for stack, *arguments in zip(*map(self.stacks, (result, *vectors)), strict=True):
             stack[:] = function(*arguments)
         return result
+
+
+def _normal_part(v: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """Return the Hermitian S for which G - V S is tangent at V."""
+    overlap = v.conj().mT @ g
+    return (overlap + overlap.conj().mT) / 2
+
+
+def _squares(matrices: np.ndarray) -> np.ndarray:
+    entries = matrices.reshape(len(matrices), -1)
+    return np.vecdot(entries, entries).real
 
 
 def _q_factor(moved: np.ndarray) -> np.ndarray:

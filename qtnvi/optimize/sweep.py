@@ -42,7 +42,7 @@ def energy_and_gradient(sites: np.ndarray, vectors: np.ndarray, cores: np.ndarra
             ends[first, last].append((line, core))
     for (first, last), terms in ends.items():
         sweep.add_end_terms(first, last, terms)
-    inner = cores[sweep.hidden + 1 : sweep.hidden + count - 1]
+    inner = cores[sweep.hidden + 1 : sweep.hidden + count - 1].reshape(-1, *vectors.shape, *vectors.shape)
     if len(inner):
         for stack in chunks(len(inner), len(vectors) * size * bond**2, _IN_CACHE):
             sweep.add_inner_terms(stack.start, inner[stack])
@@ -80,10 +80,11 @@ class _Sweep:
         count, size, bond, _ = sites.shape
         first, last = _mixed(vectors, self._sites[before]), _mixed(vectors, self._sites[after])
         left, right = _mixed(vectors, self._weighted[before]) @ _adjoint(first), _adjoint(last) @ last
-        met, left_beyond = _carried(left, sites, cores.mT)
-        _, right_beyond = _carried(right, _adjoint(sites), cores)
+        met, left_beyond = _carried(left, sites, cores.transpose(0, 3, 4, 2, 1))
+        _, right_beyond = _carried(right, _adjoint(sites), cores.transpose(0, 1, 2, 4, 3))
+        closed = right.transpose(0, 2, 3, 1).reshape(count, bond, -1) @ met
         self._begun[before] += _mixed(vectors.T, right_beyond @ first)
-        self._gradient[middle] += (_side_by_side(right) @ met).reshape(count, bond, size, bond).swapaxes(1, 2)
+        self._gradient[middle] += closed.reshape(count, bond, size, bond).swapaxes(1, 2)
         self._gradient[after] += _mixed(vectors.T, last @ left_beyond)
 
     def add_end_terms(self, first: int, last: int, terms: list[tuple[int, np.ndarray]]) -> None:
@@ -136,14 +137,34 @@ def _term_times(columns: np.ndarray, left: np.ndarray, core: np.ndarray, right: 
 
 
 def _carried(operators: np.ndarray, sites: np.ndarray, cores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Carry R operators O_a across a site and its core: return Z_cj = sum_ak C_cj,ak A_k O_a, and sum_j Z_cj A_j^+.
+    """Carry R operators O_a across a site and its core: return Z_cj = sum_ka C_cjka A_k O_a, and sum_j Z_cj A_j^+.
 
-    Z is one matrix, with rows (c, out) and columns (j, in).
+    Z is one matrix, with rows (out, c) and columns (j, in). In that order the large arrays are never transposed.
     """
     count, size, bond, _ = sites.shape
-    products = (sites.reshape(count, 1, -1, bond) @ operators).reshape(count, -1, bond, bond)
-    met = _mixed(cores, products).reshape(count, -1, size, bond, bond).swapaxes(2, 3).reshape(count, -1, size * bond)
-    return met, (met @ _adjoint(_side_by_side(sites))).reshape(operators.shape)
+    wide = _side_by_side(sites)
+    products = wide.reshape(count, -1, bond) @ _side_by_side(operators)
+    mixing = cores.reshape(count, 1, cores.shape[1] * size, -1)
+    met = _mixed(mixing, products.reshape(count, bond, -1, 1, bond)).reshape(count, -1, size * bond)
+    return met, _hermitian_products(met.reshape(count, bond, -1, size * bond), wide)
+
+
+def _hermitian_products(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return H_c = x[:, c] y^+, each of which must be Hermitian: (n, m, c, k) and (n, m, k) -> (n, c, m, m).
+
+    Re H is symmetric and Im H antisymmetric, so their sum holds both. It is one real product, which is half the work.
+    """
+    count, bond, rank, _ = x.shape
+    real, is_complex = x.real.dtype, np.iscomplexobj(x)
+    y = np.multiply(y, 0.5 + 0.5j, order="C") if is_complex else y
+    halves = (x.reshape(count, bond * rank, -1).view(real) @ y.view(real).mT).reshape(count, bond, rank, bond)
+    halves = halves.swapaxes(1, 2)
+    if not is_complex:
+        return halves
+    result = np.empty(halves.shape, x.dtype)
+    np.add(halves, halves.mT, out=result.real)
+    np.subtract(halves, halves.mT, out=result.imag)
+    return result
 
 
 def _mixed(weights: np.ndarray, matrices: np.ndarray) -> np.ndarray:

@@ -36,3 +36,13 @@ def test_a_short_or_long_step_is_retracted_by_qr(length):
     step = length * manifold.tangent(x, np.outer(rng.random(8), rng.random(6)).ravel())
     q, r = np.linalg.qr(*manifold.matrices(x + step))
     np.testing.assert_allclose(*manifold.matrices(manifold.retract(x, step)), q * np.sign(r.diagonal()), atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_only_a_long_gradient_is_shortened(dtype):
+    rng, manifold = np.random.default_rng(0), Stiefel([(8, 3)] * 3, dtype)
+    x = orthonormalize(gaussian((3, 8, 3), rng, dtype)).ravel().view(float)
+    gradient = (gaussian((3, 8, 3), rng, dtype) * np.reshape([0.01, 10, 1e30], (3, 1, 1))).ravel().view(float)
+    whole = manifold.matrices(manifold.tangent(x, gradient))
+    limited = manifold.matrices(manifold.tangent(x, manifold.limited(x, gradient, 2.0)))
+    np.testing.assert_allclose(limited, [whole[0], *(2 * each / np.linalg.norm(each) for each in whole[1:])])
