@@ -15,6 +15,8 @@ from qtnvi.errors import TooLargeError
 CHUNK_ELEMENTS = 2**21
 """How many numbers one piece of a batched job holds: 16 MB, of which a dozen copies may be alive."""
 
+_WORTH_A_THREAD = 2**22
+"""Products, or about half a millisecond. To wake a thread and pass it the GIL can take nearly as long."""
 _ALWAYS_FITS = 2**26
 _CGROUP_V1 = "sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
 _CGROUP_V2 = "sys/fs/cgroup", "memory.max", "memory.current", ""
@@ -75,14 +77,14 @@ def chunks(count: int, width: int, budget: int = CHUNK_ELEMENTS) -> Iterator[sli
 
 
 @contextlib.contextmanager
-def row_workers(count: int) -> Iterator[Callable[[Callable[[slice], None]], None]]:
+def row_workers(count: int, products: int) -> Iterator[Callable[[Callable[[slice], None]], None]]:
     """Give a function that runs `job(rows)` over `count` rows, a share on each core.
 
     The job must release the GIL to gain, and treat each row alone, so that the result does not
-    depend on the number of cores.
+    depend on the number of cores. It takes about as long as so many `products` in all.
     """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = max(min(cores, count // 384), 1)
+    workers = max(min(cores, count, products // _WORTH_A_THREAD), 1)
     own, *others = chunks(count, 1, -(-count // workers))
 
     with ThreadPoolExecutor(max(len(others), 1)) as pool, single_threaded_blas():

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qtnvi.basis.base import Basis
+from qtnvi.basis.narrowed import Narrowed
 from qtnvi.basis.piecewise import ORDER, Piecewise, piecewise
 from qtnvi.kernels import kernel
 from qtnvi.resources import chunks, require_memory
@@ -26,6 +27,7 @@ class Inverter:
     """What is needed to draw from (a . phi(z))^2 for any real vector a."""
 
     table: Piecewise
+    """Of the basis, or of the one that it is narrowed from, which has the same cells."""
     powers: np.ndarray
     """Each cell's polynomial coefficients: (cells, ORDER, K)."""
     cumulative: np.ndarray
@@ -34,21 +36,22 @@ class Inverter:
     @classmethod
     def of(cls, basis: Basis, sets: np.ndarray | None = None) -> "Inverter":
         """The functions f are phi. Given `sets` (J, B, K), they are J sets of B combinations of phi."""
-        table = piecewise(basis)
-        cells, (count, size) = len(table.at_nodes), (1, table.size) if sets is None else sets.shape[:2]
+        table = piecewise(basis.base if isinstance(basis, Narrowed) else basis)
+        cells, (count, size) = len(table.at_nodes), (1, basis.size) if sets is None else sets.shape[:2]
         require_memory(
             4 * count * (cells + 16) * size**2, f"drawing from {size} basis functions", "lower the basis size"
         )
-        values = table.weighted[None]
-        if sets is not None:
-            values = (values.reshape(-1, table.size) @ sets.swapaxes(1, 2)).reshape(count, cells, ORDER, size)
+        values, powers = table.weighted.reshape(-1, table.size), table.powers.reshape(-1, table.size)
+        if isinstance(basis, Narrowed):
+            values, powers = values @ basis.combinations, powers @ basis.combinations
+        values = (values if sets is None else values @ sets.mT).reshape(count, cells, ORDER, size)
         entries, factors = _triangle(size)
         cumulative = np.zeros((count, cells + 1, len(entries)))
         for part in chunks(cells, count * size**2):
-            grams = values[:, part].swapaxes(2, 3).copy() @ values[:, part]
+            grams = values[:, part].mT.copy() @ values[:, part]
             cumulative[:, 1:][:, part] = grams.reshape(count, -1, size**2).take(entries, axis=2) * factors
         np.cumsum(cumulative, axis=1, out=cumulative)
-        return cls(table, table.powers, cumulative)
+        return cls(table, powers.reshape(cells, ORDER, -1), cumulative)
 
 
 @functools.lru_cache(maxsize=64)

@@ -23,6 +23,8 @@ from qtnvi.resources import CHUNK_ELEMENTS, chunks, require_memory, row_workers
 
 _MOST_ROWS = 16384
 _CACHED_ELEMENTS = 2**16
+_PRODUCTS_TO_INVERT = 3000
+"""To invert one CDF takes as long as so many terms of a matrix product."""
 _DRAWS_AN_INTEGRAL = 256
 """To tabulate one term of a CDF costs as much as to use it for so many draws."""
 
@@ -99,7 +101,7 @@ def _draw(state: State, count: int, source: Callable[[int], _Uniforms]) -> np.nd
         chunks(count, 1, min(_MOST_ROWS, CHUNK_ELEMENTS // widest, 8 * CHUNK_ELEMENTS // state.dim)) if count else ()
     ):
         size = rows.stop - rows.start
-        with row_workers(size) as run:
+        with row_workers(size, size * (_PRODUCTS_TO_INVERT + state.mean_site_size)) as run:
             z[rows] = _draw_block(state, size, source(size), run).T
     return z
 

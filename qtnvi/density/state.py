@@ -47,6 +47,11 @@ class State:
         """The dimension of all that is traced out: the number of amplitudes whose squares add up to q."""
         return math.prod(site.array.shape[1] for site in self.sites if site.variable is None)
 
+    @cached_property
+    def mean_site_size(self) -> int:
+        """The numbers in a site, and so the products that it takes for each point."""
+        return sum(site.array.size for site in self.sites) // len(self.sites)
+
     def marginal(self, kept: Sequence[int]) -> "State":
         """Keep the causal cone of some wires. Its other open indices become ancillas."""
         tensors = [self.circuit.tensors[position] for position in self.circuit.cone(map(wire, kept))]

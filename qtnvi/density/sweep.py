@@ -20,6 +20,8 @@ from qtnvi.resources import CHUNK_ELEMENTS, chunks, row_workers
 
 _BLOCK = 1536
 """Points in one pass: enough to hide Python, and few enough for a site's arrays to stay in cache."""
+_PRODUCTS_IN_A_TABLE = 2000
+"""A basis at one point takes as long as so many terms of a matrix product."""
 
 
 def sweep(state: State, z: np.ndarray, with_score: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -45,7 +47,7 @@ def sweep(state: State, z: np.ndarray, with_score: bool) -> tuple[np.ndarray, np
                     score[block] = np.where(shares > 0, shares * np.array(scores), 0.0).sum(0).T
 
     if len(z):
-        with row_workers(len(z)) as run:
+        with row_workers(len(z), min(len(z), 2 * _BLOCK) * (_PRODUCTS_IN_A_TABLE + state.mean_site_size)) as run:
             run(job)
     return log_q, score
 
@@ -91,6 +93,15 @@ def _add_products(array: np.ndarray, vector: np.ndarray, result: np.ndarray) -> 
                 total[n] += left[n] * right[n]
 
 
+def _environments(array: np.ndarray, vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Return `open_axis` for each axis after the first. A chain's two share their matrix product."""
+    if array.ndim != 3:
+        return [open_axis(array, vectors, axis) for axis in range(1, array.ndim)]
+    above, leg, below = vectors
+    joint = (array.reshape(len(array), -1).T @ above).reshape(len(leg), len(below), -1)
+    return [contract_middle(joint, below), np.einsum("kcn,kn->cn", joint, leg)]
+
+
 def _amplitude(
     state: State, z: np.ndarray, setting: Mapping[Site, int], with_score: bool
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -114,12 +125,11 @@ def _amplitude(
     downward = {state.sites[0]: np.ones((1, z.shape[1]))}
     for site in state.sites if with_score else ():
         tables, below = kept.pop(site)
-        vectors = [downward.pop(site), tables[0], *below]
+        at_leg, *at_children = _environments(site.array, [downward.pop(site), tables[0], *below])
         if site.variable is not None:
-            at_leg = open_axis(site.array, vectors, 1)
             amplitude, slope = (np.einsum("kn,kn->n", at_leg, table) for table in tables)
             score[site.variable] = 2 * (slope / amplitude).real
-        for axis, child in enumerate(site.children, 2):
-            downward[child] = open_axis(site.array, vectors, axis)
-            normalize(downward[child])
+        for child, vector in zip(site.children, at_children, strict=True):
+            normalize(vector)
+            downward[child] = vector
     return 2 * log_size, score

@@ -35,6 +35,8 @@ from qtnvi.targets.target import Target
 from qtnvi.variables import Key, Seed, Variables, as_tensor, generator
 
 _WORST_DERIVED = 0.1
+_PRODUCTS_TO_MAP = 200
+"""To take one number through the maps takes about as long as so many terms of a matrix product."""
 _NARROWEST = 512
 """Draws count as this wide at least when they are mapped, so that the cores have pieces enough to share evenly."""
 _GUIDE_DRAWS = 32
@@ -110,7 +112,7 @@ class Density(Summarised, Inspectable):
                     points[rows] = self._coordinates.rounded_inwards(self._coordinates.to_user(points[rows]))
 
         if len(points):
-            with row_workers(len(points)) as run:
+            with row_workers(len(points), _PRODUCTS_TO_MAP * points.size) as run:
                 run(to_user)
         return points
 
