@@ -10,13 +10,15 @@ from qtnvi.grids.eliminate import eliminate
 from qtnvi.grids.grid import Grid
 from qtnvi.grids.tabulate import from_log_prob
 from qtnvi.resources import chunks
-from qtnvi.targets.view import View
+from qtnvi.targets.tables import Slice, score_tables
+from qtnvi.targets.view import OVERFLOW, View
 
 
 class Settings(NamedTuple):
     least_gain: float = 1.5  # nats; less is within the mass that has been found
     most_sweeps: int = 200
     numbers: int = 2**27  # that may be given to the target
+    screened_from: int = 20  # variables for each point of a rung, from which a screen by scores costs next to nothing
 
 
 SETTINGS = Settings()
@@ -31,7 +33,7 @@ def coordinate_search(view: View, centre: np.ndarray, scale: np.ndarray, graph: 
         spent += len(active) * len(_RUNGS) * view.dim
         if spent > SETTINGS.numbers or not np.isfinite(level):
             break
-        gains = _heights(view, centre, scale, active) - level
+        gains = _heights(view, centre, scale, active, graph) - level
         moved, disturbed = centre.copy(), set[int]()
         for row in np.argsort(-gains.max(1)):
             d = active[row]
@@ -67,10 +69,31 @@ def max_product_search(view: View, centre: np.ndarray, scale: np.ndarray, graph:
     return (moved, gain) if gain > SETTINGS.least_gain else (centre, 0.0)
 
 
-def _heights(view: View, centre: np.ndarray, scale: np.ndarray, moved: np.ndarray) -> np.ndarray:
-    heights = np.empty((len(moved), len(_RUNGS)))
-    for rows in chunks(len(moved), len(_RUNGS) * view.dim):
-        batch = np.tile(centre, (len(moved[rows]), len(_RUNGS), 1))
-        batch[np.arange(len(batch)), :, moved[rows]] += np.outer(scale[moved[rows]], _RUNGS)
-        heights[rows] = view.log_prob(batch.reshape(-1, view.dim)).reshape(len(batch), -1)
+def _heights(view: View, centre: np.ndarray, scale: np.ndarray, moved: np.ndarray, graph: nx.Graph) -> np.ndarray:
+    """Return log p on some variables' ladders, or -inf where it is unusable or known to be low: (moved, rungs)."""
+    ladders = centre[moved, None] + np.outer(scale[moved], _RUNGS)
+    rows, rungs = np.nonzero(~_known_to_fall(view, centre, scale, moved, ladders, graph))
+    heights = np.full(ladders.shape, -np.inf)
+    for part in chunks(len(rows), view.dim):
+        places, batch = (rows[part], rungs[part]), np.tile(centre, (part.stop - part.start, 1))
+        batch[np.arange(len(batch)), moved[rows[part]]] = ladders[places]
+        heights[places] = view.log_prob(batch)
     return np.where(heights < np.inf, heights, -np.inf)
+
+
+def _known_to_fall(
+    view: View, centre: np.ndarray, scale: np.ndarray, moved: np.ndarray, ladders: np.ndarray, graph: nx.Graph
+) -> np.ndarray:
+    """Return the rungs up to which the score pulls back ever harder, as it does where log p is concave.
+
+    A score reads only a variable's neighbours, so on a sparse graph a few points serve one rung of every ladder.
+    """
+    passes = max(degree for _, degree in graph.degree) + 1
+    if not view.has_cheap_score or SETTINGS.screened_from * passes > len(moved):
+        return np.zeros(ladders.shape, bool)
+    slices = [Slice((d,), (ladder,)) for d, ladder in zip(moved.tolist(), ladders, strict=True)]
+    pulls = -np.sign(_RUNGS) * score_tables(view, graph, centre, slices, scale) * scale[moved, None]
+    pulls = pulls.reshape(len(moved), 2, -1)
+    harder = np.diff(pulls, prepend=0.0) > 0
+    overflowed = np.maximum.accumulate(pulls > OVERFLOW, axis=2)
+    return np.minimum.accumulate(harder | overflowed, axis=2).reshape(ladders.shape)

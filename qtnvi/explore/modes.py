@@ -18,7 +18,7 @@ from qtnvi.explore.screen import screened_starts
 from qtnvi.explore.soundness import is_sound
 from qtnvi.explore.starts import further_starts, mirror_images
 from qtnvi.explore.survey import Mode, Survey
-from qtnvi.explore.walkers import resting_places, scattered, walkers
+from qtnvi.explore.walkers import Goal, resting_places, scattered, walkers
 from qtnvi.targets.graph import dependency_graph
 from qtnvi.targets.view import View
 
@@ -151,6 +151,8 @@ class _Search:
         heights = found.log_prob(view, draws)
         self._peak, self._highest, self._remote = draws[heights.argmax()], heights.max(), heights.min() - 5
         self._allowance = allowance
+        self._depth = 10 + 3 * min(view.dim, 8)
+        """Nats below home, past which a point is not worth a climb."""
         self._effort = min(self._allowance / SETTINGS.full_effort, 1.0)
 
     def ends(self, spent: int) -> np.ndarray:
@@ -167,7 +169,10 @@ class _Search:
             if self._few:
                 screened = screened_starts(view, self._known, self._overlooked, spent, self._allowance / 2, self._rng)
                 starts = np.vstack([starts, screened, images])
-            points.append(resting_places(view, np.vstack([starts, forgotten]), home.conditional_sd, self._at_home))
+            # With few variables a census may follow up a peak of any height.
+            goal = Goal(home.centre, self._depth) if view.has_log_prob and not self._few else None
+            starts = np.vstack([starts, forgotten])
+            points.append(resting_places(view, starts, home.conditional_sd, self._at_home, goal))
         return self._without_ripples(np.vstack(points))
 
     def census(self, points: np.ndarray, tolerance: float) -> tuple[list[Mode], np.ndarray]:
@@ -311,14 +316,14 @@ class _Search:
         """Return where a close fit lacks mass. A poor one lacks it everywhere, which is no sign of a mode."""
         return self._missed(points, log_p) & (self._found.error < SETTINGS.close)
 
-    def _at_home(self, points: np.ndarray) -> np.ndarray:
+    def _at_home(self, points: np.ndarray, log_p: np.ndarray | None = None) -> np.ndarray:
         if self._evidence is None and self._few:  # the score's integral is too expensive for walkers on their way
             return np.any([_near(points, mode, 1.0) for mode in self._known], axis=0)
-        return ~self._missed(points)
+        return ~self._missed(points, log_p)
 
     def _promising(self, points: np.ndarray, depth: float | None = None) -> list[np.ndarray]:
         """Return the distinct points that the fit misses and that are not far too low, the highest first."""
-        depth = 10 + 3 * min(self._view.dim, 8) if depth is None else depth
+        depth = self._depth if depth is None else depth
         points = points[np.unique(np.round(points / self._home.conditional_sd), axis=0, return_index=True)[1]]
         points = points[self._missed(points)] if len(points) else points
         heights = heights_above(self._view, self._home.centre, points)

@@ -1,7 +1,8 @@
 """Sparse Newton ascent on log p smoothed over each variable's scale, so that no spike or neck attracts.
 
 The Hessian comes from differences of the score, with variables that share no neighbour moved at once
-(Curtis, Powell and Reid, 1974). A chain of any length takes three colours.
+(Curtis, Powell and Reid, 1974). A chain of any length takes three colours. Each row is damped by its standard error
+over the smoothing points, so that a direction that is flat only by chance does not take over the step.
 """
 
 from collections.abc import Generator, Sequence
@@ -45,7 +46,7 @@ def newton_ascent(view: View, mode: Mode, graph: nx.Graph, rng: np.random.Genera
             scale = np.where(broken, scale / 2, scale)
             continue
         gradient, precision, noise = curvature.read(scores[0], SETTINGS.wide)
-        steps = [scale * _Factor(precision, 0.1 * noise).solve(gradient), *curvature.exact_steps(scores[1:], scale)]
+        steps = [scale * _Factor(precision, noise).solve(gradient), *curvature.exact_steps(scores[1:], scale)]
         moves = _line_search(view, centre, steps, curvature.cloud, scale)
         is_close = moves[0][1] < SETTINGS.close
         if is_close and not was_close:

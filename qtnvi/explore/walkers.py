@@ -12,6 +12,8 @@ from qtnvi.targets.view import View
 class Settings(NamedTuple):
     walkers: int = 64
     most_steps: int = 80
+    review: int = 10  # steps, after each so many of which the walkers that are done are taken out
+    warm_up: int = 20  # steps, in which a stride can grow a thousandfold; progress before then foretells nothing
     spreads: tuple[float, ...] = (3.0, 6.0, 15.0, 50.0)  # sds from the known mass at which they start
     easy_numbers: int = 2**19  # given to the target; a climb that would take more has fewer walkers
     most_numbers: int = 2**25  # and past this none
@@ -41,23 +43,49 @@ def scattered(home: Mode, count: int, rng: np.random.Generator) -> np.ndarray:
     return points
 
 
+class Goal(NamedTuple):
+    """A walker matters only if it comes to within `depth` nats of log p at `peak`."""
+
+    peak: np.ndarray
+    depth: float
+
+
 def resting_places(
-    view: View, points: np.ndarray, scale: np.ndarray, at_home: Callable[[np.ndarray], np.ndarray]
+    view: View,
+    points: np.ndarray,
+    scale: np.ndarray,
+    at_home: Callable[[np.ndarray, np.ndarray | None], np.ndarray],
+    goal: Goal | None = None,
 ) -> np.ndarray:
-    """Walk uphill by the signs of the score, and return the walkers that come to rest away from home."""
+    """Walk uphill by the signs of the score, and return the walkers that come to rest away from home.
+
+    Args:
+        at_home: Takes points, and log p at them if that is known.
+        goal: Needs log p. A walker is given up once its rate of convergence shows that it will not get there in time.
+    """
     strides, headings = np.broadcast_to(scale, points.shape), np.zeros_like(points)
-    resting = [points[:0]]
+    resting, falls = [points[:0]], np.full(len(points), np.inf)
+    top = 0.0 if goal is None else view.log_prob(goal.peak[None])[0]
     for step in range(1, SETTINGS.most_steps + 1):
         pull = view.score(points, scale) * scale
         turns = np.nan_to_num(np.sign(pull)) * headings
         strides = strides * np.where(turns < 0, 0.5, np.where(turns > 0, 1.4, 1.0))
         headings = np.nan_to_num(np.sign(pull)) * (turns >= 0)
         points = points + headings * strides
-        if step % 10 == 0:
-            still = (strides < 0.3 * scale).all(1) | ((step == SETTINGS.most_steps) & ((pull**2).mean(1) < 1))
-            away = ~at_home(points) & np.isfinite(pull).all(1)
-            resting.append(points[away & still])
-            points, strides, headings = (array[away & ~still] for array in (points, strides, headings))
-            if not len(points):
-                break
+        if step % SETTINGS.review:
+            continue
+        going, log_p = np.isfinite(pull).all(1), None
+        if goal is not None:
+            log_p = view.log_prob(points)
+            before, falls = falls, np.maximum(top - log_p, 0.0)
+            if step > SETTINGS.warm_up:
+                rates = np.fmin(falls / before, 1.0)
+                going &= falls * rates ** ((SETTINGS.most_steps - step) // SETTINGS.review) < goal.depth
+        if going.any():
+            going[going] = ~at_home(points[going], None if log_p is None else log_p[going])
+        still = (strides < 0.3 * scale).all(1) | ((step == SETTINGS.most_steps) & ((pull**2).mean(1) < 1))
+        resting.append(points[going & still])
+        points, strides, headings, falls = (array[going & ~still] for array in (points, strides, headings, falls))
+        if not len(points):
+            break
     return np.concatenate(resting)

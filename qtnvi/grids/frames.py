@@ -111,7 +111,8 @@ def outline_on_grids(
     """Read the quantiles from each variable's probabilities at the nodes of its grid."""
     found = np.empty((5, len(places)))
     for d, (nodes, mass) in enumerate(zip(places, masses, strict=True)):
-        edges = np.convolve(np.pad(nodes, 1, "reflect", reflect_type="odd"), [0.5, 0.5], "valid")  # the midpoints
+        middles = (nodes[:-1] + nodes[1:]) / 2
+        edges = np.concatenate([[2 * nodes[0] - middles[0]], middles, [2 * nodes[-1] - middles[-1]]])
         found[1:4, d] = np.interp([_ONE_SD, 0.5, 1 - _ONE_SD], np.concatenate([[0.0], mass.cumsum()]), edges)
         found[0, d], found[4, d] = _far_end(edges, mass, tail), -_far_end(-edges[::-1], mass[::-1], tail)
     reach = np.log(30.0) / (frames.high - frames.low)  # no end moves out more than thirtyfold at once
@@ -121,7 +122,7 @@ def outline_on_grids(
 
 def _far_end(edges: np.ndarray, mass: np.ndarray, tail: float) -> float:
     """Return the place below which `tail` of the mass lies, following the decay out of the grid if need be."""
-    density = np.maximum(mass[:4] / np.diff(edges[:5]), 1e-300)
+    density = np.maximum(mass[:4] / (edges[1:5] - edges[: min(len(mass), 4)]), 1e-300)
     if max(mass[0], 0.01 * density[0]) < tail:
         below = np.log(np.maximum(mass.cumsum(), 1e-3 * tail))
         inside = int(np.searchsorted(below, np.log(tail)))

@@ -2,7 +2,7 @@
 
 A regression builds arrays of points by data rows, so the answer can be anything from 1 to thousands. Long before memory
 runs out, such arrays leave the cache and are fetched anew from the system, which can take several times as long as the
-arithmetic. The answer is found by counting bytes and never by the clock, since how a batch is cut decides how it rounds.
+arithmetic. Bytes are counted and never seconds, since how a batch is cut decides how its sums round.
 """
 
 from __future__ import annotations

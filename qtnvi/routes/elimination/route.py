@@ -28,6 +28,7 @@ class Settings(NamedTuple):
     tight: float = 12.0  # conditional sds in an sd, past which a basis is so large that whitening is tried first
     most_rounds: int = 16
     hopeless: float = 0.05  # a projection that drops this much, and not much less after growing, is not grown again
+    spare: float = 0.25  # of what is allowed; on a tree a round costs much the same however many bases grow
     worth_looking: float = 1e-4  # the unresolved share, from which a variable may have jumps or kinks
     small_problem: int = 100  # variables; a tree with fewer aims lower in proportion, since that is nearly free
     glance: tuple[int, int] = (25, 256)  # past so many variables, the draws that first test the tables
@@ -84,7 +85,8 @@ class Elimination(Route):
         if coarse and going_on:
             plan = self._with_breaks(tables.plan, projection.unresolved, rng)
             is_new = len(plan.broken) > len(tables.plan.broken)
-            grown = plan if is_new else self._grown(plan, projection.unresolved, 0.7 * allowed)
+            aim = SETTINGS.spare * allowed if self._width <= 1 else 0.7 * allowed
+            grown = plan if is_new else self._grown(plan, projection.unresolved, aim)
         if grown is not None:
             draft, stages = self._approximation(tables.plan, projection), (stage("project", str(projection)),)
             return Step(replace(following, plan=grown), draft, stages, progress, draft=True)
