@@ -6,7 +6,6 @@ kept inside a bracket, finds the point in it. A mixture is drawn by composition:
 Reference: Devroye (1986), "Non-Uniform Random Variate Generation", chapter 2.
 """
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -45,20 +44,23 @@ class Inverter:
         if isinstance(basis, Narrowed):
             values, powers = values @ basis.combinations, powers @ basis.combinations
         values = (values if sets is None else values @ sets.mT).reshape(count, cells, ORDER, size)
-        entries, factors = _triangle(size)
-        cumulative = np.zeros((count, cells + 1, len(entries)))
+        cumulative = np.zeros((count, cells + 1, size * (size + 1) // 2))
         for part in chunks(cells, count * size**2):
-            grams = values[:, part].mT.copy() @ values[:, part]
-            cumulative[:, 1:][:, part] = grams.reshape(count, -1, size**2).take(entries, axis=2) * factors
-        np.cumsum(cumulative, axis=1, out=cumulative)
+            _accumulate(values[:, part].mT.copy() @ values[:, part], part.start, cumulative)
         return cls(table, powers.reshape(cells, ORDER, -1), cumulative)
 
 
-@functools.lru_cache(maxsize=64)
-def _triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the places of a flattened matrix's lower triangle, and how many entries each stands for."""
-    rows, columns = np.tril_indices(size)
-    return rows * size + columns, np.where(rows == columns, 1.0, 2.0)
+@kernel
+def _accumulate(grams: np.ndarray, first: int, cumulative: np.ndarray) -> None:
+    """Add the Gram matrices (sets, cells, K, K) of the cells from `first` on, each to the packed sum before it."""
+    for which in range(grams.shape[0]):
+        for cell in range(grams.shape[1]):
+            edge, entry = first + cell, 0
+            for k in range(grams.shape[2]):
+                for j in range(k + 1):
+                    term = grams[which, cell, k, j] * (1.0 if j == k else 2.0)
+                    cumulative[which, edge + 1, entry] = cumulative[which, edge, entry] + term
+                    entry += 1
 
 
 def quantiles(basis: Basis, density_matrix: np.ndarray, probabilities: np.ndarray) -> np.ndarray:

@@ -96,13 +96,12 @@ class Frames(Record):
         u = self.low[d] + span * place
         return self.centre[d] + self.width[d] * np.sinh(u), self.width[d] * span * np.cosh(u)
 
-    def misfit(self, outline: Outline) -> np.ndarray:
-        """Return how ill each frame suits an outline. Above 1, mass is cut off or functions are wasted."""
+    def misfit(self, outline: Outline) -> tuple[float, float]:
+        """Return the most by which an outline passes an end, and the most that it leaves unused, as shares."""
         found, ideal = self.place(outline.quantiles), Frames.around(outline).place(outline.quantiles)
-        overhang = np.maximum(-found[0], found[4] - 1) / 0.04
-        waste = (1 - (found[4] - found[0])) / 0.25
-        blur = (1 - (found[3] - found[1]) / np.maximum(ideal[3] - ideal[1], 1e-300)) / 0.25
-        return np.maximum.reduce([overhang, waste, blur])
+        overhang = np.maximum(-found[0], found[4] - 1)
+        used = np.minimum(found[4] - found[0], (found[3] - found[1]) / np.maximum(ideal[3] - ideal[1], 1e-300))
+        return float(overhang.max()), float(1 - used.min())
 
 
 def outline_on_grids(

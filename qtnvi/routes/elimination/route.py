@@ -26,6 +26,8 @@ from qtnvi.targets.graph import mend_graph
 
 class Settings(NamedTuple):
     tight: float = 12.0  # conditional sds in an sd, past which a basis is so large that whitening is tried first
+    margin: float = 1.2  # on the survey's sds, for the first frames
+    loose_margin: float = 1.5  # on a tree; it holds a skewed variable too, so that no zoom is needed
     most_rounds: int = 16
     hopeless: float = 0.05  # a projection that drops this much, and not much less after growing, is not grown again
     spare: float = 0.25  # of what is allowed; on a tree a round costs much the same however many bases grow
@@ -67,11 +69,14 @@ class Elimination(Route):
         probes = extent.centre + extent.conditional_sd * rng.standard_normal((8, view.dim))
         scopes = tabulate.scopes(view, self.survey.graph, order, probes)
         bases = self.options.bases or self._first_bases()
-        outline = Outline.gaussian(extent.centre, 1.2 * extent.sd, min(FIVE_SDS, tolerance / (300 * view.dim)))
+        loose = self._width <= 1 and self.options.bases is None
+        sd = extent.sd * (SETTINGS.loose_margin if loose else SETTINGS.margin)
+        outline = Outline.gaussian(extent.centre, sd, min(FIVE_SDS, tolerance / (300 * view.dim)))
         allowed = tolerance / (2 * KL_PER_LOST_WEIGHT)  # half, since the KL is only estimated
         if self._width <= 1 or view.dim <= 3:
             allowed *= min(1.0, max(view.dim, 3) / SETTINGS.small_problem)
-        return EliminationState(Discretization(bases, outline, self._frames(outline, bases), scopes), allowed)
+        plan = Discretization(bases, outline, self._frames(outline, bases), scopes, loose=loose)
+        return EliminationState(plan, allowed)
 
     def step(self, state: EliminationState, rng: np.random.Generator) -> Step:
         tabulated = Tables if self.options.standardize == "none" else zoomed
@@ -85,7 +90,7 @@ class Elimination(Route):
         if coarse and going_on:
             plan = self._with_breaks(tables.plan, projection.unresolved, rng)
             is_new = len(plan.broken) > len(tables.plan.broken)
-            aim = SETTINGS.spare * allowed if self._width <= 1 else 0.7 * allowed
+            aim = (SETTINGS.spare if plan.loose else 0.7) * allowed
             grown = plan if is_new else self._grown(plan, projection.unresolved, aim)
         if grown is not None:
             draft, stages = self._approximation(tables.plan, projection), (stage("project", str(projection)),)

@@ -30,6 +30,9 @@ class Settings(NamedTuple):
     bearable: int = 2**25  # for one whose integral is in doubt
     last_resort: int = 2**31  # once draws show an error that nothing else explains
     most_zooms: int = 14
+    overhang: float = 0.04  # of a frame, by which the mass may pass its end
+    unused: float = 0.25  # of a frame
+    unused_if_loose: float = 0.5
     rough: float = 1e-4  # misplaced mass, for each ten variables, that does not lead a zoom astray
     spilled: float = 1e-3  # mass on a grid's last node, after every zoom, that shows the density to be improper
     beside_a_hole: float = 1e-4  # mass next to a NaN, past which that is no mere overflow in the tails
@@ -54,6 +57,8 @@ class Discretization(Record):
     """For each variable that has been looked at, where log p jumps or kinks along it. `bases` is then only its size."""
     full_rank: frozenset[Scope] = frozenset()
     """The tables that could not be completed from a few rows and columns."""
+    loose: bool = False
+    """Whether wide frames will do. If they leave too much unresolved, the bases can grow at little cost."""
 
     @property
     def broken(self) -> dict[int, np.ndarray]:
@@ -167,7 +172,9 @@ def zoomed(
     tables = Tables(view, survey, separators, plan, rng)
     for attempt in range(1, SETTINGS.most_zooms):
         plan = tables.plan
-        if plan.frames.misfit(plan.outline).max() < (2 + attempt) / 3:  # ever less fussy, so that it cannot cycle
+        (overhang, unused), leniency = plan.frames.misfit(plan.outline), (2 + attempt) / 3  # so that it cannot cycle
+        may_be_unused = max(leniency * SETTINGS.unused, SETTINGS.unused_if_loose if plan.loose else 0.0)
+        if overhang < leniency * SETTINGS.overhang and unused < may_be_unused:
             return tables
         del tables  # they are large, and go before the next are made
         tables = Tables(view, survey, separators, replace(plan, frames=Frames.around(plan.outline)), rng)
