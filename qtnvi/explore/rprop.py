@@ -86,7 +86,7 @@ def rprop_ascent(view: View, mode: Mode, rng: np.random.Generator) -> Generator[
     """Bring each variable near its conditional mode. Yield the highest point so far, and return where they settle."""
     centre, scale, longest = mode.centre, mode.conditional_sd, longest_steps(view)
     stride, heading, streak = scale, np.zeros(view.dim), np.full(view.dim, SETTINGS.streak)
-    previous, polished = None, 0
+    previous, polished, was_tuned = None, 0, np.zeros(view.dim, bool)
     highest, best = -np.inf, mode
     for _ in range(SETTINGS.most_steps):
         height, stiffness, score = _probe(view, centre, scale, rng)
@@ -100,7 +100,10 @@ def rprop_ascent(view: View, mode: Mode, rng: np.random.Generator) -> Generator[
             continue
         pull = np.nan_to_num(scale * score)
         settled = (stiffness < 4) & (np.abs(pull) < 3)
-        if (settled & ((stiffness > 0.2) | (scale == longest))).all():
+        # A stiffness is noisy, so among many variables one is always off. It need only have been right once.
+        is_tuned = settled & ((stiffness > 0.2) | (scale == longest))
+        was_tuned = is_tuned | (was_tuned & (np.abs(pull) < 3))
+        if was_tuned.all():
             polished += 1
             if polished == SETTINGS.polishing_steps or (np.abs(pull) < 1.5).mean() > 0.95:
                 break
