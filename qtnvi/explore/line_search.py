@@ -11,7 +11,7 @@ from qtnvi.grids.grid import Grid
 from qtnvi.grids.tabulate import from_log_prob
 from qtnvi.resources import chunks
 from qtnvi.targets.tables import Slice, score_tables
-from qtnvi.targets.view import OVERFLOW, View
+from qtnvi.targets.view import View
 
 
 class Settings(NamedTuple):
@@ -19,6 +19,7 @@ class Settings(NamedTuple):
     most_sweeps: int = 200
     numbers: int = 2**27  # that may be given to the target
     screened_from: int = 20  # variables for each point of a rung, from which a screen by scores costs next to nothing
+    remote: float = 100.0  # the score times the scale, beyond which one that is no number is taken for an overflow
 
 
 SETTINGS = Settings()
@@ -95,5 +96,5 @@ def _known_to_fall(
     pulls = -np.sign(_RUNGS) * score_tables(view, graph, centre, slices, scale) * scale[moved, None]
     pulls = pulls.reshape(len(moved), 2, -1)
     harder = np.diff(pulls, prepend=0.0) > 0
-    overflowed = np.maximum.accumulate(pulls > OVERFLOW, axis=2)
+    overflowed = np.maximum.accumulate(pulls > SETTINGS.remote, axis=2) & ~np.isfinite(pulls)
     return np.minimum.accumulate(harder | overflowed, axis=2).reshape(ladders.shape)

@@ -13,7 +13,7 @@ class Settings(NamedTuple):
     walkers: int = 64
     most_steps: int = 80
     review: int = 10  # steps, after each so many of which the walkers that are done are taken out
-    warm_up: int = 20  # steps, in which a stride can grow a thousandfold; progress before then foretells nothing
+    speeding: float = 2.0  # times the gain of the review before, above which a walker's strides are still growing
     spreads: tuple[float, ...] = (3.0, 6.0, 15.0, 50.0)  # sds from the known mass at which they start
     easy_numbers: int = 2**19  # given to the target; a climb that would take more has fewer walkers
     most_numbers: int = 2**25  # and past this none
@@ -64,7 +64,7 @@ def resting_places(
         goal: Needs log p. A walker is given up once its rate of convergence shows that it will not get there in time.
     """
     strides, headings = np.broadcast_to(scale, points.shape), np.zeros_like(points)
-    resting, falls = [points[:0]], np.full(len(points), np.inf)
+    resting, falls = [points[:0]], np.full((len(points), 3), np.nan)
     top = 0.0 if goal is None else view.log_prob(goal.peak[None])[0]
     for step in range(1, SETTINGS.most_steps + 1):
         pull = view.score(points, scale) * scale
@@ -77,10 +77,8 @@ def resting_places(
         going, log_p = np.isfinite(pull).all(1), None
         if goal is not None:
             log_p = view.log_prob(points)
-            before, falls = falls, np.maximum(top - log_p, 0.0)
-            if step > SETTINGS.warm_up:
-                rates = np.fmin(falls / before, 1.0)
-                going &= falls * rates ** ((SETTINGS.most_steps - step) // SETTINGS.review) < goal.depth
+            falls = np.column_stack([falls[:, 1:], top - log_p])
+            going &= ~_is_hopeless(falls, (SETTINGS.most_steps - step) // SETTINGS.review, goal.depth)
         if going.any():
             going[going] = ~at_home(points[going], None if log_p is None else log_p[going])
         still = (strides < 0.3 * scale).all(1) | ((step == SETTINGS.most_steps) & ((pull**2).mean(1) < 1))
@@ -89,3 +87,11 @@ def resting_places(
         if not len(points):
             break
     return np.concatenate(resting)
+
+
+def _is_hopeless(falls: np.ndarray, reviews_left: int, depth: float) -> np.ndarray:
+    """Extrapolate linear convergence from the nats below the goal's peak at the last three reviews: (n, 3)."""
+    first, second, last = falls.T
+    is_slowing = second - last <= SETTINGS.speeding * np.abs(first - second)
+    with np.errstate(all="ignore"):
+        return is_slowing & (last * np.clip(last / second, 0.0, 1.0) ** reviews_left > depth)

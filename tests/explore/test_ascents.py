@@ -13,6 +13,7 @@ from qtnvi.explore.potential import with_potential
 from qtnvi.explore.rprop import rprop_ascent
 from qtnvi.explore.screen import screened_starts
 from qtnvi.explore.survey import Mode
+from qtnvi.explore.walkers import Goal, resting_places
 from qtnvi.targets.view import View
 
 
@@ -55,6 +56,55 @@ def test_the_line_search_leaves_a_dip_for_a_far_peak():
     point, gain = coordinate_search(view, np.zeros(2), np.ones(2), nx.empty_graph(2))
     np.testing.assert_allclose(point, 1000, atol=30)
     assert gain == pytest.approx(60, abs=1)
+
+
+def test_on_a_long_chain_the_line_search_asks_only_where_log_p_is_not_concave():
+    def log_prob(x):
+        far = torch.logaddexp(-(x[:, 40] ** 2) / 2, 30 - ((x[:, 40] + 1000) / 50) ** 2)
+        chain = torch.cat([x[:, :40], x[:, 41:]], 1)
+        return far - (chain.diff() ** 2 + chain[:, 1:].exp() - chain[:, 1:]).sum(-1) - chain[:, 0] ** 2
+
+    view, graph = view_of(log_prob, 100), nx.path_graph([*range(40), *range(41, 100)])
+    graph.add_node(40)
+    with np.errstate(all="ignore"):
+        point, gain = coordinate_search(view, np.zeros(100), np.ones(100), graph)
+    np.testing.assert_allclose(point, -1000 * np.eye(100)[40], rtol=0.03)
+    assert gain == pytest.approx(30, abs=0.5)
+    assert view.oracle.evaluations < 300  # every rung of every ladder would be 4200
+
+
+def test_rprop_does_not_wait_for_many_noisy_scales_to_agree():
+    view = View.of(qtnvi.targets.synthetic("xshape", 600))
+    found = result(rprop_ascent(view, at_origin(600), np.random.default_rng(0)))
+    assert view.oracle.evaluations < 400
+    assert np.median(np.abs(view.score(found.centre[None]) * found.conditional_sd)) < 1
+
+
+def never_home(points, _):
+    return np.zeros(len(points), bool)
+
+
+def test_walkers_that_cannot_arrive_in_time_are_given_up():
+    target, costs = qtnvi.targets.synthetic("xshape", 100), []
+    starts = 50 * np.random.default_rng(0).standard_normal((8, 100))
+    for goal in (None, Goal(np.zeros(100), 30)):
+        view = View.of(target)
+        ends = resting_places(view, starts, np.ones(100), never_home, goal)
+        assert (target.log_prob(ends) < target.log_prob(np.zeros((1, 100))) - 30).all()
+        costs.append(view.oracle.evaluations)
+    assert costs[1] < 0.7 * costs[0]
+
+
+def test_a_walker_whose_strides_still_grow_is_not_given_up():
+    view, start = view_of(lambda x: -x.hypot(torch.ones(1)).sum(-1), 2), np.array([[7e4, -6e4]])
+    distances = []
+
+    def at_home(points, _):
+        distances.append(np.abs(points).max())
+        return np.zeros(1, bool)
+
+    resting_places(view, start, np.ones(2), at_home, Goal(np.zeros(2), 30))
+    assert distances[1] > 6e4 and distances[-1] < 30
 
 
 def test_the_integral_of_the_score_is_log_p_across_two_modes():

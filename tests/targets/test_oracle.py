@@ -46,6 +46,7 @@ def test_batches_shrink_as_the_data_grow(backend):
         return oracle.rows
 
     assert most_rows(10) == 4096
+    assert 64 <= most_rows(2000) <= 128  # in cache
     assert 2**25 < most_rows(400_000) * 400_000 * 8 <= 2**28
 
 
