@@ -36,7 +36,7 @@ def cases(quick: bool) -> Cases:
         "waiting": partial(_pendulum, 100, 2e-4 if quick else 2e-3),
         "computing": partial(_pendulum, 1500 if quick else 15_000, 0.0),
         "stan": partial(_stan, 2000 if quick else 50_000),
-    }
+    } | ({} if quick else {"costlier stan": partial(_stan, 200_000)})
 
 
 def _swing(stiffness: float, friction: float, steps: int) -> float:

@@ -36,13 +36,16 @@ class Workers:
         if executor is not None and not callable(getattr(executor, "submit", None)):
             raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
         self._packed, self.executor = _Packed(target), executor
-        self._some_lack_it = True
+        self._some_lack_it = self._is_first = True
 
     def run(self, function: Callable[..., Any], jobs: Sequence[tuple]) -> list[Any]:
         """Return the results in the order of the jobs."""
         if self.executor is None:
             return [function(self._packed.target, *job) for job in jobs]
-        results = _gathered(self.executor, function, _Outgoing(self._packed, self._some_lack_it), jobs)
+        parcel = _Outgoing(self._packed, self._some_lack_it)
+        if self._is_first and len(jobs) == 1:  # a second worker would else unpack it only after this one has
+            self.executor.submit(_on_target, bool, parcel)
+        results, self._is_first = _gathered(self.executor, function, parcel, jobs), False
         returned = [job for job, result in zip(jobs, results, strict=True) if result is None]
         self._some_lack_it = bool(returned)  # the second try may go to another worker, so the next jobs take it too
         again = iter(_gathered(self.executor, function, _Outgoing(self._packed, True), returned))

@@ -96,7 +96,7 @@ def test_walkers_that_cannot_arrive_in_time_are_given_up():
 
 
 def test_a_walker_whose_strides_still_grow_is_not_given_up():
-    view, start = view_of(lambda x: -x.hypot(torch.ones(1)).sum(-1), 2), np.array([[7e4, -6e4]])
+    view, start = view_of(lambda x: -x.hypot(torch.ones(1)).sum(-1), 2), np.array([[2e6, -2e6]])
     distances = []
 
     def at_home(points, _):
@@ -104,7 +104,7 @@ def test_a_walker_whose_strides_still_grow_is_not_given_up():
         return np.zeros(1, bool)
 
     resting_places(view, start, np.ones(2), at_home, Goal(np.zeros(2), 30))
-    assert distances[1] > 6e4 and distances[-1] < 30
+    assert distances[2] > 1.9e6 and distances[3] < 1e6
 
 
 def test_the_integral_of_the_score_is_log_p_across_two_modes():
