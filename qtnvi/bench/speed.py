@@ -1,5 +1,6 @@
 """CPU seconds to fit, to draw and to evaluate: qtnvi beside the baselines and its peers, one after the other."""
 
+import itertools
 import time
 from functools import partial
 from typing import Any
@@ -19,6 +20,8 @@ from qtnvi.targets.toys import Synthetic
 from qtnvi.targets.view import View
 
 DRAWS, EFFECTIVE_DRAWS = 10_000, 1000
+_SEEDS = 5
+"""Of the races with peers, who take turns. One seed can take half as long again as another."""
 _PAPERS_STEPS = 2000
 _PAPERS_FITS = ((5, 2, _PAPERS_STEPS), (20, 2, _PAPERS_STEPS), (100, 2, _PAPERS_STEPS), (10, 4, 10))
 """D, the window and the steps. A wide window is only timed."""
@@ -30,13 +33,14 @@ def cases(quick: bool) -> Cases:
     small, large, days = (5, 10, 30) if quick else (10, 100, 300)
     fits = {Run(m, "xshape", small, 0, "race=baselines"): for_synthetic(m, "xshape", small) for m in METHODS}
     found = {run: partial(_three_jobs, fit, run) for run, fit in fits.items()}
-    for target in ("xshape", _LOOPED):
+    seeds = range(1 if quick else _SEEDS)
+    for target, seed in itertools.product(("xshape", _LOOPED), seeds):
         for method, job in (("qtnvi", partial(_three_jobs, default)), ("deep-tensor-py", _deep_tensor)):
-            run = Run(method, target, large, 0, "race=tensor train")
+            run = Run(method, target, large, seed, "race=tensor train")
             found[run] = partial(job, run)
-    for target, dim in (("xshape", large), ("volatility", days), ("gp_regr", 3)):
+    for (target, dim), seed in itertools.product((("xshape", large), ("volatility", days), ("gp_regr", 3)), seeds):
         for method, job in (("qtnvi", _our_draws), ("nuts", _nuts_draws), ("nutpie", _nutpie_draws)):
-            run = Run(method, target, dim, 0, "race=draws")
+            run = Run(method, target, dim, seed, "race=draws")
             found[run] = partial(job, run)
     for dim, window, steps in _PAPERS_FITS[: 1 if quick else None]:
         run = Run(f"quanvi-L{window}", "xshape", dim, 0, "race=paper")
@@ -71,7 +75,7 @@ def _three_jobs(fit: Method, run: Run) -> Row:
     q, cost = measured(fit, looped(known) if run.target == _LOOPED else known, run.seed)
     points = known.sample(DRAWS, seed=1)
     row = kl_row(known, q, points) | cost | {"seconds": cost["cpu_seconds"]}
-    if run.target != _LOOPED:  # how the target is written makes no difference to queries
+    if run.target != _LOOPED and run.seed == 0:  # neither makes a difference to queries
         row["sample_seconds"] = cpu_timed(lambda: q.sample(DRAWS))[1]
         row["log_prob_seconds"] = cpu_timed(lambda: q.log_prob(points))[1]
     return row

@@ -38,10 +38,13 @@ def tables(benchmark: str, rows: Sequence[Row]) -> Tables:
             "Seeds in each cell": _markdown(list(groups), [[_seeds(runs) for runs in groups.values()]]),
         }
     if benchmark == "speed":
-        columns = "method", "target", "dim", "kl", "fisher", "seconds", "sample_seconds", "log_prob_seconds", "status"
+        columns = ["method", "target", "dim", "kl", "fisher", "seconds", "range", "sample_seconds", "log_prob_seconds"]
         papers = "method", "target", "dim", "steps", "kl", "step_ms", "cpu_seconds", "status"
         races = grouped(rows, lambda row: row["setting"].partition("=")[2])
-        return {race: _plain(runs, papers if race == "paper" else columns) for race, runs in races.items()}
+        return {
+            race: _plain(runs, papers) if race == "paper" else _plain(_medians(runs), [*columns, "status"])
+            for race, runs in races.items()
+        }
     if benchmark == "nutpie":
         return _beside_nutpie(rows)
     if benchmark == "scores":
@@ -175,6 +178,18 @@ def _mark(runs: Sequence[Row]) -> str:
 def _over(runs: Sequence[Row], column: str, pick: Callable[[list[float]], float] = statistics.median) -> float | None:
     values = [float(run[column]) for run in runs if run.get(column)]
     return pick(values) if values else None
+
+
+def _medians(rows: Sequence[Row]) -> list[Row]:
+    """Return a row for each method on each target: the first seed's, with the worst errors and the median seconds."""
+    merged = []
+    for runs in grouped(rows, lambda row: (row["target"], row["method"])).values():
+        figures = {"seconds": _over(runs, "seconds"), **{key: _over(runs, key, max) for key in ("kl", "fisher")}}
+        row = runs[0] | {key: str(value) for key, value in figures.items() if value is not None}
+        ends = [_cell(_over(runs, "seconds", pick), 2) for pick in (min, max)]
+        failed = [run["status"] for run in runs if run["status"] != "ok"]
+        merged.append(row | {"range": " to ".join(ends) if len(runs) > 1 else "", "status": (*failed, "ok")[0]})
+    return merged
 
 
 def _cell(value: float | None, digits: int) -> str:

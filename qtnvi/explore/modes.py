@@ -319,6 +319,8 @@ class _Search:
     def _at_home(self, points: np.ndarray, log_p: np.ndarray | None = None) -> np.ndarray:
         if self._evidence is None and self._few:  # the score's integral is too expensive for walkers on their way
             return np.any([_near(points, mode, 1.0) for mode in self._known], axis=0)
+        if log_p is not None and self._evidence is not None and (log_p - self._evidence < self._remote).all():
+            return np.zeros(len(points), bool)  # without log q, which takes a pass over the whole network
         return ~self._missed(points, log_p)
 
     def _promising(self, points: np.ndarray, depth: float | None = None) -> list[np.ndarray]:

@@ -25,6 +25,7 @@ class Settings(NamedTuple):
     wide: float = 0.7  # scales: differences that see across kinks
     narrow: float = 1e-3  # and those that keep a flat direction flat, for the last few nats
     close: float = 3.0  # nats gained by a step, below which those are the last few
+    level: tuple[float, float] = (0.3, 0.01)  # a last gain, and more for each variable; the mass is D / 2 nats down
     lengths: tuple[float, ...] = (0.0, *4.0 ** np.arange(-6, -1), 0.25, 0.5, 1.0, 2.0, 4.0, 16.0)  # of a Newton step
     steep: float = 2.5  # the score times the scale, at a draw from the Gaussian, that shows it to be too wide
 
@@ -60,7 +61,7 @@ def newton_ascent(view: View, mode: Mode, graph: nx.Graph, rng: np.random.Genera
             if there < highest - 10 - view.dim:
                 break
         centre, change = centre + move, np.clip(np.sqrt((precision**2).sum(0)) ** -0.5, 0.5, 2.0)
-        if gain < 0.3 + 0.002 * view.dim and (np.abs(np.log(change)) < 0.69).mean() > 0.9:
+        if gain < SETTINGS.level[0] + SETTINGS.level[1] * view.dim and (np.abs(np.log(change)) < 0.69).mean() > 0.9:
             break
         if np.abs(centre).max() > rprop.SETTINGS.endless:
             raise rprop.improper(view, int(np.abs(centre).argmax()))

@@ -97,17 +97,20 @@ def _chain(plane: _Plane, dim: int) -> Synthetic:
         return lambda before, after: -((after - gain * shape(before)) ** 2) / 2 - _LOG_ROOT_TWO_PI
 
     links = [link(*pair) for pair in _LINKS[: dim - 2]]
-    by_link = [
-        torch.zeros(1, dtype=torch.int64),
-        *(torch.arange(1 + k, dim - 1, period) for k in range(len(links))),
-    ]
-    sources, lengths = torch.cat(by_link), [*map(len, by_link)]
+    by_shape = {shape: [d for d in range(1, dim - 1) if _LINKS[(d - 1) % period][0] is shape] for shape in _SHAPES}
+    by_shape = {shape: members for shape, members in by_shape.items() if members}
+    order = [d for members in by_shape.values() for d in members]
+    sources = torch.tensor(order, dtype=torch.int64)
+    gains = torch.tensor([_LINKS[(d - 1) % period][1] for d in order], dtype=torch.float64)[:, None]
 
     def log_prob(x: torch.Tensor) -> torch.Tensor:
         columns = x.T.contiguous()
-        before, after = (columns.index_select(0, sources + step).split(lengths) for step in (0, 1))
-        parts = zip((plane.log_prob, *links), before, after, strict=True)
-        return torch.cat([pair(a, b) for pair, a, b in parts]).sum(0)
+        first = plane.log_prob(*columns[:2])
+        if not order:
+            return first
+        before = columns.index_select(0, sources).split([*map(len, by_shape.values())])
+        means = gains * torch.cat([shape(values) for shape, values in zip(by_shape, before, strict=True)])
+        return first - ((columns.index_select(0, sources + 1) - means) ** 2).sum(0) / 2 - len(order) * _LOG_ROOT_TWO_PI
 
     def draw(count: int, rng: np.random.Generator) -> np.ndarray:
         x = np.column_stack([plane.draw(count, rng), rng.standard_normal((count, dim - 2))])
