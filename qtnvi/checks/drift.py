@@ -25,6 +25,7 @@ class Settings(NamedTuple):
     fewest_walkers: int = 50
     moves: int = 40
     fewest_moves: int = 2  # under a budget
+    fewest_under_budget: int = 10  # walkers, if even so few moves leave no room for more
     cost: tuple[float, int] = (0.25, 1500)  # a share of the fit's, and the least
     numbers: int = 2**24  # that the walk may give to the target
     understated: float = 1.5  # how far so short a walk falls below the true KL, typically
@@ -48,7 +49,8 @@ def check_drift(subject: Subject, assessment: Assessment, rng: np.random.Generat
     if count < SETTINGS.fewest_walkers:
         return assessment
     affordable = subject.allowance(*SETTINGS.cost, 0.6) / a_move  # leaving room for log p, and for the start
-    count = int(np.clip(affordable / SETTINGS.moves, SETTINGS.fewest_walkers / 2, count))
+    fewest = np.clip(affordable / SETTINGS.fewest_moves, SETTINGS.fewest_under_budget, SETTINGS.fewest_walkers / 2)
+    count = int(np.clip(affordable / SETTINGS.moves, fewest, count))
     moves = int(np.clip(affordable / count, SETTINGS.fewest_moves, SETTINGS.moves))
     z, gaps = draw(state, count, rng), []
     with np.errstate(all="ignore"):

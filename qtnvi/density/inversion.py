@@ -43,10 +43,10 @@ class Inverter:
         values, powers = table.weighted.reshape(-1, table.size), table.powers.reshape(-1, table.size)
         if isinstance(basis, Narrowed):
             values, powers = values @ basis.combinations, powers @ basis.combinations
-        values = (values if sets is None else values @ sets.mT).reshape(count, cells, ORDER, size)
+        by_cell = (values if sets is None else values @ sets.mT).reshape(count, cells, ORDER, size)
         cumulative = np.zeros((count, cells + 1, size * (size + 1) // 2))
         for part in chunks(cells, count * size**2):
-            _accumulate(values[:, part].mT.copy() @ values[:, part], part.start, cumulative)
+            _accumulate(by_cell[:, part].mT.copy() @ by_cell[:, part], part.start, cumulative)
         return cls(table, powers.reshape(cells, ORDER, -1), cumulative)
 
 

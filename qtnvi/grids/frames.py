@@ -14,6 +14,8 @@ FIVE_SDS = 3e-7
 _ONE_SD = float(ndtr(-1.0))
 _WIDTHS = np.geomspace(1.5, 200.0, 60)
 """The stretches on offer, in units of the core's sd. The last is as good as none."""
+_DECAY_SPAN = 0.05
+"""The least share of a frame over which a tail's decay is read. Gauss nodes crowd at an end, and show none there."""
 
 
 class Outline(Record):
@@ -121,7 +123,8 @@ def outline_on_grids(
 
 def _far_end(edges: np.ndarray, mass: np.ndarray, tail: float) -> float:
     """Return the place below which `tail` of the mass lies, following the decay out of the grid if need be."""
-    density = np.maximum(mass[:4] / (edges[1:5] - edges[: min(len(mass), 4)]), 1e-300)
+    count = min(max(int(edges.searchsorted(edges[0] + _DECAY_SPAN)), 4), len(mass))
+    density = np.maximum(mass[:count] / (edges[1 : count + 1] - edges[:count]), 1e-300)
     if max(mass[0], 0.01 * density[0]) < tail:
         below = np.log(np.maximum(mass.cumsum(), 1e-3 * tail))
         inside = int(np.searchsorted(below, np.log(tail)))

@@ -58,6 +58,13 @@ def test_a_users_basis_fits_and_is_saved_without_its_class(tmp_path):
     np.testing.assert_allclose(qtnvi.load(tmp_path / "fit.npz").log_prob(draws), q.log_prob(draws), atol=1e-6)
 
 
+@pytest.mark.parametrize("seed", [2, 3, 4])
+def test_a_basis_on_an_interval_is_laid_over_the_whole_tail(seed):
+    target = qtnvi.targets.synthetic("gmm3", 3)
+    q = qtnvi.fit(target, basis=Sines(), seed=seed)
+    assert np.isfinite(q.log_prob(target.sample(20_000, seed=0))).all()
+
+
 def test_a_basis_that_is_not_orthonormal_is_refused():
     class Doubled(Sines):
         def values(self, z):
