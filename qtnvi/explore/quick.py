@@ -54,8 +54,13 @@ def is_sparse(graph: nx.Graph) -> bool:
     return edges == len(graph) - nx.number_connected_components(graph) and (len(graph), edges) != (2, 1)
 
 
-def quick_survey(plain: View, rng: np.random.Generator, start: Mode | None = None) -> Survey | None:
-    """Return the survey of a dense target's highest peak, or of the one that a climb from `start` leads to."""
+def quick_survey(
+    plain: View, rng: np.random.Generator, start: Mode | None = None, guesses: list[Mode] | None = None
+) -> Survey | None:
+    """Return the survey of a dense target's highest peak, or of the one that a climb from `start` leads to.
+
+    The search for hubs adds its Gaussians to `guesses`, so that they outlast a budget that ends it.
+    """
     may_have_hubs = plain.has_log_prob and plain.has_cheap_score
     if plain.factors is not None or not (may_have_hubs or plain.dim <= SETTINGS.most_variables):
         return None
@@ -64,7 +69,7 @@ def quick_survey(plain: View, rng: np.random.Generator, start: Mode | None = Non
     graph = _graph(view, around, rng)
     graph, placed = _unmasked(view, graph, around, rng) if may_have_hubs else (graph, around)
     if may_have_hubs and _has_shared_variables(graph):
-        survey = _hub_survey(view, graph, placed, rng)
+        survey = _hub_survey(view, graph, placed, rng, [] if guesses is None else guesses)
         if survey is not None:
             return survey
     if is_sparse(graph) or view.dim > SETTINGS.most_variables:
@@ -134,13 +139,16 @@ def _unmasked(view: View, graph: nx.Graph, around: Mode, rng: np.random.Generato
     return nx.compose(graph, _graph(view, placed, rng, probes=1)), placed
 
 
-def _hub_survey(view: View, graph: nx.Graph, around: Mode, rng: np.random.Generator) -> Survey | None:
+def _hub_survey(
+    view: View, graph: nx.Graph, around: Mode, rng: np.random.Generator, guesses: list[Mode]
+) -> Survey | None:
     """Look for hubs without a climb, which in a centred model would end down the funnel's neck."""
     view, found = view.at(view.coordinates), None
     mode = replace(around, centre=around.centre + 0.1 * around.sd * rng.uniform(-1, 1, view.dim))
     for _ in range(SETTINGS.most_gaussians):
         found, edges = online_newton(view, Pattern.of(graph), mode, rng), graph.number_of_edges()
         mode = roughly_placed(view, mode, rng) if found is None else found[0]
+        guesses.append(mode)
         graph = nx.compose(graph, _graph(view, mode, rng, probes=1))
         if found is not None and graph.number_of_edges() == edges:
             break

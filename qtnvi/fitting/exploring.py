@@ -119,11 +119,11 @@ class Explorer:
         return fit.survey.modes[0] if fit.survey.fisher < self.view.dim else None
 
     def _quick_survey(self, start: Mode | None) -> Survey | None:
-        view = Pooling(self.view.oracle, self.view.coordinates)
+        view, guesses = Pooling(self.view.oracle, self.view.coordinates), list[Mode]()
         try:
-            return quick_survey(view, self.rng, start)
+            return quick_survey(view, self.rng, start, guesses)
         except OUT_OF_BUDGET:
-            self.guess = around_highest(view.pool) or self.guess
+            self.guess = around_highest(view.pool) or (guesses[-1] if guesses else self.guess)
             raise
 
     def _thorough_survey(self, start: Mode | None) -> Survey:

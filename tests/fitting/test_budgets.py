@@ -90,3 +90,14 @@ def test_a_fit_whose_checks_were_starved_is_checked_when_it_is_resumed(tmp_path)
     with pytest.warns(qtnvi.FitWarning, match="too little to check"):
         qtnvi.fit(target, max_evaluations=600, checkpoint=file, seed=0)
     assert qtnvi.fit(target, checkpoint=file, seed=0).report.reliable
+
+
+def test_a_budget_that_ends_the_search_for_hubs_keeps_its_gaussian():
+    def log_prob(x):
+        log_scale, effects = x[:, 0], x[:, 1:] - 7
+        return -2 * log_scale**2 - (effects**2 * (-2 * log_scale[:, None]).exp() / 2 + log_scale[:, None]).sum(-1)
+
+    with pytest.warns(qtnvi.FitWarning):
+        q = qtnvi.fit(qtnvi.Target(log_prob, dim=31), max_evaluations=500, seed=0)
+    assert "locate" not in [stage.name for stage in q.report.stages]
+    np.testing.assert_allclose(q.mean()[1:], 7, atol=0.5)
