@@ -106,6 +106,8 @@ def estimate(view: View, state: State, count: int, rng: np.random.Generator) -> 
     log_p, score = view.log_prob_and_score(z[:scored])
     if view.has_log_prob:
         log_p = np.concatenate([log_p, view.log_prob(z[scored:])])
+    if not (log_p < np.inf).all():  # where the fit's own maps overflow, the target is not at fault
+        log_p = np.where(np.isfinite(view.coordinates.to_user(z[: len(log_p)])).all(1), log_p, -np.inf)
     broken = ~(log_p < np.inf)
     if broken.sum() > SETTINGS.strays:
         raise view.bad_log_prob(z[: len(broken)][broken][0], log_p[broken][0])

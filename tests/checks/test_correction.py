@@ -7,6 +7,7 @@ from scipy.special import softmax
 import qtnvi
 from qtnvi.approximation import Approximation
 from qtnvi.approximation.estimate import estimate, mean_shift, reweighted
+from qtnvi.coordinates import Affine, Stretch, Whitening
 from qtnvi.targets.view import View
 from tests.density.files import VERSION_1, VERSION_2
 from tests.gates import REPORT
@@ -64,3 +65,15 @@ def test_they_are_unknown_in_older_files_and_with_a_score_alone():
     for report in REPORT, by_score.report, *older:
         assert (report.effective_share, report.mean_shift) == (None, None)
         assert "shift" not in repr(report)
+
+
+def test_the_target_is_not_blamed_where_a_fits_own_maps_overflow():
+    maps = (
+        Whitening(np.zeros(2), np.array([[1.0, 0], [1, 1]])),
+        Stretch(np.ones(2)),
+        Affine(np.zeros(2), np.full(2, 1e3)),
+    )
+    view = View.of(qtnvi.Target(lambda x: -x.abs().sum(-1), dim=2)).through(*maps)
+    with np.errstate(all="ignore"):
+        found = estimate(view, Approximation.vacuum(view, "").state, 400, np.random.default_rng(0))
+    assert found.error > 1
