@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from qtnvi.basis.base import Basis
     from qtnvi.basis.hermite import Hermite
     from qtnvi.facade.density import Density, load
+    from qtnvi.facade.draws import fit_draws
     from qtnvi.facade.eigenvi import eigenvi
     from qtnvi.facade.fit import fit
     from qtnvi.facade.networks import cost, draw
@@ -43,6 +44,7 @@ __all__ = [
     "draw",
     "eigenvi",
     "fit",
+    "fit_draws",
     "interop",
     "load",
     "targets",
@@ -63,6 +65,7 @@ _HOMES = {
     "draw": "facade.networks",
     "eigenvi": "facade.eigenvi",
     "fit": "facade.fit",
+    "fit_draws": "facade.draws",
     "load": "facade.density",
 }
 

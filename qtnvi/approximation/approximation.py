@@ -5,22 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from qtnvi.approximation.estimate import Estimate, Weighed, draws_for, estimate, kl_terms
 from qtnvi.approximation.findings import Finding, Stop
 from qtnvi.coordinates import Coordinates
-from qtnvi.density.evaluate import log_density
+from qtnvi.density.evaluate import log_density, log_density_behind, log_prob_and_score
 from qtnvi.density.report import Stage
+from qtnvi.density.sample import Sample
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
-from qtnvi.grids.grid import hermite
 from qtnvi.imports import nx
 from qtnvi.network.boundaries import restore_boundaries
 from qtnvi.network.circuit import Circuit
-from qtnvi.network.sites import Site, join_trees, network_of
 from qtnvi.records import Record
+from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
 from qtnvi.variables import as_tensor
 
@@ -64,12 +65,13 @@ class Approximation(Record):
     reference: Reference | None = None
     layout: Circuit | None = None
     """The ansatz as it was laid out, if the state is that with its boundary vectors absorbed."""
+    corrected: Sample | None = None
+    """Draws of the target that have passed their own checks."""
 
     @classmethod
     def vacuum(cls, view: View, topology: str, order: Sequence[int] = ()) -> Approximation:
         """Return the standard normal in a view's coordinates: the first Hermite function on each wire."""
-        sites = [Site(d, np.ones((1, 1))) for d in order or range(view.dim)]
-        return cls(State.of(network_of(join_trees(sites)), [hermite(1)] * view.dim), view.coordinates, topology)
+        return cls(State.vacuum(order or range(view.dim)), view.coordinates, topology)
 
     @property
     def error(self) -> float:
@@ -115,6 +117,16 @@ class Approximation(Record):
         """Return log q at points in a view's coordinates."""
         z, log_det = (part.numpy() for part in self.coordinates.after(view.coordinates).forward(as_tensor(points)))
         return log_density(self.state, np.nan_to_num(z).clip(-FARTHEST, FARTHEST)) + np.fmax(log_det, -np.inf)
+
+    def as_view(self) -> View:
+        """Return it as a target over the user's variables, with an oracle of its own."""
+        state, maps = self.state, self.coordinates
+
+        def score(x: np.ndarray) -> np.ndarray:
+            return log_prob_and_score(state, maps, as_tensor(x))[1].numpy()
+
+        log_q = partial(log_density_behind, state, maps)
+        return View.of(Target(log_q, state.dim, score=score, backend="numpy", batch_size=2**14))
 
     def typical(self, view: View) -> np.ndarray:
         """Return the draws that its estimate kept, in a view's coordinates, but for any beyond its walls."""

@@ -3,8 +3,8 @@
 import numpy as np
 
 from qtnvi.checks.base import Assessment, Check, Subject, Unaffordable
+from qtnvi.checks.chains import check_by_chains
 from qtnvi.checks.constants import check_constants
-from qtnvi.checks.drift import check_drift
 from qtnvi.checks.importance import check_importance
 from qtnvi.checks.modes import check_modes
 from qtnvi.checks.moments import check_moments
@@ -18,7 +18,7 @@ CHECKS: list[Check] = [
     check_modes,
     check_prior,
     check_tails,
-    check_drift,
+    check_by_chains,
     check_moments,
     check_constants,
     check_walls,

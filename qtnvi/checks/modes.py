@@ -31,7 +31,7 @@ def check_modes(subject: Subject, assessment: Assessment, rng: np.random.Generat
         assessment = assessment.with_finding(Unsearched())
     if len(survey.modes) > 1 and not view.has_log_prob:
         assessment = assessment.with_finding(UnweighedModes(len(survey.modes)))
-    if assessment.estimate is None:
+    if assessment.estimate is None or (subject.has_chains and not assessment.error < verdict.SETTINGS.poor_kl):
         return assessment
     kl = missed_modes_kl(view, replace(subject.approximation, estimate=assessment.estimate), survey)
     return assessment.at_least(kl).with_finding(MissedMass()) if kl > subject.tolerance else assessment

@@ -18,6 +18,7 @@ from qtnvi.density.archive import replacing
 from qtnvi.density.storage import load_stan, save_parts
 from qtnvi.display import printable
 from qtnvi.errors import InputError, MissingExtraError, PathError, check_integer
+from qtnvi.facade.caveats import Caveat
 from qtnvi.interop.stan import from_posteriordb, from_stan
 from qtnvi.resources import chunks
 from qtnvi.targets.database import Database
@@ -45,7 +46,7 @@ def fit(arguments: Namespace) -> None:
     )
     source = stan.source_of(target)
     if arguments.output:
-        save_parts(arguments.output, q._parts, q._ancestors, source)
+        save_parts(arguments.output, q._parts, q._ancestors, source, corrected=q._sample)
     print(q.report)
     if q.report.stop_reason == Interrupted.words:
         raise KeyboardInterrupt
@@ -128,13 +129,18 @@ def bench(arguments: Namespace) -> None:
 
 
 def _corrected_draws(q: qtnvi.Density, arguments: Namespace, count: int, rng: np.random.Generator) -> np.ndarray | None:
-    """Return the draws that --ess asks for, if it does, and say on standard error what they are worth."""
+    """Return those that --ess asks for, or an unreliable fit's own, and say on standard error what they are worth."""
     flags = "target", "data", "posteriordb", "max_evaluations", "max_seconds"
     given = [flag.replace("_", "-") for flag in flags if getattr(arguments, flag) is not None]
     if arguments.ess is None:
         if given:
             raise InputError(f"--{given[0]} goes with --ess, since plain draws need no target")
-        return None
+        caveat = Caveat.of(q.report, q._sample)
+        if caveat.note:
+            print(f"qtnvi: {caveat.note}", file=sys.stderr)
+        return (
+            None if caveat.draws is None or q.corrected is None or not count else q.corrected.resample(count, rng).draws
+        )
     check_integer("the number of corrected draws", count, 1)
     _require_folder(arguments.output)
     source = load_stan(arguments.file)

@@ -6,21 +6,26 @@ import numpy as np
 
 import qtnvi
 from qtnvi.display import printable, terminal_width
+from qtnvi.facade.caveats import Caveat
 
 
 def print_marginals(q: qtnvi.Density, most: int | None = None) -> None:
     """Print the fit's own variables, or the first `most`."""
-    rows = np.vstack([q.mean(), q.sd(), q.quantile([0.05, 0.5, 0.95])]).T
-    _print_table(q.names, ("mean", "sd", "5%", "50%", "95%"), rows, most)
+    caveat, levels = Caveat.of(q.report, q._sample), [0.05, 0.5, 0.95]
+    x = caveat.draws
+    rows = (
+        [q.mean(), q.sd(), q.quantile(levels)] if x is None else [x.mean(0), x.std(0), np.quantile(x, levels, axis=0)]
+    )
+    _print_table(q.names, ("mean", "sd", "5%", "50%", "95%"), np.vstack(rows).T, most, caveat.note)
 
 
 def print_parameters(q: qtnvi.Density, target: qtnvi.Target, most: int | None = None) -> None:
     """Print `q.summary(target)`, or its first `most` rows."""
     frame = q.summary(target)
-    _print_table(list(frame.index), list(frame.columns), frame.to_numpy(), most)
+    _print_table(list(frame.index), list(frame.columns), frame.to_numpy(), most, frame.attrs.get("note", ""))
 
 
-def _print_table(labels: Sequence[str], heads: Sequence[str], rows: np.ndarray, most: int | None) -> None:
+def _print_table(labels: Sequence[str], heads: Sequence[str], rows: np.ndarray, most: int | None, note: str) -> None:
     names = [printable(name) for name in labels[:most]]
     width = max(8, *map(terminal_width, names))
     print(f"\n{'variable':<{width}}" + "".join(f"{head:>12}" for head in heads))
@@ -29,3 +34,5 @@ def _print_table(labels: Sequence[str], heads: Sequence[str], rows: np.ndarray, 
         print(name + " " * (width - terminal_width(name)) + "".join(map(format, row, forms)))
     if len(labels) > len(names):
         print(f"... and {len(labels) - len(names)} more; qtnvi summary lists them all")
+    if note:
+        print(note)

@@ -8,6 +8,7 @@ from qtnvi.coordinates.controlled import Controlled
 from qtnvi.coordinates.leading import LeadingTriangular, LeadingWhitening
 from qtnvi.coordinates.polytope import Polytope
 from qtnvi.coordinates.stretch import Stretch
+from qtnvi.coordinates.switch import Switch
 from qtnvi.coordinates.taper import Taper
 from qtnvi.coordinates.triangular import Triangular
 from qtnvi.coordinates.whitening import Whitening
@@ -21,6 +22,7 @@ __all__ = [
     "Map",
     "Polytope",
     "Stretch",
+    "Switch",
     "Taper",
     "Triangular",
     "Whitening",
@@ -37,6 +39,7 @@ _KINDS = (
     Controlled,
     LeadingWhitening,
     LeadingTriangular,
+    Switch,
 )
 MAPS: dict[str, type[Map]] = {step.kind: step for step in _KINDS}
 """The maps that a saved fit or a checkpoint may hold, by their names there."""

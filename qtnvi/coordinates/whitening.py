@@ -24,14 +24,14 @@ class Whitening(Map):
     factor: np.ndarray
 
     def forward(self, x: Array) -> Mapped[Array]:
-        return (x - like(x, self.mean)) @ like(x, self._inverse).T, for_each_row(x, -self._log_det)
+        return (x - like(x, self.mean)) @ like(x, self.inverse_factor).T, for_each_row(x, -self._log_det)
 
     def inverse(self, z: Array) -> Mapped[Array]:
         return like(z, self.mean) + z @ like(z, self.factor).T, for_each_row(z, self._log_det)
 
     def to_wires(self, x: np.ndarray) -> np.ndarray:
         """Return z(x) for a NumPy batch."""
-        return (x - self.mean) @ self._inverse.T
+        return (x - self.mean) @ self.inverse_factor.T
 
     def fits(self, dim: int) -> bool:
         return (self.mean.shape, self.factor.shape) == ((dim,), (dim, dim))
@@ -42,7 +42,7 @@ class Whitening(Map):
     def is_invertible(self) -> bool:
         if not (np.isfinite(self.mean).all() and np.isfinite(self.factor).all() and np.isfinite(self._log_det)):
             return False
-        return bool(np.isfinite(self._inverse).all())
+        return bool(np.isfinite(self.inverse_factor).all())
 
     def restrict(self, columns: Sequence[int]) -> tuple[Map, list[int]] | None:
         mean, rows = self.mean[list(columns)], self.factor[list(columns)]
@@ -55,7 +55,7 @@ class Whitening(Map):
         return (Affine(mean, factor[0]), read.tolist()) if factor[0, 0] > 0 else None
 
     @cached_property
-    def _inverse(self) -> np.ndarray:
+    def inverse_factor(self) -> np.ndarray:
         lengths = np.linalg.norm(self.factor, axis=1)  # scales may differ by many orders, so they are taken out first
         return np.linalg.inv(self.factor / lengths[:, None]) / lengths
 

@@ -1,1 +1,1 @@
-"""Draws that stand for the target however poor the fit: importance weights, or sequential Monte Carlo from q to p."""
+"""Draws that stand for the target however poor the fit: by importance weights, or from Markov chains."""

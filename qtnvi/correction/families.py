@@ -1,11 +1,10 @@
 """Standard errors of weighted draws that are correlated within families, and independent between them.
 
-A family is all that descends from one draw of q. With weights w that add up to 1, and W_f the weight of family f,
+A family is a stretch of a chain. With weights w that add up to 1, and W_f the weight of family f,
 
     var(sum w h) = sum_f e_f^2 / (1 - W_f),      e_f = sum over the family of w (h - mean).
 
-This is the genealogical estimate of Chan and Lai (2013), with the usual correction for a mean that the same families
-made. It assumes nothing of how well the moves mix: a chain that is stuck shows as a family that disagrees.
+That is the method of batch means. A chain that is stuck shows as families that disagree.
 """
 
 from typing import NamedTuple
@@ -16,9 +15,15 @@ from scipy.sparse import csr_array
 
 class Settings(NamedTuple):
     fewest: int = 10  # effective families, under which their spread is itself noise, and each counts as one draw
+    batches: int = 40  # into which chains are cut, at least
 
 
 SETTINGS = Settings()
+
+
+def batches_of(count: int, chains: int) -> np.ndarray:
+    """Return the families of draws that come a chain after a chain."""
+    return np.arange(count) * min(chains * -(-SETTINGS.batches // chains), count) // count
 
 
 def family_sums(weights: np.ndarray, families: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from qtnvi.correction.families import moments
 from qtnvi.correction.path import Path, Points, joined
-from qtnvi.correction.sample import Sample
+from qtnvi.density.sample import Sample
 from qtnvi.density.weights import smoothed_log_weights
 from qtnvi.errors import InputError, TargetError
 from qtnvi.numerics.importance import plain_kl
-from qtnvi.resources import require_memory
+from qtnvi.resources import chunks, require_memory
 from qtnvi.targets.oracle import OUT_OF_BUDGET
 
 
@@ -22,7 +23,7 @@ class Settings(NamedTuple):
     finite_variance: float = 0.5  # the Pareto k under which a standard error means what it says
     heavy_tail: float = 0.7  # up to this one the tail is harmless if it stays low
     low_tail: float = 1.5  # the largest weight of such a tail, over the mean; a Student-t's against a normal is more
-    most_draws: int = 25  # for each effective one, which is about what annealing costs
+    most_draws: int = 25  # for each effective one, which is about what a chain costs
     margin: float = 1.1  # on the draws that seem to be needed, so that one more batch is mostly enough
     strays: int = 2  # so few draws with a NaN may be q's own far tail
     unseen_kl: float = 0.05  # by which the fit's checks may exceed twice the KL that the weights show
@@ -87,7 +88,7 @@ def _weigh(path: Path, points: Points, known_kl: float) -> Weighing:
     total, count = float(logsumexp(smoothed)), len(smoothed)
     weights = np.exp(smoothed - total)
     x = path.view.coordinates.rounded_inwards(path.view.coordinates.to_user(points.z))
-    sample = Sample(points.z, x, weights, total - math.log(count), evidence_error(weights))
+    sample = Sample(x, weights, _worst_size(x, points.z, weights), total - math.log(count), evidence_error(weights))
     low = count * softmax(points.log_ratio).max() < SETTINGS.low_tail
     sound = (
         pareto_k < (SETTINGS.heavy_tail if low else SETTINGS.finite_variance)
@@ -95,6 +96,19 @@ def _weigh(path: Path, points: Points, known_kl: float) -> Weighing:
         and accounts_for(plain_kl(weights), known_kl)
     )
     return Weighing(points, sample, pareto_k, bool(sound))
+
+
+def _worst_size(x: np.ndarray, z: np.ndarray, weights: np.ndarray) -> float:
+    """Return the effective size for the worst mean of a variable or spread of a wire, and at most 1 / sum w^2."""
+    least = float(1 / (weights @ weights))
+    for columns in chunks(z.shape[1], len(z)):
+        for values in (
+            np.where(weights[:, None] > 0, x[:, columns], 0.0),
+            np.abs(z[:, columns] - weights @ z[:, columns]),
+        ):
+            _, variance, error = moments(weights, None, values)
+            least = min(least, float(np.nan_to_num(variance / error, nan=np.inf, posinf=np.inf).min()))
+    return least
 
 
 def accounts_for(kl: float, known_kl: float) -> bool:

@@ -10,12 +10,14 @@ from quimb.tensor import Tensor
 from qtnvi.arrays import Array, namespace
 from qtnvi.basis.narrowed import Narrowed
 from qtnvi.coordinates import Coordinates
+from qtnvi.density.branches import Branches
 from qtnvi.density.state import State
 from qtnvi.density.sweep import sweep
 from qtnvi.imports import torch
 from qtnvi.network.contraction import path_of
 from qtnvi.network.labels import BATCH
 from qtnvi.network.sandwich import amplitude_network, marginal_network, traced_indices
+from qtnvi.numerics.mixture import log_sum
 from qtnvi.resources import CHUNK_ELEMENTS, chunks
 from qtnvi.targets.calls import autograd_score, value_and_gradient
 from qtnvi.variables import as_tensor
@@ -61,13 +63,33 @@ def is_tracked(x: torch.Tensor) -> bool:
 
 def log_density(state: State, z: np.ndarray) -> np.ndarray:
     """Return log q(z): (n, D) -> (n,)."""
+    if isinstance(state, Branches):
+        if state.mixture is not None:
+            return state.mixture.log_density(z)
+        return log_sum(np.array([weight + log_density_behind(own, maps, z) for weight, own, maps in state]))
     if state.traced_size <= _MOST_AMPLITUDES_SWEPT:
         return sweep(state, z, with_score=False)[0]
     return contracted_log_density(state, as_tensor(z)).numpy()
 
 
+def log_density_behind(state: State, coordinates: Coordinates, x: np.ndarray) -> np.ndarray:
+    """Return log q at NumPy points on the user's side of some maps, or -inf."""
+    inside, z, log_det = on_wires(coordinates, x)
+    log_q = np.full(len(x), -np.inf)
+    log_q[inside] = log_density(state, z) + log_det
+    return log_q
+
+
 def log_density_and_score(state: State, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return log q(z) and its gradient."""
+    if isinstance(state, Branches):
+        if state.mixture is not None:
+            return state.mixture.log_density_and_score(z)
+        parts = [[each.numpy() for each in log_prob_and_score(own, maps, as_tensor(z))] for _, own, maps in state]
+        terms, scores = map(np.array, zip(*parts, strict=True))
+        total = log_sum(terms + state.log_weights[:, None])
+        shares = np.exp(terms + state.log_weights[:, None] - total)[..., None]
+        return total, np.where(shares > 0, shares * np.nan_to_num(scores), 0.0).sum(0)
     if state.traced_size <= _MOST_AMPLITUDES_SWEPT:
         return sweep(state, z, with_score=True)
     points = as_tensor(z)
@@ -77,11 +99,15 @@ def log_density_and_score(state: State, z: np.ndarray) -> tuple[np.ndarray, np.n
 
 def contracted_log_density(state: State, z: torch.Tensor) -> torch.Tensor:
     """Return log q(z) along a cotengra path, differentiably to any order."""
+    if isinstance(state, Branches):
+        return torch.stack([weight + log_prob(own, maps, z) for weight, own, maps in state]).logsumexp(0)
     return torch.cat([_contract(state, z[rows]) for rows in _pieces(state, z)])
 
 
 def graph_bytes(state: State) -> int:
     """Return about how much autograd holds for each point of `contracted_log_density`, with its backward pass."""
+    if isinstance(state, Branches):
+        return sum(graph_bytes(own) + maps.graph_bytes for _, own, maps in state)
     return 24 * _width(state)
 
 

@@ -105,6 +105,7 @@ class Report:
             *((label, list_names(names)) for label, names in undetermined.items() if names),
             *(("inferred support", stage.note) for stage in self.stages if stage.name == "support"),
             *(("setback", stage.note) for stage in self.stages if stage.name == "breakdown" and self.reliable),
+            *(("corrected draws", stage.note) for stage in self.stages if stage.name == "corrected"),
             ("stop reason", self.stop_reason),
             ("topology", self.topology),
             *((label, format(value, style)) for label, (value, style) in figures.items() if value is not None),

@@ -14,13 +14,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
+from qtnvi.density.branches import Branches
 from qtnvi.density.inversion import Inverter, draw_leg
 from qtnvi.density.state import State
 from qtnvi.density.sweep import close, normalize
 from qtnvi.network.sites import Site
 from qtnvi.resources import CHUNK_ELEMENTS, chunks, require_memory, row_workers
 
+_LEAST = 1e-15
 _MOST_ROWS = 16384
 _CACHED_ELEMENTS = 2**16
 _PRODUCTS_TO_INVERT = 3000
@@ -52,11 +55,16 @@ class _Uniforms(NamedTuple):
 
 def draw(state: State, count: int, rng: np.random.Generator) -> np.ndarray:
     """Return `count` draws of the wires' coordinates: (count, D)."""
+    if isinstance(state, Branches):
+        _require_room(count, state.dim)
+        return _by_branch(state, rng.random(count), lambda own, rows: _plain_draws(own, len(rows), rng))
     return _draw(state, count, lambda n: _Uniforms(lambda: rng.random((n, 1)), lambda: rng.random((n, 2))))
 
 
 def uniforms_in_a_draw(state: State) -> int:
     """Return how many a draw takes in all: one for each wire and ancilla, and for each branch but a site's last."""
+    if isinstance(state, Branches):
+        return max(map(uniforms_in_a_draw, state.states))
     return sum(max(len(site.children), 1) for site in state.sites)
 
 
@@ -66,6 +74,11 @@ def draw_at(state: State, uniforms: np.ndarray, rng: np.random.Generator | None 
     For a pure chain this is the inverse of the Rosenblatt transform, and smooth. Ancillas and branches are discrete
     choices, which `rng` makes. Without it they take further columns, up to `uniforms_in_a_draw`.
     """
+    if isinstance(state, Branches):
+        ladder, first = np.append(0.0, np.exp(state.log_weights).cumsum()), uniforms[:, 0]
+        k = np.searchsorted(ladder[1:-1], first, "right")  # what is left of the first number is uniform again
+        rest = np.column_stack([((first - ladder[k]) / np.diff(ladder)[k]).clip(_LEAST, 1 - _LEAST), uniforms[:, 1:]])
+        return _by_branch(state, first, lambda own, rows: _draws_at(own, rest[rows], rng))
     done = 0
 
     def source(n: int) -> _Uniforms:
@@ -80,12 +93,31 @@ def draw_at(state: State, uniforms: np.ndarray, rng: np.random.Generator | None 
     return _draw(state, len(uniforms), source)
 
 
+def _by_branch(state: Branches, uniforms: np.ndarray, source: Callable[[State, np.ndarray], np.ndarray]) -> np.ndarray:
+    """Measure the ancilla, and take each branch's rows from its own network."""
+    z = np.empty((len(uniforms), state.dim))
+    chosen = np.searchsorted(np.exp(state.log_weights).cumsum()[:-1], uniforms, "right")
+    for k in np.unique(chosen):
+        rows = np.flatnonzero(chosen == k)
+        z[rows] = state.maps[k].to_user(source(state.states[k], rows))
+    return z
+
+
+def _plain_draws(state: State, count: int, rng: np.random.Generator) -> np.ndarray:
+    return rng.standard_normal((count, state.dim)) if state.is_vacuum else draw(state, count, rng)
+
+
+def _draws_at(state: State, uniforms: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+    return ndtri(uniforms[:, : state.dim]) if state.is_vacuum else draw_at(state, uniforms, rng)
+
+
+def _require_room(count: int, dim: int) -> None:
+    size = 8 * (count * dim + min(count * dim, 8 * CHUNK_ELEMENTS))
+    require_memory(size, f"holding {count} draws", "ask for fewer at a time")
+
+
 def _draw(state: State, count: int, source: Callable[[int], _Uniforms]) -> np.ndarray:
-    require_memory(
-        8 * (count * state.dim + min(count * state.dim, 8 * CHUNK_ELEMENTS)),
-        f"holding {count} draws",
-        "ask for fewer at a time",
-    )
+    _require_room(count, state.dim)
     z = np.empty((count, state.dim))
     widest = max(site.array[0].size // site.array.shape[1] + site.array.shape[1] for site in state.sites)
     for rows in (

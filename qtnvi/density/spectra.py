@@ -8,13 +8,17 @@ import numpy as np
 from quimb.tensor import Tensor
 from scipy.special import entr
 
+from qtnvi.density.branches import Branches
+from qtnvi.density.evaluate import log_density_behind
 from qtnvi.density.moments import bond_densities
+from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.network.boundaries import absorb_boundaries
 from qtnvi.network.circuit import Circuit
 from qtnvi.network.contraction import path_of
 from qtnvi.network.environments import Environments
 from qtnvi.network.sites import Site
+from qtnvi.numerics.mixture import log_sum
 from qtnvi.resources import require_memory
 
 _ROUNDING = 1e-14
@@ -80,6 +84,8 @@ def purity(state: State) -> float:
     Reference: Ekert et al. (2002), "Direct estimations of linear and non-linear functionals of a quantum state",
     https://arxiv.org/abs/quant-ph/0203016
     """
+    if isinstance(state, Branches):
+        return _purity_of_branches(state)
     if state.traced_size == 1:
         return 1.0
     weights = _in_schmidt_bases(state)
@@ -142,3 +148,11 @@ def _contract(tensors: Sequence[Tensor], output: Sequence[str]) -> np.ndarray:
 
 def _eigenvalues(matrix: np.ndarray) -> np.ndarray:
     return np.linalg.eigvalsh(matrix)[::-1].clip(min=0.0)
+
+
+def _purity_of_branches(state: Branches) -> float:
+    """Return sum_jk w_j w_k <psi_j|psi_k>^2, from draws. Each amplitude is taken for the root of its density."""
+    z = draw(state, 2**14, np.random.default_rng(0))
+    terms = np.array([weight + log_density_behind(own, maps, z) for weight, own, maps in state])
+    roots = np.exp((terms - log_sum(terms)) / 2)
+    return float(((roots @ roots.T / len(z)) ** 2).sum())

@@ -10,10 +10,13 @@ import numpy as np
 from quimb.tensor import TensorNetwork
 
 from qtnvi.basis.base import Basis
+from qtnvi.basis.hermite import Hermite
 from qtnvi.network.circuit import Circuit
 from qtnvi.network.isometry import inputs_of, isometry
 from qtnvi.network.labels import ancilla, wire
-from qtnvi.network.sites import Site, canonical, network_of, sites_of
+from qtnvi.network.sites import Site, canonical, join_trees, network_of, sites_of
+
+_FIRST_FUNCTION = Hermite(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +36,19 @@ class State:
         circuit.require_wires([basis.size for basis in bases])
         return cls(circuit, tuple(bases))
 
+    @classmethod
+    def vacuum(cls, order: Sequence[int]) -> "State":
+        """Return the standard normal: the first Hermite function on each wire of a chain."""
+        sites = [Site(d, np.ones((1, 1))) for d in order]
+        return State.of(network_of(join_trees(sites)), [_FIRST_FUNCTION] * len(sites))
+
     @property
     def dim(self) -> int:
         return len(self.bases)
+
+    @cached_property
+    def is_vacuum(self) -> bool:
+        return all(basis == _FIRST_FUNCTION for basis in self.bases)
 
     @cached_property
     def sites(self) -> list[Site]:

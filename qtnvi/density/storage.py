@@ -1,7 +1,7 @@
 """The parts of a density as plain values and arrays, and back. See docs/file-format.md."""
 
 from dataclasses import MISSING, asdict, fields
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from quimb.tensor import Tensor, TensorNetwork
@@ -10,10 +10,12 @@ from qtnvi.basis.base import Basis
 from qtnvi.basis.hermite import Hermite
 from qtnvi.basis.narrowed import Narrowed
 from qtnvi.basis.piecewise import ORDER, Piecewise, gram_defect, piecewise
-from qtnvi.coordinates import MAPS, Bounds, Coordinates, Map
+from qtnvi.coordinates import MAPS, Bounds, Coordinates, Map, Switch
 from qtnvi.density import archive
 from qtnvi.density.ancestor import Ancestor
+from qtnvi.density.branches import Branches
 from qtnvi.density.report import Report, decode_report
+from qtnvi.density.sample import Sample
 from qtnvi.density.stan_repair import with_names_in_order
 from qtnvi.density.state import State
 from qtnvi.errors import FormatError, check_choice, check_integer
@@ -26,6 +28,8 @@ Parts = tuple[State, Coordinates, Variables, Report]
 _ROUNDING = 1e-6
 """How far from orthonormal a tensor or a basis may be."""
 _MOST_NARROWINGS = 16
+_FIGURES = "ess", "log_evidence", "log_evidence_error"
+_Item = TypeVar("_Item")
 
 
 def save_parts(
@@ -34,6 +38,7 @@ def save_parts(
     ancestors: tuple[Ancestor, ...] = (),
     stan: tuple[str, str] | None = None,
     checkpoint: dict[str, Any] | None = None,
+    corrected: Sample | None = None,
 ) -> None:
     """Write a density, with the text of its Stan program and data, or what a fit resumes from, if they are given."""
     state, coordinates, variables, report = parts
@@ -43,18 +48,22 @@ def save_parts(
             {**_encode_density(each.state, each.coordinates), "kl": each.kl, "kept": each.kept, "given": each.given}
             for each in ancestors
         ]
+    if corrected is not None:
+        figures = {name: float(getattr(corrected, name)) for name in _FIGURES}
+        content["corrected"] = {"draws": corrected.x, "families": np.asarray(corrected.families, float), **figures}
     source = {} if stan is None else {"stan": {"code": stan[0], "data": stan[1], "ordered": True}}
     resume = {} if checkpoint is None else {"checkpoint": checkpoint}
     archive.write(path, {**content, **source, **resume})
 
 
-def load_parts(path: archive.FilePath) -> tuple[Parts, tuple[Ancestor, ...]]:
-    """Read a density and its ancestors, and check that each is one."""
+def load_parts(path: archive.FilePath) -> tuple[Parts, tuple[Ancestor, ...], Sample | None]:
+    """Read a density, its ancestors and any corrected draws, and check that each is what it claims to be."""
     saved = archive.read(path)
     try:
         with np.errstate(all="ignore"):  # a damaged array may overflow, and then fails its check
-            variables = Variables.of(len(saved["wires"]), _texts(saved["names"]))
             state, coordinates = _decode_density(saved)
+            variables = Variables.of(state.dim, _texts(saved["names"]))
+            corrected = _decode_sample(saved["corrected"], state.dim) if "corrected" in saved else None
             ancestors = tuple(_decode_ancestor(entry, state.dim) for entry in saved.get("ancestors", []))
         report = decode_report(saved["report"])
     except KeyError as error:
@@ -66,7 +75,7 @@ def load_parts(path: archive.FilePath) -> tuple[Parts, tuple[Ancestor, ...]]:
             pass
         case {"code": str(code)}:
             variables, report = with_names_in_order(path, code, variables, report)
-    return (state, coordinates, variables, report), ancestors
+    return (state, coordinates, variables, report), ancestors, corrected
 
 
 def load_stan(path: archive.FilePath) -> tuple[str, str] | None:
@@ -84,20 +93,61 @@ def _damage_error(path: archive.FilePath, cause: str) -> FormatError:
 
 
 def _encode_density(state: State, coordinates: Coordinates) -> dict[str, Any]:
+    if not isinstance(state, Branches):
+        return {**_encode_state(state), "maps": _encode_maps(coordinates)}
+    places = {own: place for place, own in enumerate(dict.fromkeys(state.states))}
+    branches = [
+        {"log_weight": weight, "network": places[own], "maps": _encode_maps(maps)} for weight, own, maps in state
+    ]
+    return {"networks": list(map(_encode_state, places)), "branches": branches, "maps": _encode_maps(coordinates)}
+
+
+def _encode_state(state: State) -> dict[str, Any]:
     tensors = [
         {"outputs": t.left_inds, "inputs": inputs_of(t), "tags": list(t.tags), "data": t.data}
         for t in state.circuit.tensors
     ]
     bases, wires = _encode_bases(state.bases)
-    maps = [{"kind": m.kind, **{f.name: getattr(m, f.name) for f in fields(m)}} for m in coordinates.maps]
-    return {"tensors": tensors, "bases": bases, "wires": wires, "maps": maps}
+    return {"tensors": tensors, "bases": bases, "wires": wires}
+
+
+def _encode_maps(coordinates: Coordinates) -> list[dict[str, Any]]:
+    return [{"kind": m.kind, **{f.name: getattr(m, f.name) for f in fields(m)}} for m in coordinates.maps]
 
 
 def _decode_density(saved: dict[str, Any]) -> tuple[State, Coordinates]:
+    state = _decode_branches(saved) if "branches" in saved else _decode_state(saved)
+    coordinates = _decode_maps(saved["maps"], check_integer("the number of variables", state.dim, 1))
+    switches = [place for place, step in enumerate(coordinates.maps) if isinstance(step, Switch)]
+    if switches != [len(coordinates.maps) - 1] * isinstance(state, Branches):
+        raise ValueError("a switch must be the last map if it has branches, and is not allowed otherwise")
+    return state, coordinates
+
+
+def _decode_state(saved: dict[str, Any]) -> State:
     network = TensorNetwork([_decode_tensor(entry) for entry in saved["tensors"]], check_collisions=False)
     bases = _decode_bases(saved["bases"])
-    state = State.of(network, [_basis_at(bases, place) for place in saved["wires"]])
-    return state, _decode_maps(saved["maps"], check_integer("the number of variables", state.dim, 1))
+    return State.of(network, [_listed(bases, place) for place in saved["wires"]])
+
+
+def _decode_branches(saved: dict[str, Any]) -> Branches:
+    networks, entries = [_decode_state(entry) for entry in saved["networks"]], saved["branches"]
+    states, logs = [_listed(networks, entry["network"]) for entry in entries], [e["log_weight"] for e in entries]
+    if not (all(type(log) is float and log > -np.inf for log in logs) and abs(np.exp(logs).sum() - 1) < _ROUNDING):
+        raise ValueError("its branches' weights do not add up to 1")
+    maps = [_decode_maps(entry["maps"], states[0].dim) for entry in entries]
+    if len({state.dim for state in states}) > 1 or any(isinstance(m, Switch | Bounds) for c in maps for m in c.maps):
+        raise ValueError("its branches are not all on its own opened variables")
+    return Branches(np.array(logs), states, maps)
+
+
+def _decode_sample(entry: dict[str, Any], dim: int) -> Sample:
+    x, families, figures = entry["draws"], entry["families"], [entry[name] for name in _FIGURES]
+    is_shaped = _is_real(x, 2) and _is_real(families, 1) and x.shape == (len(families), dim) and not np.isnan(x).any()
+    is_counted = is_shaped and np.isin(families, np.arange(len(x))).all()
+    if not (is_counted and all(type(figure) is float for figure in figures) and figures[0] > 0):
+        raise ValueError("its corrected draws do not fit its variables")
+    return Sample(x, np.full(len(x), 1 / len(x)), figures[0], figures[1], figures[2], families.astype(int))
 
 
 def _decode_ancestor(entry: dict[str, Any], dim: int) -> Ancestor:
@@ -156,7 +206,7 @@ def _decode_bases(entries: list[dict[str, Any]]) -> list[Basis]:
             case {"kind": "hermite", "size": size}:
                 basis, depth, defect = Hermite(size), 0, 0.0
             case {"kind": "narrowed", "base": base, "combinations": matrix} if (
-                _is_real(matrix, 2) and _basis_at(bases, base).size == len(matrix) >= matrix.shape[1]
+                _is_real(matrix, 2) and _listed(bases, base).size == len(matrix) >= matrix.shape[1]
             ):
                 basis, depth = Narrowed(bases[base], matrix), depths[base] + 1
                 defect = np.abs(matrix.T @ matrix - np.eye(basis.size)).max()
@@ -202,10 +252,10 @@ def _texts(items: Any) -> list[str]:
     return items
 
 
-def _basis_at(bases: list[Basis], place: Any) -> Basis:
-    if type(place) is not int or not 0 <= place < len(bases):
-        raise ValueError("it refers to a basis that it has not listed")
-    return bases[place]
+def _listed(items: list[_Item], place: Any) -> _Item:
+    if type(place) is not int or not 0 <= place < len(items):
+        raise ValueError("it refers to a basis or a network that it has not listed")
+    return items[place]
 
 
 def _is_real(array: Any, ndim: int) -> bool:

@@ -16,6 +16,7 @@ import networkx as nx
 import numpy as np
 
 from qtnvi.coordinates import Whitening
+from qtnvi.correction.sampler import start_chains
 from qtnvi.errors import ImproperError
 from qtnvi.explore.census import Census
 from qtnvi.explore.hubs import Local, hierarchy_of, shared_scales
@@ -23,8 +24,9 @@ from qtnvi.explore.placing import place, starting_mode
 from qtnvi.explore.survey import FEW_VARIABLES, MOST_DENSE, Mode, Survey, is_forest
 from qtnvi.explore.thorough import thorough_survey
 from qtnvi.explore.trail import Trail
-from qtnvi.numerics.gaussians import balanced_scales, bam, match_points
-from qtnvi.numerics.hamiltonian import warm_up
+from qtnvi.numerics.chains import SETTINGS as CHAINS
+from qtnvi.numerics.chains import run_window
+from qtnvi.numerics.gaussians import bam
 from qtnvi.numerics.online_newton import online_newton
 from qtnvi.numerics.sparse import Pattern
 from qtnvi.targets.agreement import require_agreement
@@ -73,7 +75,7 @@ def gaussian_at(view: View, mode: Mode, rng: np.random.Generator, starts: int = 
     """Return a Gaussian for a mode, and the Fisher divergence from it if that is known.
 
     It is matched at the heaviest peak that the mode leads to, or any of some more `starts` around it. If that fails,
-    a walk finds mass that is not at a peak.
+    short Markov chains find mass that is not at a peak.
     """
     if mode.gaussian is not None:
         return mode.gaussian, np.inf
@@ -84,10 +86,13 @@ def gaussian_at(view: View, mode: Mode, rng: np.random.Generator, starts: int = 
             found = bam(view, Whitening(peak.point, peak.covariance.factor()), rng)
             if found is not None:
                 return found
-        visited = warm_up(view, mode.centre, mode.conditional_sd, rng)
-        with contextlib.suppress(np.linalg.LinAlgError):
-            rough = Whitening(visited.points.mean(0), np.diag(balanced_scales(visited.points, visited.scores)))
-            return match_points(visited, rough, trust=10.0), np.inf
+        x = mode.centre + mode.conditional_sd * rng.standard_normal((4 * CHAINS.chains, view.dim)) / 10
+        chains = start_chains(view, x, np.zeros(len(x)), rng)
+        while chains is not None and chains.length < CHAINS.warm_up[0]:
+            chains = run_window(chains, view, (), rng)
+        if chains is not None and chains.metric is not None:
+            metric = chains.metric
+            return Whitening(metric.centre, (metric.place(np.eye(view.dim)) - metric.centre).T), np.inf
     return Whitening(mode.centre, np.diag(mode.conditional_sd)), np.inf
 
 

@@ -17,12 +17,13 @@ from qtnvi.density.ancestor import Ancestor
 from qtnvi.density.archive import FilePath
 from qtnvi.density.evaluate import graph_bytes, is_tracked, log_prob, log_prob_and_score
 from qtnvi.density.report import Report, Stage
+from qtnvi.density.sample import Sample
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.density.storage import Parts, load_parts, save_parts
 from qtnvi.display import MOST_ROWS, card, table, variable_table
 from qtnvi.errors import FitWarning, InputError, QtnviError, TargetError, UnsupportedError, check_integer, known_options
-from qtnvi.facade.importance import WeightedDraws, correct_draws, weigh_draws
+from qtnvi.facade.importance import WeightedDraws, correct_draws, weigh_draws, weighted_draws
 from qtnvi.facade.inspection import Inspectable
 from qtnvi.facade.summaries import Summaries
 from qtnvi.failures import naming_breakdowns
@@ -46,13 +47,14 @@ _ALWAYS_TRACKED = 32
 
 
 class Density(Summaries, Inspectable):
-    """A normalised density held as a tensor network. `fit`, `eigenvi` and `load` make one.
+    """A normalised density held as a tensor network. `fit`, `fit_draws`, `eigenvi` and `load` make one.
 
     Variables go by index or name, and every answer is in the user's own coordinates. The target is
     not kept, and not needed.
     """
 
     _ancestors: tuple[Ancestor, ...] = ()  # for a pickle that has none
+    _sample: Sample | None = None
 
     def __init__(
         self,
@@ -61,9 +63,10 @@ class Density(Summaries, Inspectable):
         variables: Variables,
         report: Report,
         ancestors: tuple[Ancestor, ...] = (),
+        sample: Sample | None = None,
     ) -> None:
         self._state, self._coordinates, self._variables, self._report = state, coordinates, variables, report
-        self._ancestors = ancestors
+        self._ancestors, self._sample = ancestors, sample
 
     @property
     def dim(self) -> int:
@@ -79,6 +82,15 @@ class Density(Summaries, Inspectable):
     def report(self) -> Report:
         """How the fit went. A marginal or a conditional keeps the report of the fit that it came from."""
         return self._report
+
+    @property
+    def corrected(self) -> WeightedDraws | None:
+        """The draws of the fit's Markov chains, if it ran any and they passed their checks, as from `importance`.
+
+        They stand for the target even if the density does not. A marginal keeps its columns, and a conditional has none.
+        """
+        pareto_k = np.nan if self._report.pareto_k is None else self._report.pareto_k
+        return self._sample and weighted_draws(self._sample, pareto_k, self._report.evaluations)
 
     @known_options
     def log_prob(self, x: Any) -> Any:
@@ -206,7 +218,7 @@ class Density(Summaries, Inspectable):
             n: The number of draws, which get Pareto-smoothed weights p / q. Without `ess` the default is 10,000.
             seed: An integer or a NumPy generator.
             ess: In place of `n`, the effective size to reach. Where plain weights will not do, as for a poor fit, the
-                draws are annealed from q to p by sequential Monte Carlo.
+                draws are those of Markov chains under p, which start from q and move in its coordinates.
             max_evaluations: The budget for `ess`. The default is 2000 for each effective draw, and a million at least.
             max_seconds: The same in time. By default there is no limit.
 
@@ -247,7 +259,7 @@ class Density(Summaries, Inspectable):
         Args:
             path: The file, which is replaced if it exists.
         """
-        save_parts(path, self._parts, self._ancestors)
+        save_parts(path, self._parts, self._ancestors, corrected=self._sample)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out what queries have cached, which may be megabytes of draws."""
@@ -324,7 +336,8 @@ class Density(Summaries, Inspectable):
         stages = (*self._report.stages, stage)
         report = replace(self._report, stages=stages, undetermined_means=means, undetermined_sds=sds)
         ancestors = tuple(each.restrict(kept, given) for each in self._ancestors)
-        return Density(derived.state, derived.coordinates, variables, report, ancestors)
+        sample = None if given or self._sample is None else replace(self._sample, x=self._sample.x[:, kept])
+        return Density(derived.state, derived.coordinates, variables, report, ancestors, sample)
 
 
 @known_options
@@ -334,5 +347,5 @@ def load(path: FilePath) -> Density:
     Args:
         path: A saved fit, or a checkpoint.
     """
-    parts, ancestors = load_parts(path)
-    return Density(*parts, ancestors)
+    parts, ancestors, sample = load_parts(path)
+    return Density(*parts, ancestors, sample)

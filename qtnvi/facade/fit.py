@@ -109,23 +109,23 @@ def fit(
     rng = generator(seed)
     require_room(target.dim, options)
     with isolate(target, executor) as view, closing(ProgressBar(progress, callback, max_evaluations)) as bar:
-        view.oracle.on_answer, saved, parts = bar.count, None, None
+        view.oracle.on_answer, saved, result = bar.count, None, None
         if earlier is not None:
             require_match(view, earlier)
         if checkpoint is not None:
             state = None if earlier is None else earlier[0]
             bases = [*(options.bases or ()), *(() if state is None else state.bases)]
             saved = Checkpoint(checkpoint, settings(view, options, seed, state), bases, view)
-            parts = saved.open()
-        if parts is None:
+            result = saved.open()
+        if result is None:
             found, report = Driver(view, options, rng, start=earlier, budget=budget, bar=bar, checkpoint=saved).run()
-            parts = found.state, found.coordinates, view.variables, report
-    q = Density(*parts, target._ancestors)
-    warn_if_unreliable(q.report, target)
+            result = (found.state, found.coordinates, view.variables, report), found.corrected
+    q = Density(*result[0], target._ancestors, result[1])
+    warn_if_unreliable(q.report, target, q.corrected is not None)
     return q
 
 
-def warn_if_unreliable(report: Report, target: Target) -> None:
+def warn_if_unreliable(report: Report, target: Target, is_corrected: bool = False) -> None:
     """Give the reasons and the next step as a warning, at the line of the user's call."""
     if report.reliable:
         return
@@ -134,4 +134,8 @@ def warn_if_unreliable(report: Report, target: Target) -> None:
         remedy = f"Given a log density, {remedy}"
     if not can_correct(report, target):
         remedy = "Corrected draws would have the same fault"
+    elif is_corrected:
+        remedy = "Its Markov chains passed their checks, so summary, plot and to_arviz use their draws, q.corrected"
+    elif any(stage.name == "corrected" for stage in report.stages):
+        remedy = "Its Markov chains failed their checks too; reparameterise the model, or give it firmer priors"
     warnings.warn(f"this fit is not reliable: {'; '.join(report.problems)}. {remedy}", FitWarning, stacklevel=3)

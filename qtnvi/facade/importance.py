@@ -1,4 +1,4 @@
-"""Correcting a density's draws towards the target, by Pareto-smoothed importance sampling or by annealing."""
+"""Correcting a density's draws towards the target, by Pareto-smoothed importance sampling or by Markov chains."""
 
 import math
 import time
@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
+from qtnvi.correction.correct import Correction, correct, default_budget
 from qtnvi.correction.families import moments
 from qtnvi.correction.path import Path
 from qtnvi.correction.plain import accounts_for, evidence_error
-from qtnvi.correction.sampler import Correction, correct, default_budget
-from qtnvi.correction.tempering import systematic
 from qtnvi.density.report import Report, list_names
+from qtnvi.density.sample import Sample
 from qtnvi.density.sampling import draw
 from qtnvi.density.storage import Parts
 from qtnvi.density.weights import smoothed_log_weights
@@ -23,6 +23,7 @@ from qtnvi.errors import FitWarning, InputError, TargetError, check_integer, che
 from qtnvi.explore.support import inequality, leaking_walls, typical_draws, undeclared_walls
 from qtnvi.fitting.isolation import isolate
 from qtnvi.numerics.importance import plain_kl
+from qtnvi.numerics.mixture import stratified_choice
 from qtnvi.resources import chunks, require_memory
 from qtnvi.targets.oracle import OUT_OF_BUDGET, Limit, Oracle
 from qtnvi.targets.target import Target
@@ -62,14 +63,14 @@ class WeightedDraws:
     ess: float
     """The effective sample size: with `n=`, 1 / sum of the squared weights, and with `ess=`, the worst variable's."""
     pareto_k: float
-    """Of the plain weights p / q, also when those were given up for annealing."""
+    """Of the plain weights p / q, also when those were given up for chains."""
     log_evidence: float
     log_evidence_error: float = math.nan
     """Its standard error."""
     evaluations: int = 0
     """Of the target."""
     _families: np.ndarray | None = field(default=None, repr=False)
-    """After annealing, a number for each draw. Those that share one are correlated, and lie side by side."""
+    """From chains, a number for each draw. Those that share one are correlated, and lie side by side."""
     _complete: bool = field(default=True, repr=False)
     """False if the budget ended it, or if it lacks mass that the fit's report knows of."""
 
@@ -111,7 +112,8 @@ class WeightedDraws:
         count = check_integer("the number of draws", n, 1)
         require_memory(8 * count * (self.draws.shape[1] + 3), f"holding {count} draws", "ask for fewer at a time")
         order = rng.permutation(len(self.weights))
-        chosen = order[systematic(self.weights[order], count, rng)]
+        with np.errstate(divide="ignore"):
+            chosen = order[stratified_choice(np.log(self.weights[order]), count, rng)]
         distinct = count**2 / float((np.bincount(chosen) ** 2).sum())
         # The variance of a mean is that of so many distinct draws, plus whatever `ess` knows that the weights do not.
         unseen = 1 / self.ess - 1 / float(1 / (self.weights @ self.weights))
@@ -140,9 +142,7 @@ def correct_draws(
         path = Path.between(state, coordinates, view.oracle, columns)
         _require_support(path, variables)
         found = correct(path, ess, report.kl or 0.0, generator(seed))
-        with np.errstate(all="ignore"):
-            reached = found.sample.ess
-    sample, evaluations, complete = found.sample, path.view.oracle.evaluations, found.sound and reached >= ess
+    sample, evaluations, complete = found.sample, path.view.oracle.evaluations, found.sound and found.sample.ess >= ess
     doubt = _lasting_doubt(report, target)
     if not doubt and not complete:
         limits = f"{budget:,} evaluations" + ("" if max_seconds is None else f" and {seconds:g} seconds")
@@ -153,12 +153,16 @@ def correct_draws(
     if doubt:
         warnings.warn(doubt, FitWarning, stacklevel=4)
     if found.broken_at is not None:
-        point = variables.describe(coordinates.to_user(found.broken_at[None])[0])
+        point = variables.describe(found.broken_at)
         message = f"the log density is NaN or +inf beside the mass, as at {point}, and was taken to be -inf there"
         warnings.warn(f"{message}; check the formula, or return -inf", FitWarning, stacklevel=4)
+    return weighted_draws(sample, found.pareto_k, evaluations, not doubt)
+
+
+def weighted_draws(sample: Sample, pareto_k: float, evaluations: int, complete: bool = True) -> WeightedDraws:
     evidence = sample.log_evidence, sample.log_evidence_error
     return WeightedDraws(
-        sample.x, sample.weights, reached, found.pareto_k, *evidence, evaluations, sample.families, not doubt
+        sample.x, sample.weights, sample.ess, pareto_k, *evidence, evaluations, sample.families, complete
     )
 
 
@@ -166,10 +170,10 @@ def _shortfall(found: Correction, ess: int) -> str:
     sample = found.sample
     if sample.families is None and not found.sound:
         return f"it has only plain weights, whose errors cannot be trusted (Pareto k {found.pareto_k:.2f})"
-    return (
-        f"it has {sample.ess:.0f} effective draws of the {ess} wanted and the log evidence to about "
-        f"{sample.log_evidence_error:.2g}, and the true errors may be larger than those stated"
-    )
+    if found.chains is None:
+        return f"it has {sample.ess:.0f} effective draws of the {ess} wanted"
+    evidence = "" if math.isfinite(sample.log_evidence) else ", and no evidence"
+    return f"it has {found.chains}{evidence}, and the true errors may be larger than those stated"
 
 
 def weigh_draws(parts: Parts, target: Target, columns: Sequence[int], count: int, seed: Seed) -> WeightedDraws:
@@ -179,7 +183,7 @@ def weigh_draws(parts: Parts, target: Target, columns: Sequence[int], count: int
     _require_support(path, variables)
     draws, log_ratios = draw(state, count, generator(seed)), np.empty(count)
     for rows in chunks(count, _WORKING_ARRAYS * state.dim):
-        points = path.at(draws[rows], 0.0, scores=False)
+        points = path.at(draws[rows])
         if points.broken.any():
             z = points.z[points.broken][:1]
             point = variables.describe(coordinates.to_user(z)[0])
@@ -190,7 +194,7 @@ def weigh_draws(parts: Parts, target: Target, columns: Sequence[int], count: int
     smoothed, pareto_k = smoothed_log_weights(log_ratios)
     total = logsumexp(smoothed)
     weights = np.exp(smoothed - total)
-    ess, remedy = float(1 / (weights @ weights)), "pass ess=1000 in place of n, which anneals"
+    ess, remedy = float(1 / (weights @ weights)), "pass ess=1000 in place of n, which runs Markov chains"
     doubt = _lasting_doubt(report, target)
     if not doubt and pareto_k > _HEAVY_TAIL and ess < count / 2:
         doubt = f"the weights are too uneven to trust (Pareto k {pareto_k:.2f}, {ess:.0f} effective draws); {remedy}"

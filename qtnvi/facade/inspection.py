@@ -8,17 +8,21 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-from quimb.tensor import TensorNetwork
+from quimb.tensor import Tensor, TensorNetwork
 
 from qtnvi.coordinates import Coordinates
 from qtnvi.density import spectra
+from qtnvi.density.branches import Branches
 from qtnvi.density.closings import conditioning_vectors, point_vectors
+from qtnvi.density.evaluate import log_density_behind
 from qtnvi.density.report import Report
+from qtnvi.density.sample import Sample
 from qtnvi.density.state import State
 from qtnvi.errors import InputError, known_options
+from qtnvi.facade.caveats import Caveat
 from qtnvi.facade.networks import with_names
 from qtnvi.facade.parameters import parameter_draws
-from qtnvi.network.labels import bra, variable_of, wire
+from qtnvi.network.labels import BRA, KET, POINT, ancilla, bra, variable_of, wire
 from qtnvi.network.sandwich import cone_network
 from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
@@ -53,6 +57,7 @@ class Inspectable(ABC):
     _coordinates: Coordinates
     _variables: Variables
     _report: Report
+    _sample: Sample | None
 
     @abstractmethod
     def marginal(self, variables: Key | Iterable[Key]) -> "Inspectable": ...
@@ -192,6 +197,8 @@ class Inspectable(ABC):
     ) -> "Figure":
         """Return a corner plot of the marginals, or a forest plot of their intervals.
 
+        If q is not reliable, it is of the draws `corrected`, or else comes with a `FitWarning`. Its caption says which.
+
         Args:
             variables: By index or name, where "theta" stands for all of "theta[1]", ... A corner plot takes up to 20,
                 and by default the first five. A forest plot takes up to 400, and by default the first 60.
@@ -203,8 +210,11 @@ class Inspectable(ABC):
 
         if isinstance(variables, Target):
             raise InputError("plot takes the variables first; for a model's parameters, write plot(target=target)")
-        drawn = parameter_draws(self._state, self._coordinates, self._variables, target)
-        return marginals_plot(cast("Marginals", self), drawn, variables, reference, kind)
+        caveat = Caveat.of(self._report, self._sample)
+        drawn = parameter_draws(self._state, self._coordinates, self._variables, target, caveat.draws)
+        figure = marginals_plot(cast("Marginals", self), drawn, variables, reference, kind, caveat.note)
+        caveat.warn(stacklevel=3)
+        return figure
 
     def plot_history(self) -> "Figure":
         """Return a figure of the fit's stages: their times and divergences, and the loss at each step."""
@@ -233,10 +243,24 @@ class Inspectable(ABC):
         names = self._variables.names
         derived = self.condition({names[d]: x for d, x in given.items()}).marginal([names[d] for d in wires])
         state, point = derived._state, list(values.values())
+        if isinstance(state, Branches):
+            return self._branched_network(derived, wires, point)
         vectors = dict(enumerate(point_vectors(state.bases, derived._coordinates, point))) if values else {}
         renamed = {wire(number): wire(d) for number, d in enumerate(wires)}
         renamed |= {bra(old): bra(new) for old, new in renamed.items()}
         return with_names(cone_network(state.circuit, range(state.dim), vectors).reindex(renamed), names)
+
+    def _branched_network(self, derived: "Inspectable", wires: list[int], point: list[float]) -> TensorNetwork:
+        """What closes a wire depends on the branch, so with values the branches' amplitudes meet on the ancilla."""
+        state = derived._state
+        assert isinstance(state, Branches)
+        if not point:
+            renamed = {wire(number): wire(d) for number, d in enumerate(wires)}
+            renamed |= {bra(old): bra(new) for old, new in renamed.items()}
+            return with_names(cone_network(state.circuit, range(state.dim), {}).reindex(renamed), self._variables.names)
+        x, outer = np.array([point]), derived._coordinates
+        logs = [weight + log_density_behind(own, outer.then(*maps.maps), x)[0] for weight, own, maps in state]
+        return TensorNetwork([Tensor(np.exp(np.divide(logs, 2)), [ancilla(0)], [tag, POINT]) for tag in (KET, BRA)])
 
     def _closings(self, values: Mapping[int, float]) -> dict[int, np.ndarray]:
         bases, select = self._state.bases, self._coordinates.select

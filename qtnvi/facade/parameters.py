@@ -30,11 +30,16 @@ class Model(Protocol):
 
 
 def parameter_draws(
-    state: State, coordinates: Coordinates, variables: Variables, target: Target | None
+    state: State, coordinates: Coordinates, variables: Variables, target: Target | None, x: np.ndarray | None = None
 ) -> tuple[list[str], np.ndarray] | None:
-    """Return the label of each entry of a model's parameters, and their draws (n, k). None if there is no model."""
+    """Return the label of each entry of a model's parameters, and their draws (n, k). None if there is no model.
+
+    Args:
+        x: Draws of the variables to take in place of the fit's. With no model, they are the parameters.
+    """
+    plain = None if x is None else (list(variables.names), x)
     if target is None:
-        return None
+        return plain
     if not isinstance(target, Target):
         raise InputError(f"target must be the Target that was fitted, such as from_pymc(model), not {target!r}")
     if tuple(target.names) != variables.names:
@@ -43,11 +48,11 @@ def parameter_draws(
             "use the whole fit, with the target that it was fitted to"
         )
     if not isinstance(target, Model):
-        return None
+        return plain
     with single_threaded_blas():
         labels = target._entry_labels(coordinates.to_user(np.zeros((1, state.dim)))[0])
         count = draws_within(SETTINGS.thinning * SETTINGS.numbers, max(len(labels), state.dim)) // SETTINGS.thinning
         remedy = "use target.constrain on a few draws from sample()"
         require_memory(40 * count * len(labels), f"summarising {len(labels)} parameters", remedy)
-        x = sobol_draws(state, coordinates, count).reshape(-1, state.dim)
+        x = sobol_draws(state, coordinates, count).reshape(-1, state.dim) if x is None else x
     return labels, target._entries(coordinates.rounded_inwards(x))

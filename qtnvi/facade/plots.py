@@ -30,6 +30,7 @@ def marginals_plot(
     keys: Key | Iterable[Key] | None,
     reference: Any,
     kind: str,
+    caveat: str,
 ) -> "Figure":
     """Plot a density's variables, or else a model's parameters, whose labels and draws are `drawn`."""
     usual, most = _KINDS[check_choice("kind of plot", kind, _KINDS)]
@@ -38,6 +39,7 @@ def marginals_plot(
         chosen, note = _first(usual, len(every), None if drawn is None else drawn[1])
     else:
         chosen, note = every.indices(_spell_out(every, keys)), ""
+    note = "\n".join(filter(None, (note, caveat)))
     if not 1 <= len(chosen) <= most:
         hint = '; kind="forest" shows more' if kind == "corner" and chosen else ""
         raise InputError(f"a {kind} plot takes 1 to {most} variables, found {len(chosen)}{hint}")

@@ -13,9 +13,11 @@ import numpy as np
 
 from qtnvi.coordinates import Coordinates
 from qtnvi.density.report import Report, list_names
+from qtnvi.density.sample import Sample
 from qtnvi.density.state import State
 from qtnvi.density.tails import Tails, is_undetermined
 from qtnvi.errors import FitWarning, InputError, UnsupportedError, known_options
+from qtnvi.facade.caveats import Caveat
 from qtnvi.facade.parameters import parameter_draws
 from qtnvi.queries import empirical
 from qtnvi.queries.base import Queries
@@ -38,6 +40,7 @@ class Summaries(ABC):
     _coordinates: Coordinates
     _variables: Variables
     _report: Report
+    _sample: Sample | None
 
     @property
     @abstractmethod
@@ -82,22 +85,30 @@ class Summaries(ABC):
         `hdi_high`, and the standard errors `mcse_mean` and `mcse_sd`, which are 0 where no draws were needed. Those
         are errors in summing up q; `report` says how near q is to the target.
 
+        If q is not reliable, the table is of the draws `corrected`. If there are none, it comes with a `FitWarning`.
+        Its corner says which, and `attrs["note"]` says it in a sentence.
+
         Args:
             target: The model that was fitted, from `qtnvi.interop`. The rows are then its constrained and derived
                 parameters under its own labels, from up to 16,384 quasi-random draws.
         """
         import pandas as pd  # slow to load
 
-        drawn = parameter_draws(self._state, self._coordinates, self._variables, target)
+        caveat = Caveat.of(self._report, self._sample)
+        drawn = parameter_draws(self._state, self._coordinates, self._variables, target, caveat.draws)
         if drawn is None:
             rows = [*self._means_and_sds(), self.quantile(_LEVELS), self.hdi(_MASS), self._queries.moment_errors()]
-            warn_of_undetermined(*self._undetermined_names, stacklevel=4)
-            return pd.DataFrame(np.vstack(rows).T, list(self._variables.names), _COLUMNS)
-        labels, draws = drawn
-        parts = [_summary_of(draws[:, columns]) for columns in chunks(len(labels), len(draws))]
-        figures, far_shares = (np.hstack(each) for each in zip(*parts, strict=True))
-        warn_of_undetermined(*self._doubted_names(labels, far_shares), stacklevel=4)
-        return pd.DataFrame(figures.T, labels, _COLUMNS)
+            labels, figures, doubted = list(self._variables.names), np.vstack(rows), self._undetermined_names
+        else:
+            labels, draws = drawn
+            parts = [_summary_of(draws[:, columns]) for columns in chunks(len(labels), len(draws))]
+            figures, far_shares = (np.hstack(each) for each in zip(*parts, strict=True))
+            doubted = self._doubted_names(labels, far_shares)
+        warn_of_undetermined(*doubted, stacklevel=4)
+        caveat.warn(stacklevel=3)
+        frame = pd.DataFrame(figures.T, labels, pd.Index(_COLUMNS, name=caveat.label or None))
+        frame.attrs |= {"note": caveat.note} if caveat.note else {}
+        return frame
 
     @known_options
     def hdi(self, mass: float = _MASS) -> UncertainArray:

@@ -14,6 +14,7 @@ from qtnvi.basis.base import Basis
 from qtnvi.checks.base import Assessment
 from qtnvi.density import archive
 from qtnvi.density.report import Report
+from qtnvi.density.sample import Sample
 from qtnvi.density.storage import Parts, load_parts, save_parts
 from qtnvi.errors import FormatError, InputError, PathError, TooLargeError
 from qtnvi.fitting.codec import decode, encode
@@ -47,8 +48,8 @@ class Checkpoint:
         self._began, self._due = time.perf_counter(), -math.inf
         self._on_disk = self._failing = False
 
-    def open(self) -> Parts | None:
-        """Read what an earlier run left, and return its fit if it finished. Any other file is refused."""
+    def open(self) -> tuple[Parts, Sample | None] | None:
+        """Read what an earlier run left, and return its fit and any corrected draws if it finished. Any other file is refused."""
         if not self._path.exists() or (self._path.is_file() and not self._path.stat().st_size):
             if not self._path.resolve().parent.is_dir():
                 raise PathError(f"cannot write {self._path}: its folder does not exist")
@@ -58,7 +59,7 @@ class Checkpoint:
         self._require_own(saved)
         archive.discard_leftovers(self._path)
         if "journal" not in saved:
-            return load_parts(self._path)[0]
+            return load_parts(self._path)[::2]
         if saved.get("release") != __version__:
             raise self._refusal(f"was left unfinished by qtnvi {saved.get('release')}, and this is {__version__}")
         try:
@@ -107,7 +108,7 @@ class Checkpoint:
         parts = found.state, found.coordinates, self._view.variables, report
         try:
             resume = {"settings": self._settings, "probes": self._probes, **journal}
-            save_parts(self._path, parts, self._view.target._ancestors, checkpoint=resume)
+            save_parts(self._path, parts, self._view.target._ancestors, checkpoint=resume, corrected=found.corrected)
             self._on_disk, self._failing = True, False
         except (PathError, TooLargeError) as error:
             if not self._on_disk:

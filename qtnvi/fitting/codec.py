@@ -15,6 +15,7 @@ from qtnvi.basis.hermite import Hermite
 from qtnvi.basis.narrowed import Narrowed
 from qtnvi.basis.piecewise import Piecewise
 from qtnvi.coordinates import MAPS, Coordinates, Map
+from qtnvi.density.branches import Branches
 from qtnvi.density.report import Stage
 from qtnvi.density.state import State
 from qtnvi.errors import ImproperError
@@ -24,7 +25,7 @@ from qtnvi.network.isometry import inputs_of, isometry
 from qtnvi.records import Record
 
 _OTHERS: dict[str, Any] = {
-    kind.__name__: kind for kind in (Coordinates, Cells, Narrowed, Piecewise, State, Stage, ImproperError)
+    kind.__name__: kind for kind in (Branches, Coordinates, Cells, Narrowed, Piecewise, State, Stage, ImproperError)
 }
 _COLLECTIONS: dict[str, Any] = {kind.__name__: kind for kind in (list, tuple, frozenset, dict)}
 
@@ -79,6 +80,8 @@ def _taken_apart(value: Any) -> tuple[str, Sequence[Any]]:
             return "circuit", [(t.data, t.left_inds, inputs_of(t), list(t.tags)) for t in value.tensors]
         case ImproperError():
             return kind, value.args
+        case Branches():
+            return kind, [value.log_weights, value.states, value.maps]
         case Hermite():
             return "hermite", [value.size]
         case Map():

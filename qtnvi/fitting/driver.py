@@ -14,10 +14,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from qtnvi.approximation import GUIDE_KL, Approximation, MissedMass, Stop, stage
+from qtnvi.approximation.findings import Unsearched
 from qtnvi.checks import assess
 from qtnvi.checks.base import Assessment, Subject, Unaffordable
+from qtnvi.checks.modes import UnweighedModes
+from qtnvi.checks.verdict import verdict
+from qtnvi.correction import sampler
+from qtnvi.correction.correct import sample_of
+from qtnvi.correction.evidence import Evidence, evidence_of
 from qtnvi.deadline import enforcing
 from qtnvi.density.report import Report
+from qtnvi.density.sample import Sample
 from qtnvi.density.storage import Parts
 from qtnvi.errors import NotFiniteError, TargetError
 from qtnvi.explore.chart import Chart
@@ -35,6 +42,7 @@ from qtnvi.fitting.progress import ProgressBar
 from qtnvi.fitting.reporting import ByCallback, Interrupted, report_of
 from qtnvi.fitting.state import Breakdown, FitState
 from qtnvi.fitting.trimming import trim_tails
+from qtnvi.numerics.chains import run_window
 from qtnvi.routes.base import Options, Progress
 from qtnvi.targets.oracle import OUT_OF_BUDGET
 from qtnvi.targets.sightings import Sightings
@@ -130,18 +138,43 @@ class Driver:
                     fit = self._time_last_stage(self._phases.search(replace(fit, best=guide)))
         self.bar.begin("check")
         subject = Subject((fit.best or best).for_the_user(), view, fit.survey, options.tolerance, cost)
+        subject = replace(subject, has_chains=fit.chains is not None)
         with self._on_time():
             if options.bounds_free:
                 with contextlib.suppress(*OUT_OF_BUDGET):
                     subject = trim_tails(subject, options.maps_free and options.ansatz is None, rng)
             best, assessment = subject.approximation, assess(subject, rng)
         fit = self._time_last_stage(fit.with_stages(stage("check", assessment.evidence_note, assessment.estimate)))
+        fit, sample = self._with_corrected(fit, best, assessment)
+        best = replace(best, corrected=sample)
         if len(fit.survey.modes) > 1:
             best = replace(best, topology=f"{best.topology}; the search found {len(fit.survey.modes)} separated modes")
         report = report_of(best, assessment, self._stop, fit.stages, view, options.tolerance)
         if self.checkpoint is not None and self._stop is None and Unaffordable() not in assessment.findings:
             self.checkpoint.finish(best, report)
         return best, report
+
+    def _with_corrected(
+        self, fit: FitState, best: Approximation, assessment: Assessment
+    ) -> tuple[FitState, Sample | None]:
+        """Return the draws of any chains that can stand for the target. A default fit of a poor shape runs them on."""
+        view, chains, problems = self.view, fit.chains, verdict(assessment.with_finding(*best.findings))
+        if any(problem.fault != "shape" or isinstance(problem, UnweighedModes | Unsearched) for problem in problems):
+            return fit, None
+        guide, evidence = sampler.Guide(best.state, best.coordinates.after(view.coordinates)), Evidence()
+        with contextlib.suppress(*OUT_OF_BUDGET), self._on_time(), np.errstate(all="ignore"):
+            if problems and self._stop is None and self.options.is_default and self.plan and assessment.estimate:
+                self.bar.begin("chains")
+                x = replace(best, estimate=assessment.estimate).typical(view)
+                chains = chains or sampler.start_chains(view, x, np.zeros(len(x)), self.rng)
+                while chains is not None and sampler.goes_on(chains):
+                    chains = run_window(chains, view, guide.frames, self.rng, guide)
+            if chains is not None and sampler.stand_for_target(chains) and view.has_log_prob:
+                evidence = evidence_of(chains, view, False, self.rng)
+        if chains is None or not (problems or sampler.stand_for_target(chains)):
+            return fit, None
+        fit = self._time_last_stage(fit.with_stages(stage("corrected", sampler.describe(chains))))
+        return fit, sample_of(chains, view, evidence) if sampler.stand_for_target(chains) else None
 
     def _give_unjudged(self, best: Approximation) -> tuple[Approximation, Report]:
         """Nothing shows that it is better than the fit that it began from."""

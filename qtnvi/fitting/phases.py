@@ -23,10 +23,11 @@ from qtnvi.errors import ImproperError
 from qtnvi.explore.chart import Chart
 from qtnvi.explore.locate import locate
 from qtnvi.explore.modes import search_modes
-from qtnvi.explore.survey import Mode
+from qtnvi.explore.survey import Mode, Survey
 from qtnvi.explore.trail import Trail
 from qtnvi.fitting import charting, policy
 from qtnvi.fitting.earlier import adopt
+from qtnvi.fitting.parts import join_parts, part_of
 from qtnvi.fitting.policy import Rule, Situation
 from qtnvi.fitting.state import Attempt, FitState, Phase
 from qtnvi.routes.base import Options, Progress, Route, Step
@@ -108,9 +109,26 @@ class Phases:
             return replace(fit, phase="search")
         if rule is None:
             return replace(fit, phase="choose refinement", best=fit.best or fit.fallback)
-        if not (rule.is_short_cut or fit.survey.thorough):
+        if not (rule.is_short_cut or rule.is_general or fit.survey.thorough):
             return replace(fit, phase="locate")
+        if rule.is_general and policy.splits(self._situation(fit)):
+            return replace(fit, phase="split")
         return self._begin(replace(fit, phase="route"), rule)
+
+    def split(self, fit: FitState) -> FitState:
+        """Fit the next mode's part of the target by a special route. After the last, join them as branches."""
+        mode, view = fit.survey.modes[len(fit.parts)], part_of(self.view, fit.survey.modes, len(fit.parts))
+        inner = replace(self, view=view, plan=policy.SPECIAL, refinements=(), start=None)
+        part = FitState("locate", Survey((mode,), fit.survey.graph), searches=1)
+        while part.phase != "done":
+            part = inner.move(replace(part, survey=replace(part.survey, searched=True)))
+        found = inner.guide(part).measure(view, self.rng)
+        fit = replace(fit, parts=(*fit.parts, found)).with_stages(stage("branch", found.topology, found.estimate))
+        if len(fit.parts) < len(fit.survey.modes):
+            return fit
+        found = join_parts(self.view, fit.parts).measure(self.view, self.rng)
+        settled = found.error <= policy.enough_kl(self._situation(fit))
+        return replace(fit, phase="choose", best=found, settled=settled, survey=replace(fit.survey, searched=False))
 
     def route(self, fit: FitState) -> FitState:
         """Take one step of a route, and end it if the policy says so."""
@@ -124,7 +142,13 @@ class Phases:
         if found is not None and found.estimate is None and not step.draft:
             step = replace(step, approximation=found.measure(self.view, self.rng))
         attempt = attempt.after(step, self.view.oracle.evaluations - before)
-        fit, now, best = replace(fit, attempt=attempt), self._situation(fit), attempt.best
+        fit, now, best = (
+            replace(fit, attempt=attempt, chains=step.chains or fit.chains),
+            self._situation(fit),
+            attempt.best,
+        )
+        if step.pool is not None:
+            fit = replace(fit, survey=replace(fit.survey, pool=step.pool))
         if step.survey is not None:  # the route's figures rest on a wrong one
             return replace(fit, phase="choose", survey=step.survey, attempt=None, fallback=best or fit.fallback)
         if best is None or best.estimate is None:
@@ -137,8 +161,13 @@ class Phases:
         if not found.error < self.options.tolerance:
             found = replace(found, stop=attempt.limit or Stalled())
         is_condemned = bool(found.findings) or (found.error < GUIDE_KL and is_beyond_prior(found, self.view))
+        fit = replace(fit, best=None) if rule.is_general else fit
+        if found.error > policy.SETTINGS.refuted and self.options.is_default:
+            fit = replace(fit, survey=replace(fit.survey, hierarchy=None))
         fit = replace(fit.with_result(found), settled=is_condemned or found.error <= rule.enough(now))
         is_better_guide = fit.best is found and len(self.plan) > 1  # who names one route has done any searching
+        if rule.is_general and not found.error < GUIDE_KL:  # its chains began at each mode of an earlier search
+            return replace(fit, survey=replace(fit.survey, searched=True))
         return replace(fit, survey=replace(fit.survey, searched=False)) if is_better_guide else fit
 
     def search(self, fit: FitState) -> FitState:
@@ -154,8 +183,7 @@ class Phases:
             return fit.with_stages(stage("search", "no further modes"))
         fit = replace(fit, best=guide.with_finding(MissedMass()), searches=fit.searches + 1, settled=True)
         fit = fit.with_stages(stage("search", f"more mass; modes that matter: {len(survey.modes)}"))
-        is_beyond_routes = survey.hierarchy is not None and len(survey.modes) > survey.hierarchy.modes
-        if fit.searches >= policy.SETTINGS.most_searches or is_beyond_routes:
+        if fit.searches >= policy.SETTINGS.most_searches:
             return fit
         survey = survey if fit.chart is None else replace(survey, graph=fit.chart.joining(survey.graph))
         phase: Phase = "locate" if len(survey.modes) == 1 and survey.hierarchy is None else "choose"

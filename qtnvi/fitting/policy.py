@@ -1,55 +1,62 @@
 """The policy of a fit: which route is tried, in what order and for how long, and what the search may spend.
 
-`PLAN` is read from the top, and each route in it is tried once at most. The search for modes follows the first, and if
-it finds any, the plan begins again. The fit goes down the plan until a result is good enough. Then it takes each of
-the `REFINEMENTS` that suits.
+`PLAN` is read from the top. By default a fit tries the one special route that suits, and the general route if that
+falls short or none does. The search for modes follows the first result, and if it finds any, the plan begins again. A
+density of a shape that the user chose goes on down the plan. Last come each of the `REFINEMENTS` that suits.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
+
+import numpy as np
 
 from qtnvi.approximation import GUIDE_KL, Approximation
 from qtnvi.explore.modes import Allowance
-from qtnvi.explore.survey import FEW_VARIABLES, MOST_DENSE, Survey, is_forest
+from qtnvi.explore.survey import FEW_VARIABLES, MOST_DENSE, Survey
 from qtnvi.network.labels import MIXER
 from qtnvi.routes.base import USUAL_GOAL, Options, Route
 from qtnvi.routes.cross.route import Cross
 from qtnvi.routes.earlier.route import Earlier
 from qtnvi.routes.elimination.route import Elimination, separators_for
+from qtnvi.routes.general.route import General
 from qtnvi.routes.hubs.route import Hubs
 from qtnvi.routes.imitation import Imitation
 from qtnvi.routes.mixing import Mixing
 from qtnvi.routes.random_gates import RandomGates
 from qtnvi.routes.scores.route import Scores, goal_for
-from qtnvi.routes.sparse_axes.route import SparseAxes
-from qtnvi.routes.superposition.route import Superposition
 from qtnvi.routes.training import Training
 from qtnvi.targets.view import View
 
 
 class Settings(NamedTuple):
     near_gaussian: float = 0.5  # the Fisher divergence from one, under which scores go before grids with loops
-    curved: tuple[int, float] = (16, 0.1)  # variables, and that divergence for each, from which sparse axes go first
-    most_unmixed: int = 128  # variables, since the search for sparse axes takes O(D^4) operations
+    most_general: int = 12  # variables, up to which the general route is usually within the tolerance
+    most_crossed: int = 3  # variables, up to which a cross on the target is about as cheap
+    bounded: int = 40_000  # evaluations, after which a special route on so few variables takes no further round
+    most_parts: int = 8  # modes that are each fitted by a special route
     tight: float = 12.0  # conditional sds in an sd, past which a basis is so large that whitening is tried first
 
     first_rounds: int = 3  # in which a route is still finding its way, so that its errors are not yet comparable
     most_rounds: int = 10
     gain: float = 0.7  # the share of its best error that a round must be under, not to count as a stall
-    hopeless: float = 0.8  # nats after the first rounds, and half as many after each more, at which a short cut ends
+    # A short cut ends if its fourth round is so many nats off: for each variable, at least, and at most. The limit
+    # halves with each round, from the second on.
+    hopeless: tuple[float, float, float] = (0.05, 0.25, 0.8)
+    refuted: float = 2.5  # nats, past which the hubs are no guide to a search either
     goal: float = 0.4  # the share of the tolerance at which a route ends whose estimate errs low
     cheap: tuple[int, int] = (100_000, 1_000_000)  # evaluations of a cross, by default and if the rest were ruled out
     far_past: float = 3e-5  # the share of the tolerance to which it goes on for so long, since the tails need more
 
-    near_miss: float = 3.0  # times the tolerance, within which the hundredfold cost of a projection is not paid
-    fair_kl: float = 0.1  # the same in nats, for hubs whose necks a projection would blur
+    near_miss: float = 3.0  # times the tolerance, within which no other route is paid for
+    fair_kl: float = 0.12  # the same in nats, on so many variables that the general route would do no better
     clearly_better: float = 0.5  # the share of one route's error that a later one must be under; it suited less
-
     search: tuple[int, float] = (1000, 0.25)  # for its first round: so many scores, or a share of the fit's cost
+    most_matched: int = 24_000  # evaluations of a fit off grids that count in that share
     wide_search: int = 2**19  # evaluations, if the user asks for that
-    census: tuple[int, int] = (400_000, 30_000)  # evaluations. A sparse graph may have countless modes that grids hold.
+    census: tuple[int, int] = (60_000, 30_000)  # evaluations. A sparse graph may have countless modes that grids hold.
+    unguided: float = 8.0  # times fewer around a poor fit of many variables, where climbs mostly end down necks
     narrow: int = 2**16  # evaluations more if that shows several modes, which is about what it takes to fit them
     most_searched: int = 2**25  # numbers that a first round may give to the target
     most_searches: int = 3  # that find more modes; a target in which each does is beyond the routes
@@ -79,11 +86,13 @@ class Effort(NamedTuple):
     evaluations: int
 
 
-def _usually_enough(now: Situation) -> float:
-    """Another route would meet the user's limits too."""
+def enough_kl(now: Situation) -> float:
+    """Return the KL under which no other route is tried. Another would meet the user's limits too."""
     if now.options.bond is not None or now.options.bases is not None:
         return math.inf
-    return max(now.options.tolerance, SETTINGS.near_miss * Options.tolerance)
+    if not now.options.is_default:
+        return max(now.options.tolerance, SETTINGS.near_miss * Options.tolerance)
+    return max(now.options.tolerance, SETTINGS.fair_kl if now.view.dim > SETTINGS.most_general else Options.tolerance)
 
 
 @dataclass(frozen=True)
@@ -94,14 +103,18 @@ class Rule:
     suits: Callable[[Situation], bool] = lambda now: True
     goal: Callable[[Situation, Effort], float] = lambda now, effort: USUAL_GOAL
     """The share of the tolerance at which it ends."""
-    enough: Callable[[Situation], float] = _usually_enough
+    enough: Callable[[Situation], float] = enough_kl
     """The KL under which no other route is tried after it."""
     patience: Callable[[Situation, Effort], int] = lambda now, effort: 2
     """Stalls in a row after the first rounds, at which it ends."""
+    grace: Callable[[Situation], int] = lambda now: 1 if now.options.is_default else SETTINGS.first_rounds
+    """Rounds before a short cut may be given up."""
     is_short_cut: bool = False
     """Whether it needs only a quick survey, and is given up if it is far off."""
     is_costly: bool = False
     """Whether it waits for the search, since it would be wasted on one mode of several."""
+    is_general: bool = False
+    """Whether it takes any survey, ends itself, and measures the best so far again."""
 
     @property
     def name(self) -> str:
@@ -109,12 +122,17 @@ class Rule:
 
     def is_over(self, now: Situation, effort: Effort, error: float, stalls: int) -> bool:
         """Return whether to leave the route after a round, given its least error."""
+        if self.is_general:
+            return False
+        if now.options.is_default and now.view.dim <= SETTINGS.most_general and effort.evaluations > SETTINGS.bounded:
+            return True
         further = effort.rounds - SETTINGS.first_rounds
         if error < self.goal(now, effort) * now.options.tolerance or effort.rounds == SETTINGS.most_rounds:
             return True
-        is_hopeless = error > max(SETTINGS.hopeless / 2.0 ** (further - 1), min(self.enough(now), GUIDE_KL))
+        hopeless = np.clip(SETTINGS.hopeless[0] * now.view.dim, *SETTINGS.hopeless[1:]) / 2.0 ** (further - 1)
+        is_hopeless = error > max(hopeless, min(self.enough(now), GUIDE_KL))
         is_stalled = min(stalls, further) >= self.patience(now, effort)
-        return is_stalled or (self.is_short_cut and further > 0 and is_hopeless)
+        return is_stalled or (self.is_short_cut and effort.rounds > self.grace(now) and is_hopeless)
 
 
 def _earlier_suits(now: Situation) -> bool:
@@ -129,8 +147,14 @@ def _earlier_suits(now: Situation) -> bool:
     return not (shaped or earlier.findings or earlier.error > USUAL_GOAL * options.tolerance)
 
 
+def _is_first(now: Situation) -> bool:
+    """By default no special route follows another."""
+    return now.start is None or not now.options.is_default
+
+
 def _hubs_suit(now: Situation) -> bool:
-    return now.survey.hierarchy is not None and now.options.ansatz is None
+    hierarchy = now.survey.hierarchy
+    return hierarchy is not None and len(now.survey.modes) <= hierarchy.modes and now.options.ansatz is None
 
 
 def _hubs_goal(now: Situation, effort: Effort) -> float:
@@ -139,18 +163,15 @@ def _hubs_goal(now: Situation, effort: Effort) -> float:
 
 
 def _hubs_enough(now: Situation) -> float:
-    """Grids fit links almost exactly. To carry shared variables they take millions of evaluations."""
-    survey = now.survey
-    assert survey.hierarchy is not None
-    if now.view.dim > FEW_VARIABLES or survey.hierarchy.modes > 1:
-        return math.inf
-    are_links = survey.suits_grids and not set(survey.hierarchy.hubs) <= set(survey.hubs)
-    return now.options.tolerance if are_links or is_forest(survey.graph) else SETTINGS.fair_kl
+    """Few branches follow a neck as well as its gate does."""
+    return max(now.options.tolerance, SETTINGS.fair_kl)
 
 
 def _scores_suit(now: Situation) -> bool:
-    survey = now.survey
-    if survey.pool is None or not now.options.maps_free:
+    """A score by differences takes 2 D evaluations, and a few variables take fewer by the general route."""
+    survey, view = now.survey, now.view
+    is_dear = now.options.is_default and not view.has_cheap_score and view.dim <= SETTINGS.most_general
+    if survey.pool is None or len(survey.modes) > 1 or is_dear or not (now.options.maps_free and _is_first(now)):
         return False
     return survey.fisher < SETTINGS.near_gaussian or not survey.suits_grids
 
@@ -159,23 +180,19 @@ def _scores_goal(now: Situation, effort: Effort) -> float:
     return goal_for(len(now.survey.pool or ()) + effort.evaluations / now.view.score_cost)
 
 
+def _scores_grace(now: Situation) -> int:
+    """On many variables its second round takes longer than Markov chains do."""
+    return int(now.view.dim <= FEW_VARIABLES) if now.options.is_default else SETTINGS.first_rounds
+
+
 def _scores_enough(now: Situation) -> float:
+    if now.options.is_default:
+        return enough_kl(now)
     if now.survey.suits_grids:
         return now.options.tolerance
     if now.view.dim > FEW_VARIABLES:  # a cross would take many minutes, and seldom does better
         return math.inf
     return SETTINGS.near_miss * now.options.tolerance if now.options.bond is None else GUIDE_KL
-
-
-def _sparse_axes_suit(now: Situation) -> bool:
-    """What joins two modes shows in no Hessian at either."""
-    is_sized = 1 < now.view.dim <= SETTINGS.most_unmixed
-    return now.options.maps_free and is_sized and len(now.survey.modes) == 1 and not now.survey.suits_grids
-
-
-def _sparse_axes_suit_best(now: Situation) -> bool:
-    fewest, curved = SETTINGS.curved
-    return now.view.dim >= fewest and now.survey.fisher > curved * now.view.dim and _sparse_axes_suit(now)
 
 
 def _elimination_suits(now: Situation) -> bool:
@@ -185,23 +202,30 @@ def _elimination_suits(now: Situation) -> bool:
 def _elimination_suits_best(now: Situation) -> bool:
     """It does unless every pair interacts, or edges join its modes, or its variables are tightly coupled."""
     modes, dim, edges = now.survey.modes, now.view.dim, now.survey.graph.number_of_edges()
-    is_complete = dim > 2 and edges == dim * (dim - 1) // 2
+    is_complete = dim > (1 if now.options.is_default else 2) and edges == dim * (dim - 1) // 2
     is_mixture = len(modes) > 1 and edges > max(mode.edges for mode in modes)
     is_tight = max((mode.sd / mode.conditional_sd).max() for mode in modes) > SETTINGS.tight
-    return not (is_complete or is_mixture or (is_tight and not now.options.standardize)) and _elimination_suits(now)
+    is_unsuited = is_complete or is_mixture or (is_tight and not now.options.standardize)
+    return _is_first(now) and not is_unsuited and _elimination_suits(now)
 
 
-def _superposition_suits(now: Situation) -> bool:
-    options, modes = now.options, now.survey.modes
-    is_free = options.maps_free and options.ansatz is None and options.steps is None and options.dtype is float
-    if not (is_free and now.view.has_log_prob and len(modes) > 1 and all(mode.gaussian for mode in modes)):
-        return False
-    return now.survey.is_dense or not _elimination_suits_best(now)
+def splits(now: Situation) -> bool:
+    """Return whether to fit each mode by the special route that suits it, and join those as branches."""
+    view, count = now.view, len(now.survey.modes)
+    is_able = now.options.is_default and view.has_log_prob and view.factors is None and now.start is None
+    return is_able and 1 < count <= SETTINGS.most_parts and view.dim > SETTINGS.most_general // 2
+
+
+def _general_suits(now: Situation) -> bool:
+    """For a network on the user's own variables it comes before the cross, which is dear on all but a few."""
+    options, dim = now.options, now.view.dim
+    is_own = options.standardize == "diagonal" and replace(options, standardize=None).is_default
+    return options.is_default or (is_own and now.start is None and SETTINGS.most_crossed < dim <= SETTINGS.most_general)
 
 
 def _cross_suits(now: Situation) -> bool:
     is_left_to_grids = now.view.dim == 1 or (now.view.dim > MOST_DENSE and _elimination_suits(now))
-    return now.options.standardize == "full" or not is_left_to_grids
+    return not now.options.is_default and (now.options.standardize == "full" or not is_left_to_grids)
 
 
 def _is_cheap(now: Situation, effort: Effort) -> bool:
@@ -216,16 +240,24 @@ def _cross_patience(now: Situation, effort: Effort) -> int:
     return 3 if _is_cheap(now, effort) else 2
 
 
+SPECIAL = [
+    Rule(Hubs, _hubs_suit, _hubs_goal, _hubs_enough, is_short_cut=True),
+    Rule(Scores, _scores_suit, _scores_goal, _scores_enough, lambda now, effort: 3, _scores_grace, is_short_cut=True),
+    Rule(Elimination, _elimination_suits_best),
+]
+
 PLAN = [
     Rule(Earlier, _earlier_suits, enough=lambda now: math.inf, is_short_cut=True),
-    Rule(Hubs, _hubs_suit, _hubs_goal, _hubs_enough, is_short_cut=True),
-    Rule(SparseAxes, _sparse_axes_suit_best, is_short_cut=True),
-    Rule(Scores, _scores_suit, _scores_goal, _scores_enough, patience=lambda now, effort: 3, is_short_cut=True),
-    Rule(Superposition, _superposition_suits, lambda now, effort: SETTINGS.goal),
-    Rule(Elimination, _elimination_suits_best),
-    Rule(SparseAxes, _sparse_axes_suit, is_costly=True),
+    *SPECIAL,
+    Rule(
+        General,
+        _general_suits,
+        enough=lambda now: math.inf if now.options.is_default else -math.inf,
+        is_costly=True,
+        is_general=True,
+    ),
     Rule(Cross, _cross_suits, _cross_goal, patience=_cross_patience, is_costly=True),
-    Rule(Elimination, _elimination_suits, is_costly=True),
+    Rule(Elimination, lambda now: not now.options.is_default and _elimination_suits(now), is_costly=True),
 ]
 
 
@@ -246,7 +278,7 @@ REFINEMENTS = [
 def only(route: type[Route]) -> list[Rule]:
     """Return a plan of one route, which is tried whatever the survey."""
     rule = next(rule for rule in PLAN if rule.route is route)
-    return [Rule(route, goal=rule.goal, enough=rule.enough, patience=rule.patience, is_short_cut=rule.is_short_cut)]
+    return [replace(rule, suits=lambda now: True, is_costly=False)]
 
 
 def search_allowance(now: Situation, spent: int) -> Allowance | None:
@@ -256,8 +288,10 @@ def search_allowance(now: Situation, spent: int) -> Allowance | None:
     if least > most and survey.hierarchy is None:
         return None
     is_small = view.dim <= FEW_VARIABLES
-    first = max(least, share * spent)
+    first = max(least, share * (spent if now.survey.suits_grids else min(spent, SETTINGS.most_matched)))
     first = min(max(first, SETTINGS.wide_search) if now.options.wide_search else first, max(most, least))
     census = SETTINGS.census[0 if survey.is_dense else 1] * math.sqrt(view.score_cost) if is_small else 0
+    if view.dim > SETTINGS.most_parts and not (now.start is not None and now.start.error < GUIDE_KL):
+        census /= SETTINGS.unguided
     left = view.oracle.affordable()
     return Allowance(min(first, left / 2), min(census, left / 2), min(SETTINGS.narrow, left / 8))

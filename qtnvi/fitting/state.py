@@ -11,10 +11,12 @@ from qtnvi.errors import ImproperError
 from qtnvi.explore.chart import Chart
 from qtnvi.explore.survey import Survey
 from qtnvi.fitting.policy import SETTINGS, Effort
+from qtnvi.numerics.chains import Chains
 from qtnvi.records import Record
 from qtnvi.routes.base import Step
+from qtnvi.routes.general.route import General
 
-Phase = Literal["chart", "adopt", "locate", "choose", "route", "search", "choose refinement", "refine", "done"]
+Phase = Literal["chart", "adopt", "locate", "choose", "route", "split", "search", "choose refinement", "refine", "done"]
 
 
 class Breakdown(Limit):
@@ -69,6 +71,9 @@ class FitState(Record):
     fallback: Approximation | None = None
     """What is left if none has: a Gaussian, or a fit from before a wall or a mode was found."""
     attempt: Attempt | None = None
+    parts: tuple[Approximation, ...] = ()
+    """The fits of the first few modes, while each is being fitted apart."""
+    chains: Chains | None = None
     tried: tuple[str, ...] = ()
     settled: bool = False
     """Whether no other route is wanted."""
@@ -100,7 +105,8 @@ class FitState(Record):
 
     def prefer(self, new: Approximation | None) -> Approximation | None:
         """Return a route's approximation if it is to take the place of `best`, and else that."""
-        if new is None or self.best is None or self.phase == "refine":
+        is_reshaped = self.attempt is not None and self.tried[-1:] == (General.__qualname__,)  # as the user asked
+        if new is None or self.best is None or self.phase == "refine" or is_reshaped:
             return new or self.best
         return new if self.best.estimate is None or new.error < SETTINGS.clearly_better * self.best.error else self.best
 
@@ -123,7 +129,7 @@ class FitState(Record):
         """Return the fit with every route untried, and the best so far as its fallback."""
         fallback = self.prefer(self.attempt.best if self.attempt else None) or self.fallback
         fit = replace(self, phase=phase, survey=survey, best=None, fallback=fallback, attempt=None)
-        return replace(fit, tried=(), settled=False, refusal=None)
+        return replace(fit, parts=(), chains=None, tried=(), settled=False, refusal=None)
 
     def with_chart(self, chart: Chart) -> "FitState":
         """Begin again in other coordinates."""

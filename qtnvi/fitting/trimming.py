@@ -25,6 +25,7 @@ from qtnvi.checks.base import Subject
 from qtnvi.checks.moments import probe_tails
 from qtnvi.checks.tail_draws import TailDraws
 from qtnvi.coordinates import Coordinates, Taper
+from qtnvi.density.branches import Branches
 from qtnvi.density.state import State
 from qtnvi.grids.grid import hermite
 from qtnvi.network.sites import canonical, network_of, sites_of
@@ -56,7 +57,11 @@ def trim_tails(subject: Subject, may_damp: bool, rng: np.random.Generator) -> Su
     if not found.error < verdict.SETTINGS.poor_kl:  # then the bulk is the question, and not the tails
         return subject
     draws = probe_tails(subject, estimate.log_evidence, rng)
-    dampers = _dampers(found.state, draws, draws.ratios(estimate.log_evidence)) if may_damp else []
+    dampers = (
+        _dampers(found.state, draws, draws.ratios(estimate.log_evidence))
+        if may_damp and not isinstance(found.state, Branches)
+        else []
+    )
     if dampers:
         found = replace(found, state=_damp(found.state, dampers), reference=None)
         draws = probe_tails(replace(subject, approximation=found), estimate.log_evidence, rng)

@@ -7,6 +7,7 @@ import numpy as np
 
 import qtnvi
 from qtnvi.errors import InputError, check_integer, import_extra
+from qtnvi.facade.caveats import Caveat
 from qtnvi.interop.arviz_groups import Choice, data_groups
 from qtnvi.interop.model import ModelTarget
 from qtnvi.targets.target import Target
@@ -34,6 +35,9 @@ def to_arviz(
     of the target's own coordinates, so that `lp - log_q` is a draw's log importance weight. A model also gives
     `observed_data`, `log_likelihood` and `posterior_predictive`, for `az.loo`, `az.compare` and `az.plot_ppc`.
 
+    If `q` is not reliable, the draws are resampled from `q.corrected`, or else come with a `FitWarning`. The attribute
+    `note` of `posterior` says which.
+
     Args:
         q: The whole fit, and not a marginal or a conditional of it.
         target: What it was fitted to.
@@ -58,14 +62,19 @@ def to_arviz(
             "pass the whole fit, with the target that it was fitted to"
         )
     count, rng = check_integer("draws", draws, 1), generator(seed)
-    attributes: dict[str, float] = {"reliable": int(q.report.reliable)}
-    if ess is None and max_evaluations is None and max_seconds is None:
+    attributes: dict[str, float | str] = {"reliable": int(q.report.reliable)}
+    weighted, caveat = None if q.report.reliable else q.corrected, Caveat.of(q.report, q._sample)
+    if not (ess is None and max_evaluations is None and max_seconds is None):
+        caveat = Caveat()
+        weighted = q.importance(target, seed=rng, ess=ess, max_evaluations=max_evaluations, max_seconds=max_seconds)
+    if weighted is None:
         x = q.sample(count, rng)
     else:
-        weighted = q.importance(target, seed=rng, ess=ess, max_evaluations=max_evaluations, max_seconds=max_seconds)
         rows, worth = weighted._resample_rows(count, rng)
         x, attributes = weighted.draws[np.sort(rows)], {"reliable": int(weighted._complete), "ess": worth}
         attributes |= {"log_evidence": weighted.log_evidence, "log_evidence_error": weighted.log_evidence_error}
+    attributes |= {"note": caveat.note} if caveat.note else {}
+    caveat.warn(stacklevel=2)
     values, dims, coords = dict(zip(q.names, x.T, strict=True)), {}, {}
     if isinstance(target, ModelTarget):
         values, dims, coords = target.constrain(x), dict(target._parameters.dims), dict(target._parameters.coords)
@@ -89,7 +98,7 @@ def _dataset(
     dims: Mapping[str, Any],
     coords: Mapping[str, Any],
     drawn: bool = True,
-    attrs: Mapping[str, float] | None = None,
+    attrs: Mapping[str, float | str] | None = None,
 ) -> Any:
     """Return labelled arrays. Those that are `drawn` have the draws along their first axis."""
     sample_dims, axes = _SAMPLE_DIMS if drawn else (), {}

@@ -18,6 +18,10 @@ class LogDensity(Protocol):
     def has_log_prob(self) -> bool:
         """Without one, `log_prob_and_score` gives 0 for it."""
 
+    @property
+    def has_cheap_score(self) -> bool:
+        """Whether a score costs about one log density, and not 2 D of them."""
+
     def log_prob(self, z: np.ndarray) -> np.ndarray: ...
 
     def score(self, z: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray: ...

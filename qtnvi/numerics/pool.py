@@ -38,5 +38,7 @@ class Pool(Record):
 
     def through(self, maps: Coordinates) -> "Pool":
         """Return the pool as the target would have answered in further coordinates."""
+        if not maps.maps:
+            return self
         z, log_det = (part.numpy() for part in maps.forward(as_tensor(self.points)))
         return Pool(z, self.log_p - log_det, maps.push_forward(z, lambda _: self.scores))

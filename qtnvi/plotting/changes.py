@@ -18,16 +18,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qtnvi.coordinates import Bounds, Controlled, Coordinates, Map
+from qtnvi.coordinates import Bounds, Controlled, Coordinates, Map, Switch
 from qtnvi.coordinates.leading import Leading
-from qtnvi.network.labels import variable_of, wire
+from qtnvi.network.labels import ancilla, variable_of, wire
 from qtnvi.plotting.lines import Legs
 from qtnvi.plotting.scene import CONTROL, DOT, HALF_HEIGHT, HALF_WIDTH, PLATE, Box, Change, Label, Line, Scene, kind_of
 
 _ROW = 0.72
 _PLATE, _PLATE_HEAD = 0.43, 0.42
 """Half a plate's width, and its room above the gates."""
-_CAPTIONS = {"whitening": "whiten", "triangular": "triang.", "affine": "scale", "controlled": "Gauss"}
+_CAPTIONS = {
+    "whitening": "whiten",
+    "triangular": "triang.",
+    "affine": "scale",
+    "controlled": "Gauss",
+    "switch": "branches",
+}
 
 
 class Gate(NamedTuple):
@@ -90,7 +96,8 @@ def with_changes(scene: Scene, legs: Legs, changes: Changes) -> Scene:
             xs = [columns[d] for d in shown]
             box = Box((min(xs) - HALF_WIDTH, top), (max(xs) + HALF_WIDTH, top + 2 * HALF_HEIGHT), change)
             below.boxes.append(box)
-            below.add(_controls(box, [columns[d] for d in controls]))
+            by_ancilla = [x for index, x in legs if index == ancilla(0) and Switch.kind in change.maps]
+            below.add(_controls(box, [*by_ancilla, *(columns[d] for d in controls)]))
             for d in shown:
                 stops[d] += [top, top + 2 * HALF_HEIGHT]
     is_mixed = any(len(gate.wires) + len(gate.controls) > 1 for row in changes.rows for gate in row)
@@ -110,6 +117,9 @@ def with_changes(scene: Scene, legs: Legs, changes: Changes) -> Scene:
 def _mixing_gate(step: Map, names: Sequence[str]) -> Gate:
     if isinstance(step, Leading):
         return Gate(_change(step.inner.kind, [step.kind]), range(step.count))
+    if isinstance(step, Switch):
+        facts = ("each branch's own maps, controlled by the ancilla a0",)
+        return Gate(Change(_CAPTIONS[step.kind], (step.kind,), facts), range(len(names)))
     if not isinstance(step, Controlled):
         return Gate(_change(step.kind, [step.kind]), range(len(names)))
     count = len(step.hubs)

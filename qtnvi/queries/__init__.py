@@ -3,10 +3,11 @@
 import numpy as np
 
 import qtnvi.kernels  # noqa: F401 (before quimb)
-from qtnvi.basis.hermite import Hermite
 from qtnvi.coordinates import Bounds, Coordinates, Polytope, Whitening
+from qtnvi.density.branches import Branches
 from qtnvi.density.state import State
 from qtnvi.queries.base import Derived, Queries
+from qtnvi.queries.branched import BranchQueries, GaussianBranchQueries
 from qtnvi.queries.gated import GatedQueries
 from qtnvi.queries.gaussian import GaussianQueries
 from qtnvi.queries.mixed import MixedQueries
@@ -22,11 +23,14 @@ def queries_for(state: State, coordinates: Coordinates) -> Queries:
     """Return the most exact way that applies. The last applies to any map."""
     if coordinates.separable:
         return SeparableQueries(state, coordinates)
+    if isinstance(state, Branches) and Coordinates(coordinates.maps[:-1]).separable:
+        general = BranchQueries(state, coordinates, queries_for)
+        return general if state.mixture is None else GaussianBranchQueries(general, state, coordinates)
     if GatedQueries.applies(coordinates):
         return GatedQueries(state, coordinates, queries_for)
     maps = coordinates.maps
     if [type(step) for step in maps if not step.separable] == [Whitening]:
-        is_gaussian = isinstance(maps[-1], Whitening) and all(basis == Hermite(1) for basis in state.bases)
+        is_gaussian = isinstance(maps[-1], Whitening) and state.is_vacuum
         return (GaussianQueries if is_gaussian else WhitenedQueries)(state, coordinates)
     has_walls = len(maps) > 1 and isinstance(maps[0], Bounds) and isinstance(maps[1], Polytope) and len(maps[1].walls)
     return (WalledQueries if has_walls else MixedQueries)(state, coordinates)

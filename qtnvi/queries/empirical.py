@@ -30,7 +30,7 @@ SETTINGS = Settings()
 
 def moment_errors(draws: np.ndarray) -> np.ndarray:
     """Return the standard errors of the means and of the sds: (2, k)."""
-    centred = (draws - draws.mean(0)).reshape(BATCHES, -1, draws.shape[1])
+    centred = (draws - draws.mean(0))[len(draws) % BATCHES :].reshape(BATCHES, -1, draws.shape[1])
     variances = (centred**2).mean(1)
     sd = np.sqrt(variances.mean(0))
     return np.array([batch_error(centred.mean(1)), batch_error(variances) / np.where(sd > 0, 2 * sd, 1.0)])

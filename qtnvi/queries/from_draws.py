@@ -3,12 +3,10 @@
     u ──whitening──> y ──triangular map──> w ──stretch──> G━━G
 
 The maps take up what dependence they can. One or two variables then get a log-spline of the whole of w, and more get
-one for each wire. What no smooth map undoes, such as a funnel whose scale is left out, gets a mixture instead. All are
+one for each wire. What no smooth map undoes, such as a funnel whose scale is left out, gets branches instead. All are
 by maximum likelihood, so the cost does not grow with the variables that are left out.
 
-References:
-    Harvey (1976), "Estimating regression models with multiplicative heteroscedasticity", Econometrica 44.
-    Tyler (1987), "A distribution-free M-estimator of multivariate scatter", Annals of Statistics 15.
+Reference: Harvey (1976), "Estimating regression models with multiplicative heteroscedasticity", Econometrica 44.
 """
 
 import itertools
@@ -18,22 +16,27 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import ndtr, softmax
 
-from qtnvi.coordinates import Affine, Coordinates, Triangular, Whitening
+from qtnvi.coordinates import Coordinates, Triangular, Whitening
 from qtnvi.coordinates.triangular import saturate
+from qtnvi.density.branches import of_mixture
 from qtnvi.density.tails import Tails
+from qtnvi.numerics.mixture import Mixture, factor_of
+from qtnvi.numerics.pool import Pool
+from qtnvi.numerics.regression import parameters_of
 from qtnvi.queries.base import Derived
 from qtnvi.queries.logspline import LogSpline
-from qtnvi.queries.mixture import Mixture
 from qtnvi.queries.neyman import divergence
 from qtnvi.queries.projection import project, project_products
+from qtnvi.resources import chunks
+from qtnvi.routes.general.from_draws import model_of_draws
 
 
 class Settings(NamedTuple):
     good_enough: float = 7e-4  # nats a variable, within which the first way stands
-    most_splined_first: int = 10  # variables; on more the mixture is far the quicker way
+    branch_draws: int = 2**14
     accuracy: float = 1e-6  # of a projection on the wires' bases; that of the draws is less
-    scatter_steps: int = 6  # of Tyler's iteration
     reach: float = 4.0  # sds, at which a variable saturates in the polynomials
     parents: tuple[int, ...] = (14, 14, 5, 3, 2, 1)  # the leading variables that the monomials of each degree read
     numbers: int = 2**19  # in the draws that the polynomials are fitted to, which bounds the time and the memory
@@ -50,8 +53,8 @@ def density_of_draws(draws: np.ndarray) -> Derived:
     """
     given = draws.reshape(-1, draws.shape[2])
     u, tried = given.clip(*Tails.of_draws(given).limits), []
-    fits = _fit_splines, _fit_mixture
-    for fit in fits if u.shape[1] <= SETTINGS.most_splined_first else reversed(fits):
+    fits = (_fit_splines, _fit_mixture)[: u.shape[1]]
+    for fit in fits:
         found, uniforms, parameters = fit(u)
         tried.append((divergence(uniforms.reshape(draws.shape), parameters) + (found.error or 0.0), found))
         if tried[-1][0] < SETTINGS.good_enough * u.shape[1]:
@@ -77,24 +80,26 @@ def _fit_splines(u: np.ndarray) -> tuple[Derived, np.ndarray, float]:
 
 
 def _fit_mixture(u: np.ndarray) -> tuple[Derived, np.ndarray, float]:
-    """Return the same for a mixture."""
-    maps = Coordinates((_common_axes(u) if u.shape[1] > 1 else Affine(np.median(u, axis=0), u.std(0)),))
-    y = maps.to_wires(u)
-    mixture = Mixture.of_draws(y)
-    found = mixture.network(SETTINGS.accuracy).behind(maps)
-    return found, mixture.rosenblatt(y), mixture.parameters + math.comb(u.shape[1], 2)
+    """Return the same for branches. They are fitted to the first draws, which are as even as the whole."""
+    count = min(len(u), SETTINGS.branch_draws)
+    pool = Pool(u[:count], np.zeros(count), 0 * u[:count])
+    model = model_of_draws(pool, (False, False), Coordinates().bounds(u.shape[1]), np.random.default_rng(0))
+    parameters = len(model.mixture) * parameters_of(u.shape[1]) * count / len(u)
+    return (
+        Derived(*of_mixture(model.mixture, model.maps)),
+        _rosenblatt(model.mixture, model.maps.to_wires(u)),
+        parameters,
+    )
 
 
-def _common_axes(u: np.ndarray) -> Whitening:
-    """Return a whitening that heavy tails do not sway, turned to the axes along which the shape changes with radius."""
-    centre, factor = np.median(u, axis=0), np.diag(u.std(0))
-    for _ in range(SETTINGS.scatter_steps):
-        y = Whitening(centre, factor).to_wires(u)
-        squares = (y**2).sum(1) + np.finfo(float).tiny
-        directions = y * np.sqrt(u.shape[1] / squares)[:, None]
-        factor = factor @ np.linalg.cholesky(directions.T @ directions / len(u))
-    signs = np.sign(squares - np.median(squares))
-    return Whitening(centre, factor @ np.linalg.eigh((directions.T * signs) @ directions)[1])
+def _rosenblatt(mixture: Mixture, u: np.ndarray) -> np.ndarray:
+    """Return each variable's CDF given those before it. EM keeps the factors triangular."""
+    uniforms, sds = np.empty_like(u), np.array([factor_of(frame).diagonal() for frame in mixture.frames])
+    for rows in chunks(len(u), 8 * len(mixture) * u.shape[1]):
+        z = np.array([frame.forward(u[rows])[0] for frame in mixture.frames])
+        own = -(z**2) / 2 - np.log(sds)[:, None]
+        uniforms[rows] = (softmax(mixture.log_weights[:, None, None] + own.cumsum(2) - own, axis=0) * ndtr(z)).sum(0)
+    return uniforms
 
 
 def _ordered_whitening(u: np.ndarray) -> Whitening:

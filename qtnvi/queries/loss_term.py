@@ -12,6 +12,7 @@ import numpy as np
 from quimb.tensor import Tensor
 
 from qtnvi.coordinates import Bounds, Coordinates
+from qtnvi.density.branches import Branches
 from qtnvi.density.evaluate import log_density_and_score
 from qtnvi.density.moments import wire_densities
 from qtnvi.density.sampling import draw
@@ -29,6 +30,9 @@ def averaged_operator(view: View, state: State, coordinates: Coordinates, d: int
     inner, z = coordinates.without_bounds(), draw(state, _DRAWS, np.random.default_rng(0))
     u = inner.to_user(z)
     errors = inner.pull_back(u, lambda at: log_density_and_score(state, at)[1]) - opened.finite_score(u)
+    if isinstance(state, Branches):  # a wire has no one meaning, so M is a multiple of the identity
+        matrix = u[:, d].var() * (errors[:, d] ** 2).mean() * np.eye(state.bases[d].size)
+        return [Tensor(matrix, (wire(d), bra(wire(d))), (OPERATOR, f"M{d}"))]
     phi = state.bases[d].table(z[:, d])
     weights = u[:, d].var() * errors[:, d] ** 2 / ((phi @ wire_densities(state)[d]) * phi).sum(1)
     return [Tensor((phi.T * weights) @ phi / _DRAWS, (wire(d), bra(wire(d))), (OPERATOR, f"M{d}"))]

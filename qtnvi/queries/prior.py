@@ -55,7 +55,8 @@ class FittedPrior:
 
     @cached_property
     def digest(self) -> str:
-        arrays = [getattr(step, field.name) for step in self.coordinates.maps for field in fields(step)]
+        own = [step for maps in getattr(self._state, "maps", ()) for step in maps.maps]
+        arrays = [getattr(step, field.name) for step in (*self.coordinates.maps, *own) for field in fields(step)]
         arrays += [site.array for site in self._state.sites]
         return hashlib.sha256(b"".join(np.asarray(each, complex).tobytes() for each in arrays)).hexdigest()[:12]
 

@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaincc, ndtr
 
-from qtnvi.coordinates import Coordinates
+from qtnvi.coordinates import Coordinates, Switch
+from qtnvi.density.branches import Branches
 from qtnvi.density.evaluate import log_density, on_wires
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
-from qtnvi.queries.separable import SeparableQueries
+from qtnvi.queries import queries_for
+from qtnvi.queries.base import Queries
 
 
 class Settings(NamedTuple):
@@ -79,8 +81,8 @@ class Reach:
         return log_density(self._state, self._wire_draws)
 
     @cached_property
-    def _wires(self) -> SeparableQueries:
-        return SeparableQueries(self._state, Coordinates())
+    def _wires(self) -> Queries:
+        return queries_for(self._state, Coordinates((Switch(),) if isinstance(self._state, Branches) else ()))
 
     @cached_property
     def _ranges(self) -> np.ndarray:

@@ -20,7 +20,7 @@ from qtnvi.ansatz.chain import Chain
 from qtnvi.approximation.approximation import Approximation
 from qtnvi.approximation.estimate import draws_for
 from qtnvi.coordinates import Coordinates, Whitening
-from qtnvi.density.evaluate import FARTHEST, log_density, log_density_and_score, on_wires
+from qtnvi.density.evaluate import FARTHEST, log_density_and_score, log_density_behind
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.errors import TargetError
@@ -77,7 +77,7 @@ class Slice:
 
     def log_prob(self, rest: np.ndarray) -> np.ndarray:
         x, log_det = self.opened.inverse(rest)
-        return _log_prob(self.state, self.coordinates, self._whole(x)) + log_det
+        return log_density_behind(self.state, self.coordinates, self._whole(x)) + log_det
 
     def score(self, rest: np.ndarray) -> np.ndarray:
         return self.opened.push_forward(rest, self._score) if self.opened.maps else self._score(rest)
@@ -139,7 +139,7 @@ def _fit_line(piece: Slice, guess: Whitening) -> Derived:
     total = logsumexp(log_masses)
     found = project(lambda nodes: np.exp(piece.log_prob(nodes[0][:, None]) - total), Frames.around(outline), 0.0)
     held = masses > 0
-    gaps = piece.log_prob(x[held, None]) - total - _log_prob(found.state, found.coordinates, x[held, None])
+    gaps = piece.log_prob(x[held, None]) - total - log_density_behind(found.state, found.coordinates, x[held, None])
     return replace(found, error=max(float(masses[held] @ gaps), found.error or 0.0))
 
 
@@ -172,17 +172,10 @@ def _divergence(
     dim, count = state.dim, SETTINGS.draws // len(SETTINGS.dilations)
     wide = [guess.mean + each * rng.standard_normal((count, dim)) @ guess.factor.T for each in SETTINGS.dilations]
     x = np.concatenate([coordinates.to_user(draw(state, SETTINGS.draws, rng)), *wide])
-    log_q, squares = _log_prob(state, coordinates, x), (guess.to_wires(x) ** 2).sum(1)
+    log_q, squares = log_density_behind(state, coordinates, x), (guess.to_wires(x) ** 2).sum(1)
     constant = np.linalg.slogdet(guess.factor)[1] + dim * np.log(2 * np.pi) / 2 + np.log(len(wide))
     log_wide = [-squares / (2 * each**2) - dim * np.log(each) - constant for each in SETTINGS.dilations]
     log_mixture = logsumexp([log_q, *log_wide], axis=0)
     for_slice, for_result = log_softmax(piece.log_prob(x) - log_mixture), log_softmax(log_q - log_mixture)
     held = np.exp(for_slice) > 0
     return max(float(np.exp(for_slice[held]) @ (for_slice - for_result)[held]), 0.0) if held.any() else math.inf
-
-
-def _log_prob(state: State, coordinates: Coordinates, x: np.ndarray) -> np.ndarray:
-    inside, z, log_det = on_wires(coordinates, x)
-    log_q = np.full(len(x), -np.inf)
-    log_q[inside] = log_density(state, z) + log_det
-    return log_q

@@ -11,6 +11,8 @@ from qtnvi.approximation import Approximation, Limit
 from qtnvi.basis.base import Basis
 from qtnvi.density.report import Stage
 from qtnvi.explore.survey import Survey
+from qtnvi.numerics.chains import Chains
+from qtnvi.numerics.pool import Pool
 from qtnvi.targets.view import View
 
 USUAL_GOAL = 0.8
@@ -45,6 +47,11 @@ class Options:
         rank = 1 if self.ansatz is None else self.ansatz.rank
         chosen = self.standardize or self.bases or self.estimator
         return not chosen and not self.random_start and rank == 1
+
+    @property
+    def is_default(self) -> bool:
+        """Whether the density may have any shape at all."""
+        return self.maps_free and self.ansatz is None and self.steps is None and self.dtype is float
 
     @property
     def bounds_free(self) -> bool:
@@ -86,6 +93,10 @@ class Step:
     """What holds the route back."""
     survey: Survey | None = None
     """A better one than the route was given. The driver then chooses a route again."""
+    pool: Pool | None = None
+    """The points that it has paid for, which a later route may use."""
+    chains: Chains | None = None
+    """Markov chains under the target. They may come to stand for it, whatever becomes of the density."""
 
 
 @dataclass

@@ -68,7 +68,7 @@ class Target:
         self._prior = None if prior is None else _as_prior(prior)
         if self._prior is None:
             self._variables = Variables.of(check_integer("dim", dim, 1), names)
-            self._bounds = _parse_bounds(bounds, self._variables)
+            self._bounds = parse_bounds(bounds, self._variables)
         else:
             self._variables, self._bounds = self._prior.variables, _inherit_bounds(self._prior, dim, names, bounds)
         self._backend = check_choice("backend", backend, ("torch", "numpy"))
@@ -267,7 +267,7 @@ def _inherit_bounds(prior: Prior, dim: int | None, names: Iterable[str] | None, 
         raise InputError(f"the prior has {len(variables)} variables, not {dim}; {remedy} dim and names out")
     if names is not None and Variables.of(len(variables), names).names != variables.names:
         raise InputError(f"the names differ from those of the prior, on {variables}; {remedy} names out")
-    ends, given = prior.coordinates.bounds(len(variables)), _parse_bounds(bounds, variables)
+    ends, given = prior.coordinates.bounds(len(variables)), parse_bounds(bounds, variables)
     for d in variables.indices([key for key, _ in labelled_values(bounds or {}) or ()]):
         wanted = (-np.inf, np.inf) if given is None else (given.lower[d], given.upper[d])
         if wanted != tuple(ends[d]):
@@ -278,7 +278,7 @@ def _inherit_bounds(prior: Prior, dim: int | None, names: Iterable[str] | None, 
     return Bounds(*ends.T.copy()) if np.isfinite(ends).any() else None
 
 
-def _parse_bounds(bounds: Limits | None, variables: Variables) -> Bounds | None:
+def parse_bounds(bounds: Limits | None, variables: Variables) -> Bounds | None:
     if bounds is None:
         return None
     pairs = labelled_values(bounds)

@@ -12,7 +12,7 @@ from qtnvi.approximation import Approximation, MissedMass
 from qtnvi.approximation.findings import Unchecked, Unsearched
 from qtnvi.checks import verdict
 from qtnvi.checks.base import Assessment, Subject
-from qtnvi.checks.drift import check_drift
+from qtnvi.checks.chains import check_by_chains
 from qtnvi.checks.importance import check_importance
 from qtnvi.checks.modes import check_modes
 from qtnvi.checks.tails import check_tails
@@ -63,12 +63,12 @@ def test_the_tails_check_weighs_a_faint_wide_slab():
     assert assessed(log_prob, 1, check_tails).error == pytest.approx(integrate.quad(term, -90, 90)[0], rel=0.3)
 
 
-def test_walkers_drift_into_a_shoulder_beyond_the_draws():
+def test_chains_leak_into_a_shoulder_beyond_the_draws():
     def log_prob(x):
         return torch.logaddexp(normal(x, 0.1), np.log(0.1) + normal(x, 3.0))
 
     assert assessed(log_prob, 3).error < 0.1
-    assert assessed(log_prob, 3, check_drift).error > verdict.SETTINGS.poor_kl  # the truth is 0.9
+    assert assessed(log_prob, 3, check_by_chains).error > verdict.SETTINGS.poor_kl  # the truth is 0.9
 
 
 @pytest.mark.parametrize(

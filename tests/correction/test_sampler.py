@@ -45,7 +45,7 @@ def test_plain_weights_are_topped_up_when_they_will_do(q):
 
 
 @pytest.mark.parametrize("score", [far_score, None])
-def test_a_poor_fit_is_annealed_and_every_evaluation_is_counted(q, score):
+def test_a_poor_fit_gets_chains_and_every_evaluation_is_counted(q, score):
     asked = []
 
     def counted(x):

@@ -9,10 +9,8 @@ import qtnvi
 from qtnvi.coordinates import Affine, Whitening
 from qtnvi.numerics.bfgs import Covariance, climb_together
 from qtnvi.numerics.gaussians import balanced_covariance, bam, gsm
-from qtnvi.numerics.hamiltonian import short_move, warm_up
 from qtnvi.numerics.hessian import dense_precisions
 from qtnvi.numerics.importance import Students, WeightedSample, plain_kl, weighted_kl
-from qtnvi.numerics.pool import Pool
 from qtnvi.numerics.rprop import Runaway, rprop
 from qtnvi.targets.view import View
 
@@ -79,26 +77,6 @@ def test_the_balanced_covariance_of_a_gaussian_is_exact_from_any_few_points():
     points, correlation = np.random.default_rng(0).uniform(size=(5, 4)), COVARIANCE / np.outer(SD, SD)
     found = balanced_covariance(np.cov(points.T), np.cov(np.linalg.solve(correlation, points.T)))
     np.testing.assert_allclose(found, correlation, rtol=1e-5)
-
-
-@BOTH_WAYS
-def test_hamiltonian_moves_carry_walkers_to_a_log_gamma(score_alone):
-    view, rng = view_of(lambda x: (3 * x - x.exp()).sum(-1), 1, score_alone), np.random.default_rng(0)
-    points = np.zeros((2000, 1))
-    walkers = Pool(points, *view.log_prob_and_score(points))
-    for _ in range(40):
-        walkers = short_move(view, walkers, np.full(1, 0.6), rng)
-    assert stats.kstest(walkers.points[:, 0], stats.loggamma(3).cdf).statistic < 0.04
-
-
-@BOTH_WAYS
-def test_the_walk_finds_a_funnels_mass_and_not_its_peak(score_alone):
-    def funnel(x):
-        return -(x[:, 0] ** 2 + (x[:, 1:] ** 2).sum(-1) * (-x[:, 0]).exp() + 9 * x[:, 0]) / 2
-
-    with np.errstate(all="ignore"):
-        visited = warm_up(view_of(funnel, 10, score_alone), np.full(10, 0.5), np.ones(10), np.random.default_rng(0))
-    assert abs(visited.points[:, 0].mean()) < 0.7 and 0.5 < visited.points[:, 0].std() < 1.5  # the peak is at -4.5
 
 
 def test_the_students_are_scipys():

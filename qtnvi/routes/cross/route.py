@@ -78,7 +78,15 @@ class CrossState(Record):
 
 
 class Cross(Route):
-    """The route for a target in which everything depends on everything."""
+    """The route for a target in which everything depends on everything.
+
+    After a fit that met the tolerance in another shape, it runs on that fit, and asks the target nothing.
+    """
+
+    def __post_init__(self) -> None:
+        start = self.start
+        if start is not None and self.options.standardize and start.error < self.options.tolerance:
+            self.view = start.as_view().at(self.view.coordinates)
 
     def step(self, state: CrossState | None, rng: np.random.Generator) -> Step:
         if state is None:
@@ -106,6 +114,8 @@ class Cross(Route):
     def finish(self, best: Approximation) -> Approximation:
         if best.estimate is None:
             return best
+        if self.start is not None and self.start.error < self.options.tolerance:
+            best = replace(best, least_kl=best.error + self.start.error)
         if not self.view.has_log_prob:  # the last check cannot see what the integrated score has shown
             best = replace(best, least_kl=best.error)
         if self.options.ansatz is not None or best.error < SETTINGS.exact * self.options.tolerance:

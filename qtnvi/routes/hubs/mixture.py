@@ -21,12 +21,12 @@ from qtnvi.numerics.pool import Pool
 from qtnvi.records import Record
 from qtnvi.routes.base import Options
 from qtnvi.routes.hubs.marginal import Batch, normal, refit_hubs
+from qtnvi.routes.hubs.parts import Part, Partition
+from qtnvi.routes.hubs.summing import Term, sum_chains
 from qtnvi.routes.hubs.trial import Trial
 from qtnvi.routes.scores.model import Model
 from qtnvi.routes.scores.proposal import propose_points
 from qtnvi.routes.scores.relevance import lacking
-from qtnvi.routes.superposition.parts import Part, Partition
-from qtnvi.routes.superposition.summing import Term, sum_chains
 from qtnvi.targets.oracle import Oracle
 from qtnvi.targets.target import Target
 from qtnvi.variables import as_tensor

@@ -60,7 +60,7 @@ class Scores(Route):
         following = ScoresState(state.pool.join(fresh), model, estimate.points, state.number + 1)
         note = f"{model.transport}, on {len(pool)} points" if len(pool) else "the survey's Gaussian"
         stages, progress = (stage("train", note, estimate, losses),), Progress("train", state.number, found.error)
-        return Step(following, found, stages, progress, supersedes=True)
+        return Step(following, found, stages, progress, supersedes=True, pool=following.pool)
 
     def finish(self, best: Approximation) -> Approximation:
         """With a score alone, the last check's own draws show less than the proposal's did."""

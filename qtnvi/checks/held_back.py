@@ -1,0 +1,68 @@
+"""How far a density is from the one that made some draws, judged on draws that its fit never saw.
+
+Each estimate is blind to something, and so errs low. The largest is taken.
+
+Reference: Wang, Kulkarni and Verdú (2009), "Divergence estimation for multidimensional densities via k-nearest-neighbor
+distances", IEEE Transactions on Information Theory 55.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp, xlogy
+
+from qtnvi.correction.sampler import Guide
+from qtnvi.resources import chunks
+
+
+class Settings(NamedTuple):
+    neighbours: int = 8
+    most_draws: tuple[int, int] = (2000, 8000)  # of those held back, and of the others
+    bins: int = 10
+    widest_gap: float = 30.0  # nats that one draw counts for
+
+
+SETTINGS = Settings()
+
+
+def kl_on_held_back(
+    q: Guide, seen: np.ndarray, held: np.ndarray, log_p: np.ndarray | None, rng: np.random.Generator
+) -> float:
+    """Return KL(p || q), given the draws that q was fitted to, others, and any log p at those up to a constant."""
+    seen = rng.permutation(seen)[: SETTINGS.most_draws[1]]
+    own = q.draw(len(seen), rng)
+    at_own = q.log_density(own)
+    at_seen, at_held = (np.maximum(q.log_density(x), at_own.min() - SETTINGS.widest_gap) for x in (seen, held))
+    overfit = (at_seen.mean() - at_held.mean()) / 2  # a fit gains as much on its own draws as it loses on others
+    noise = at_held.std() / math.sqrt(len(held))
+    found = [
+        0.0,
+        _by_neighbours(seen, own, held[: SETTINGS.most_draws[0]]),
+        _by_heights(at_own, at_held),
+        overfit - noise,
+    ]
+    if log_p is not None:
+        gaps = log_p - at_held
+        gaps = (gaps - np.median(gaps)).clip(-SETTINGS.widest_gap, SETTINGS.widest_gap)
+        found.append(gaps.mean() + logsumexp(-gaps, b=1 / len(gaps)))
+    return float(max(found))
+
+
+def _by_neighbours(of_p: np.ndarray, of_q: np.ndarray, held: np.ndarray) -> float:
+    """A density at a point goes as the distance to its k-th neighbour to the power -D. This sees little past D = 10."""
+    centre, k, total = of_p.mean(0), SETTINGS.neighbours, 0.0
+    _, sizes, axes = np.linalg.svd((of_p - centre) / of_p.std(0), full_matrices=False)
+    of_p, of_q, held = ((x - centre) / of_p.std(0) @ axes.T / sizes.clip(1e-12) for x in (of_p, of_q, held))
+    for rows in chunks(len(held), len(of_p)):
+        near, far = (np.partition(cdist(held[rows], x), k, axis=1)[:, k].clip(1e-300) for x in (of_p, of_q))
+        total += np.log(far / near).sum()
+    return float(held.shape[1] * total / len(held))
+
+
+def _by_heights(of_q: np.ndarray, of_p: np.ndarray) -> float:
+    """Return the KL between the distributions of log q, less its noise. That shows a funnel in any dimension."""
+    edges = np.quantile(of_q, np.arange(1, SETTINGS.bins) / SETTINGS.bins)
+    shares = np.bincount(np.searchsorted(edges, of_p), minlength=SETTINGS.bins) / len(of_p)
+    return float(xlogy(shares, SETTINGS.bins * shares).sum() - (SETTINGS.bins - 1) / (2 * len(of_p)))

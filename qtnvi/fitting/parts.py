@@ -1,0 +1,53 @@
+"""One mode's part of a target, r_m p, which any route can fit as a target with one mode.
+
+The r_m are the modes' responsibilities under a mixture of their Gaussians. They add up to 1, so the parts add up to p
+however rough that mixture is: a partition of unity (Babuška and Melenk, 1997). Their fits are then branches.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from qtnvi.approximation import Approximation
+from qtnvi.density.branches import join_branches
+from qtnvi.explore.survey import Mode
+from qtnvi.numerics.mixture import Mixture
+from qtnvi.targets.oracle import Oracle
+from qtnvi.targets.view import View
+
+
+class _PartOracle:
+    """The fit's own oracle, with log r_m added to its answers."""
+
+    def __init__(self, view: View, whole: Mixture, own: Mixture) -> None:
+        self._view, self._whole, self._own = view, whole, own
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._view.oracle, name)
+
+    def ask(self, x: np.ndarray, log_prob: bool, score: bool, prior: bool = True) -> list[np.ndarray]:
+        answers, chart = self._view.oracle.ask(x, log_prob, score, prior), self._view.coordinates
+        with np.errstate(all="ignore"):
+            u = chart.to_wires(x)
+            if log_prob:
+                answers[0] = answers[0] + np.fmin(self._own.log_density(u) - self._whole.log_density(u), 0.0)
+            if score:
+                slope = self._own.log_density_and_score(u)[1] - self._whole.log_density_and_score(u)[1]
+                answers[-1] = answers[-1] + chart.pull_back(x, lambda _: slope, jacobian=False)
+        return answers
+
+
+def part_of(view: View, modes: Sequence[Mode], number: int) -> View:
+    whole = Mixture(np.log([mode.share for mode in modes]), tuple(mode.frame for mode in modes))
+    own = Mixture(whole.log_weights[[number]], (whole.frames[number],))
+    return replace(view, oracle=cast(Oracle, _PartOracle(view, whole, own)))
+
+
+def join_parts(view: View, parts: Sequence[Approximation]) -> Approximation:
+    """Return the measured fits of all the parts as branches, each weighted by its evidence."""
+    log_masses = [-np.inf if part.estimate is None else part.estimate.log_evidence or 0.0 for part in parts]
+    pairs = [(part.for_the_user().state, part.coordinates.after(view.coordinates)) for part in parts]
+    topology = f"a branch for each mode. The heaviest is a {parts[np.argmax(log_masses)].topology}"
+    return Approximation(*join_branches(log_masses, pairs, view.coordinates), topology, trained=True)

@@ -1,0 +1,70 @@
+"""The branches of draws from p that are all there is: no more can be asked, and log p and the score may be unknown.
+
+They grow for as long as that makes other draws more likely, which were kept out of their fit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qtnvi.coordinates import Affine, Whitening
+from qtnvi.numerics.mixture import Mixture, expectation_maximisation, log_sum, with_components_at
+from qtnvi.numerics.pool import Pool
+from qtnvi.numerics.regression import Values, parameters_of, regress
+from qtnvi.routes.general import growth
+from qtnvi.routes.general.warp import Model, rewarp
+
+
+class Settings(NamedTuple):
+    held: int = 5  # one draw in so many chooses the number of branches
+    draws_a_parameter: tuple[float, float] = (3.0, 1.0)  # at least: by likelihood, and with log p known
+    patience: int = 2  # sizes in a row that gain less than
+    gain: float = 1e-3  # these nats
+    em_steps: int = 30
+    two_sided: float = 0.95  # as in the route, but no draw shows where q has too much
+
+
+SETTINGS = Settings()
+
+
+def model_of_draws(pool: Pool, known: tuple[bool, bool], bounds: np.ndarray, rng: np.random.Generator) -> Model:
+    """Return it for draws in their order. `known` says whether the pool's log p, and its scores, mean anything."""
+    x, (has_log_p, has_scores) = pool.points, known
+    (count, dim), is_held = x.shape, in_runs(len(x), SETTINGS.held)
+    is_small = parameters_of(dim) * count * (dim if has_scores else 1) < growth.SETTINGS.numbers
+
+    def improve(start: Model, more: int, draws: Pool) -> Model:
+        counts = np.ones(len(draws))
+        model = rewarp(start, draws.points, counts, bounds) if dim**2 * count < 16 * growth.SETTINGS.numbers else start
+        z, log_det = model.maps.forward(draws.points)
+        found = with_components_at(model.mixture, rng.permutation(z)[:more], 0.5) if more else model.mixture
+        found = expectation_maximisation(found, z, counts, SETTINGS.em_steps)
+        if any(known) and is_small:
+            log_q, log_p = found.log_density(z), draws.log_p - log_det
+            level = log_p + log_sum(log_q - log_p) - np.log(len(z)) if has_log_p else log_q
+            scores = draws.through(model.maps).scores if has_scores else None
+            values = Values(z, level, level + np.log(len(z)))
+            found = regress(found, values, growth.SETTINGS.steps[1], SETTINGS.two_sided * has_log_p, scores)
+        return Model(found, model.maps)
+
+    most, seen = count / (SETTINGS.draws_a_parameter[any(known)] * parameters_of(dim)), pool.subset(~is_held)
+    first = Whitening(x.mean(0), np.diag(x.std(0))) if dim < count else Affine(x.mean(0), x.std(0))
+    best = found = improve(Model(Mixture(np.zeros(1), (first,))), 0, seen)
+    height, stalls = _likelihood(best, x[is_held]), 0
+    while stalls < SETTINGS.patience and (more := growth.room_for(found.mixture, most)) > 0:
+        found = improve(found, more, seen)
+        reached = _likelihood(found, x[is_held])
+        stalls = 0 if reached > height + SETTINGS.gain else stalls + 1
+        best, height = (best, height) if stalls else (found, reached)
+    return improve(best, 0, pool)
+
+
+def in_runs(count: int, every: int) -> np.ndarray:
+    """Return a mask of one draw in so many. They lie in eight runs, since a chain's neighbours are correlated."""
+    return np.arange(count) * 8 * every // count % every == 0
+
+
+def _likelihood(model: Model, x: np.ndarray) -> float:
+    """A draw far out counts as no more than ten nats below the lowest hundredth."""
+    log_q = model.log_density(x)
+    return float(np.maximum(log_q, np.quantile(log_q, 0.01) - 10).mean())

@@ -1,0 +1,251 @@
+"""Ask the target at draws around the branches, judge them on those, fit them again to the whole pool, and repeat.
+
+Where such draws are not enough, Markov chains under p add theirs to the pool. If the branches never come near, the
+chains go on until they can stand for the target themselves.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qtnvi.approximation import Approximation, stage
+from qtnvi.approximation.estimate import Estimate
+from qtnvi.coordinates import Affine, Coordinates, Whitening
+from qtnvi.correction import sampler
+from qtnvi.density.branches import describe, of_mixture
+from qtnvi.density.evaluate import log_density_behind
+from qtnvi.density.report import Stage
+from qtnvi.density.sampling import draw
+from qtnvi.density.state import State
+from qtnvi.explore.potential import with_potential
+from qtnvi.explore.survey import FEW_VARIABLES, MOST_DENSE
+from qtnvi.numerics.chains import Chains, run_window
+from qtnvi.numerics.mixture import Mixture, Proposal, expectation_maximisation, log_sum
+from qtnvi.numerics.regression import Values, bridge
+from qtnvi.records import Record
+from qtnvi.routes.base import USUAL_GOAL, Progress, Route, Step
+from qtnvi.routes.general import growth
+from qtnvi.routes.general.networks import with_networks
+from qtnvi.routes.general.warp import Model
+from qtnvi.targets.view import View
+
+
+class Settings(NamedTuple):
+    draws: tuple[int, int] = (800, 5000)  # in the first round, and the most
+    growth: float = 1.35  # of those from round to round
+    useless: float = 2.5  # nats, past which they only measure the fit, and a quarter as many do
+    enough_draws: float = 1.2  # nats, under which no chain is run while each round gains
+    fair: float = 0.06  # nats under which none is ever run
+    most_plain: int = 8  # variables, up to which jumps mix chains as well as curved maps do, for a third of the time
+    most_trained: int = 6  # branches
+    longer: float = 1.6  # times the chains' length, from one round to the next
+    chain_draws: int = 3000  # the most in a fit
+    gain: float = 0.8  # the share of the least error that a round must be under, not to count as a stall
+    patience: tuple[int, int] = (2, 3)  # stalls in a row, for a fair fit and for another
+    most_rounds: int = 13
+    leverage: tuple[float, float] = (3.0, 10.0)  # sds of a user's variable at which a point counts double, and the most
+
+
+SETTINGS = Settings()
+
+
+class Batch(Record):
+    """Draws from a proposal, with log p at them."""
+
+    proposal: Proposal
+    points: np.ndarray
+    log_p: np.ndarray
+    log_g: np.ndarray
+    """The intensity there of all the batches so far."""
+
+    def intensity(self, x: np.ndarray) -> np.ndarray:
+        return math.log(len(self.points)) + self.proposal.log_density(x)
+
+
+class GeneralState(Record):
+    model: Model
+    batches: tuple[Batch, ...] = ()
+    chains: Chains | None = None
+    fitted_length: int = 0
+    """That the chains had when the mixture was fitted. Their later draws are fresh."""
+    due_length: int = 0
+    best: Approximation | None = None
+    errors: tuple[float, ...] = ()
+    stalls: int = 0
+
+
+class General(Route):
+    stage = "branches"
+
+    def init(self, rng: np.random.Generator) -> GeneralState:
+        """Begin from the survey's modes, moved to the draws of any fair fit and to the points that it paid for."""
+        mixture, start = self._modes, self.start
+        if start is not None and start.error < SETTINGS.useless:
+            x = start.coordinates.after(self.view.coordinates).to_user(draw(start.state, 2000, rng))
+            x = x[np.isfinite(x).all(1)]
+            x = x.clip(*np.quantile(x, [0.001, 0.999], axis=0))
+            mixture = expectation_maximisation(mixture, x, np.ones(len(x)), growth.SETTINGS.steps[0])
+            return GeneralState(self._with_pool(Model(mixture), start.error, rng))
+        return GeneralState(Model(mixture))
+
+    def _with_pool(self, model: Model, error: float, rng: np.random.Generator) -> Model:
+        """Fit it to the points that a special route paid for, which were drawn about as its own proposal's would be."""
+        pool = self.survey.pool
+        if pool is None or not self.view.has_log_prob or len(pool) < SETTINGS.draws[0]:
+            return model
+        with np.errstate(all="ignore"):
+            pool = pool.subset(pool.usable)
+            log_g = math.log(len(pool)) + model.proposal.log_density(pool.points)
+            values = growth.temper(Values(pool.points, pool.log_p - log_sum(pool.log_p - log_g), log_g), len(pool) / 10)
+            return growth.refit(model, values, max(error, growth.SETTINGS.near), self._bounds, rng)
+
+    def step(self, state: GeneralState, rng: np.random.Generator) -> Step:
+        with np.errstate(all="ignore"):
+            if state.chains is not None and state.chains.length < state.due_length and sampler.goes_on(state.chains):
+                guide, source = self._guide, state.model.proposal
+                is_better = self.start is not None and self.start.error < state.errors[-1]
+                frames = guide.frames if guide is not None and self.view.dim > SETTINGS.most_plain else []
+                chains = run_window(state.chains, self.view, frames, rng, guide if is_better else source)
+                progress = Progress("chains", chains.length, 1 / max(chains.ess, 1.0))
+                stages = (stage("chains", str(chains)),)
+                return Step(replace(state, chains=chains), None, stages, progress, ongoing=True, chains=chains)
+            return self._round(state, rng)
+
+    def _round(self, state: GeneralState, rng: np.random.Generator) -> Step:
+        """The chains' last windows are kept out of the fit, so that it is judged on fresh points from both sides."""
+        length = state.chains.length if state.chains else 0
+        held = length - (length - state.fitted_length) // 2
+        model = self._refit(state, held, rng) if state.batches else state.model
+        batch = self._ask(model.proposal, state.errors, rng)
+        fresh = self._values([batch], state.chains, held, length)
+        found = self._measure(*of_mixture(model.mixture, self.view.coordinates.then(*model.maps.maps)), fresh, rng)
+        best, stalls = found, 0
+        if state.best is not None:  # its figure rests on fewer points, and these may show what it lacks
+            before = self._measure(state.best.state, state.best.coordinates, fresh, rng)
+            saw_more = SETTINGS.gain**3 * before.error > max(state.best.error, SETTINGS.fair / 2)
+            stalls = 0 if found.error < SETTINGS.gain * before.error or saw_more else state.stalls + 1
+            best = found if not before.error < found.error else before
+        errors, batches = (*state.errors, found.error), _with_batch(state.batches, batch)
+        following = self._plan(GeneralState(model, batches, state.chains, length, 0, best, errors, stalls), rng)
+        note = f"{len(model.mixture)} on {sum(len(each.points) for each in state.batches):,} draws"
+        stages: tuple[Stage, ...] = (replace(stage("branches", note, found.estimate), kl=found.error),)
+        if following is None and self._may_train(state.chains, model, best.error):
+            assert state.chains is not None
+            draws = state.chains.between(state.chains.warm_up, held)
+            trained = self._measure(*with_networks(model, draws, self.view.coordinates, rng), fresh, rng)
+            is_kept = trained.error < SETTINGS.gain * best.error  # its queries are slower, and no longer all exact
+            stages += (stage("train", "kept" if is_kept else "no better than the Gaussians", trained.estimate),)
+            best = trained if is_kept else best
+        start = self.start  # it stays if it is no worse on the same points
+        if following is None and start is not None and start.estimate is not None and not start.findings:
+            kl = max(_divergence(fresh, start.log_prob(self.view, fresh.points)), start.error)
+            best = replace(start, least_kl=kl) if kl <= best.error else best
+        return Step(following, best, stages, Progress("branches", len(errors), found.error), supersedes=True)
+
+    def _may_train(self, chains: Chains | None, model: Model, error: float) -> bool:
+        """Where the draws allow many branches, more of those gain sooner than a network behind each."""
+        has_scores = chains is not None and self.view.has_log_prob and self.view.has_cheap_score
+        return has_scores and len(model.mixture) <= SETTINGS.most_trained and SETTINGS.fair < error < SETTINGS.useless
+
+    def _plan(self, state: GeneralState, rng: np.random.Generator) -> GeneralState | None:
+        """Return the state with the length that the chains are to reach before the next round, or None to end."""
+        assert state.best is not None
+        error, number, chains = state.best.error, len(state.errors), state.chains
+        if error < USUAL_GOAL * self.options.tolerance:
+            return None
+        is_stalled = state.stalls >= SETTINGS.patience[error > SETTINGS.fair] or number >= SETTINGS.most_rounds
+        draws_will_do = error < SETTINGS.fair or (error < SETTINGS.enough_draws and not (state.stalls or is_stalled))
+        if not draws_will_do:
+            chains = chains or self._start_chains(state, rng)
+            if chains is not None and sampler.goes_on(chains):
+                return replace(state, chains=chains, due_length=max(int(SETTINGS.longer * chains.length), 12))
+        return None if is_stalled or error > SETTINGS.useless else state
+
+    def _ask(self, proposal: Proposal, errors: tuple[float, ...], rng: np.random.Generator) -> Batch:
+        count = min(SETTINGS.draws[0] * SETTINGS.growth ** len(errors), SETTINGS.draws[1])
+        if self.view.dim > FEW_VARIABLES if not errors else errors[-1] > SETTINGS.useless:
+            count = SETTINGS.draws[0] / (1 if self.view.dim <= FEW_VARIABLES else 4)
+        points = proposal.draw(int(np.clip(self.view.oracle.affordable() / 2, 50, count)), rng)
+        log_p = self._valued.log_prob(points)
+        return Batch(
+            proposal,
+            points,
+            np.where(log_p < np.inf, log_p, -np.inf),
+            math.log(len(points)) + proposal.log_density(points),
+        )
+
+    def _values(self, batches: list[Batch], chains: Chains | None, first: int, last: int) -> Values:
+        """Return some batches, and the chains' draws between two lengths, weighted by the balance heuristic."""
+        parts = [(batch.points, batch.log_p, batch.log_g) for batch in batches]
+        drawn = None if chains is None else chains.between(first, last, SETTINGS.chain_draws)
+        if drawn:
+            log_p = drawn.log_p if self.view.has_log_prob else self._valued.log_prob(drawn.points)
+            parts.append((drawn.points, log_p, log_sum(np.array([batch.intensity(drawn.points) for batch in batches]))))
+        x, heights, log_g = map(np.concatenate, zip(*parts, strict=True))
+        log_evidence, log_g = bridge(heights, log_g, len(drawn or ()))
+        return Values(x, heights - log_evidence, log_g, log_evidence)
+
+    def _refit(self, state: GeneralState, length: int, rng: np.random.Generator) -> Model:
+        values = self._values(list(state.batches), state.chains, length // 4, length)
+        if not np.isfinite(values.log_p).any():
+            return state.model
+        values = growth.temper(values, min(20 + 5 * self.view.dim, len(values.points) / 10))
+        x = self.view.coordinates.to_user(values.points)
+        low, middle, high = np.quantile(x, [0.05, 0.5, 0.95], axis=0, weights=values.weights, method="inverted_cdf")
+        sds = np.nan_to_num(np.abs(x - middle) / (high - low) * 3.3).max(1).clip(max=SETTINGS.leverage[1])
+        if state.errors[-1] < growth.SETTINGS.near:
+            values = values._replace(log_g=values.log_g - np.log1p((sds / SETTINGS.leverage[0]) ** 2))
+        return growth.refit(state.model, values, state.errors[-1], self._bounds, rng)
+
+    def _measure(
+        self, state: State, coordinates: Coordinates, fresh: Values, rng: np.random.Generator
+    ) -> Approximation:
+        kl = _divergence(fresh, log_density_behind(state, coordinates.after(self.view.coordinates), fresh.points))
+        estimate = Estimate(math.nan, math.nan, draw(state, 256, rng), log_evidence=fresh.log_evidence, kl=kl)
+        topology = describe(state)
+        return Approximation(state, coordinates, topology, estimate=estimate, least_kl=kl, trained=True)
+
+    def _start_chains(self, state: GeneralState, rng: np.random.Generator) -> Chains | None:
+        """Each mode that may matter gets its share of the starts, however poor the weights are there."""
+        values, modes = self._values(list(state.batches), None, 0, 0), self._modes
+        log_weights = values.log_p - values.log_g
+        if len(modes) > 1:
+            homes = modes.log_terms(values.points).argmax(0)
+            for k in np.unique(homes[log_weights > -np.inf]):
+                log_weights[homes == k] += modes.log_weights[k] / 4 - log_sum(log_weights[homes == k])
+        return sampler.start_chains(self.view, values.points, log_weights, rng)
+
+    @cached_property
+    def _modes(self) -> Mixture:
+        modes, is_dense = self.survey.modes, self.view.dim <= MOST_DENSE
+        frames = [mode.gaussian or Whitening(mode.centre, np.diag(mode.sd)) for mode in modes if is_dense]
+        return Mixture.of(np.log([m.share for m in modes]), frames or [Affine(m.centre, m.sd) for m in modes])
+
+    @property
+    def _bounds(self) -> np.ndarray:
+        return self.view.coordinates.bounds(self.view.dim)
+
+    @cached_property
+    def _guide(self) -> sampler.Guide | None:
+        start = self.start
+        return start and sampler.Guide(start.state, start.coordinates.after(self.view.coordinates))
+
+    @cached_property
+    def _valued(self) -> View:
+        view = self.view
+        return view if view.has_log_prob else with_potential(view, [mode.frame for mode in self.survey.modes])
+
+
+def _with_batch(batches: tuple[Batch, ...], new: Batch) -> tuple[Batch, ...]:
+    older = (replace(batch, log_g=np.logaddexp(batch.log_g, new.intensity(batch.points))) for batch in batches)
+    return *older, replace(
+        new, log_g=log_sum(np.array([new.log_g, *(batch.intensity(new.points) for batch in batches)]))
+    )
+
+
+def _divergence(values: Values, log_q: np.ndarray) -> float:
+    found = float(values.terms(log_q).sum())
+    return found if found >= 0 else math.inf

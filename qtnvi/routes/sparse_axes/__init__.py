@@ -1,1 +1,0 @@
-"""Targets that are sparse behind an unknown linear map."""

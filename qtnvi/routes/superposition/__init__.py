@@ -1,1 +1,0 @@
-"""A target with several modes, as the sum of an amplitude for each."""
