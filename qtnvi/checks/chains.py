@@ -42,7 +42,8 @@ def check_by_chains(subject: Subject, assessment: Assessment, rng: np.random.Gen
     allowed = min(subject.allowance(*SETTINGS.cost, 0.4), SETTINGS.most[0], SETTINGS.most[1] / view.dim)
     if not suspect <= estimate.error < poor:
         return assessment
-    guide, x = Guide(found.state, found.coordinates.after(view.coordinates)), found.typical(view)
+    guide = Guide(found.state, found.coordinates.after(view.coordinates))
+    x = guide.draw(SETTINGS.chains[1], rng)
     count = int(np.clip(allowed / SETTINGS.length, *SETTINGS.chains))
     chains = start_chains(view, x, np.zeros(len(x)), rng, count)
     if chains is None:

@@ -96,8 +96,8 @@ class Chains(Record):
 
     @property
     def ess(self) -> float:
-        """For the worst mean. An sd is known about as well from half as many."""
-        return min(self.convergence.ess, 2 * self.convergence.spread_ess)
+        """For the worst mean. An sd is known about as well from a third fewer."""
+        return min(self.convergence.ess, 1.5 * self.convergence.spread_ess)
 
     @property
     def divergent_share(self) -> float:

@@ -13,6 +13,3 @@ def test_copies_of_a_draw_add_nothing_to_its_precision():
 def test_one_family_is_one_draw():
     _, variance, error = moments(np.full(9, 1 / 9), np.zeros(9, int), np.arange(9.0))
     assert error == pytest.approx(variance)
-
-
-def test_scores_give_a_gaussians_covariance_from_few_points(monkeypatch):

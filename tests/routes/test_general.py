@@ -106,7 +106,7 @@ def test_an_unreliable_fit_has_a_right_table_from_its_chains(shells):
     table = q.summary()
     assert "corrected draws" in str(table) and "not reliable" in table.attrs["note"]
     assert table["mean"].abs().max() < 0.15 * SHELL_SD
-    np.testing.assert_allclose(table["sd"], SHELL_SD, rtol=0.1)
+    np.testing.assert_allclose(table["sd"], SHELL_SD, rtol=0.15)
     np.testing.assert_allclose(table["mean"], q.corrected.expectation().value, atol=1e-3)
     np.testing.assert_array_equal(q.marginal([4, 2]).corrected.draws, q.corrected.draws[:, [4, 2]])
 

@@ -1,6 +1,6 @@
 """Whiten, build a chain by a cross, and repeat on points drawn around the best chain so far."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -77,6 +77,7 @@ class CrossState(Record):
     """The variables along which log p jumps, and where. They stay on wires of their own."""
 
 
+@dataclass
 class Cross(Route):
     """The route for a target in which everything depends on everything.
 
