@@ -3,7 +3,7 @@
 import numpy as np
 
 import qtnvi
-from qtnvi.coordinates import Affine, Bounds, Controlled, Coordinates, Polytope, Stretch, Taper, Whitening
+from qtnvi.coordinates import Affine, Bounds, Controlled, Coordinates, Polytope, Stretch, Switch, Taper, Whitening
 from qtnvi.coordinates.leading import LeadingTriangular, LeadingWhitening, leading
 from qtnvi.density.report import Report
 from qtnvi.density.state import State
@@ -63,6 +63,7 @@ def every_map():
         Taper(np.array([0.1, 0.0, -0.2, 0.3]), np.array([0.9, 0.0, -1.5, -2.0])),
         Whitening(rng.normal(size=4), np.eye(4) + 0.3 * rng.normal(size=(4, 4))),
         random_triangular(4),
+        Switch(),
         gate(np.array([2, 0, 3, 1]), 2, rng),
         leading(Whitening(rng.normal(size=2), np.eye(2) + 0.3 * rng.normal(size=(2, 2)))),
         leading(random_triangular(2)),

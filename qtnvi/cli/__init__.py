@@ -21,6 +21,7 @@ BENCHMARKS = (
     "scores",
     "hierarchical",
     "awkward",
+    "general",
     "queries",
     "parts",
     "ablations",

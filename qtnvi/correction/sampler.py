@@ -20,6 +20,8 @@ class Settings(NamedTuple):
     least: int = 400  # with which the draws may stand for the target
     longest: tuple[int, int] = (1000, 250_000)  # transitions of each and evaluations in all: what 4 x 2000 of NUTS take
     hopeless: tuple[float, float] = (0.3, 0.25)  # after this share of that, chains so far short of their pace end
+    apart: tuple[int, float] = (15_000, 1.6)  # so do those with this R-hat, after so many evaluations times sqrt(D)
+    runaway: float = 1e7  # and those that have spread so many times as wide as their starts, as if p were improper
 
 
 SETTINGS = Settings()
@@ -59,6 +61,12 @@ def goes_on(chains: Chains) -> bool:
     """Return whether a fit's chains are to be lengthened: they cannot yet stand for the target, and may come to."""
     used = min(chains.length / SETTINGS.longest[0], chains.evaluations / SETTINGS.longest[1])
     if used >= 1 or (chains.ess >= SETTINGS.goal and chains.have_converged):
+        return False
+    spent, r_hat = SETTINGS.apart
+    with np.errstate(all="ignore"):
+        spreads = chains.now.points.std(0) / chains.states[0].points.std(0)
+    is_apart = chains.evaluations > spent * len(spreads) ** 0.5 and not chains.convergence.r_hat < r_hat
+    if is_apart or np.nanmax(spreads, where=spreads < np.inf, initial=0.0) > SETTINGS.runaway:
         return False
     return used < SETTINGS.hopeless[0] or chains.ess > SETTINGS.hopeless[1] * used * SETTINGS.least
 

@@ -170,9 +170,11 @@ def _hubs_enough(now: Situation) -> float:
 def _scores_suit(now: Situation) -> bool:
     """A score by differences takes 2 D evaluations, and a few variables take fewer by the general route."""
     survey, view = now.survey, now.view
-    is_dear = now.options.is_default and not view.has_cheap_score and view.dim <= SETTINGS.most_general
+    is_dear = now.options.is_default and not view.has_cheap_score and 2 < view.dim <= SETTINGS.most_general
     if survey.pool is None or len(survey.modes) > 1 or is_dear or not (now.options.maps_free and _is_first(now)):
         return False
+    if view.dim == 2 and now.options.is_default:  # one table holds them, and it takes jumps too
+        return survey.fisher < math.inf
     return survey.fisher < SETTINGS.near_gaussian or not survey.suits_grids
 
 
@@ -202,7 +204,7 @@ def _elimination_suits(now: Situation) -> bool:
 def _elimination_suits_best(now: Situation) -> bool:
     """It does unless every pair interacts, or edges join its modes, or its variables are tightly coupled."""
     modes, dim, edges = now.survey.modes, now.view.dim, now.survey.graph.number_of_edges()
-    is_complete = dim > (1 if now.options.is_default else 2) and edges == dim * (dim - 1) // 2
+    is_complete = dim > 2 and edges == dim * (dim - 1) // 2
     is_mixture = len(modes) > 1 and edges > max(mode.edges for mode in modes)
     is_tight = max((mode.sd / mode.conditional_sd).max() for mode in modes) > SETTINGS.tight
     is_unsuited = is_complete or is_mixture or (is_tight and not now.options.standardize)

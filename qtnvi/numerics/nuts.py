@@ -20,6 +20,7 @@ class Settings(NamedTuple):
     acceptance: float = 0.85  # of single steps. A trajectory's would drive the step to zero where log p jumps.
     unstable: float = 2.0  # nats by which one step may change the energy before it is subdivided
     most_halvings: int = 7
+    most_work: int = 3  # times that of the longest plain trajectory, past which one counts as divergent
     jump: float = 0.9  # an error that halving leaves at this share of itself is a jump of log p, which no step resolves
     divergence: float = 1000.0  # nats, as in Stan
 
@@ -67,11 +68,12 @@ class Trajectory:
 
     def __init__(self, step: float, has_log_prob: bool, rng: np.random.Generator) -> None:
         self._step, self._has_log_prob, self._rng = step, has_log_prob, rng
-        self._energy, self._accepted, self._steps, self._diverged = 0.0, 0.0, 0, False
+        self._energy, self._accepted, self._steps, self._diverged, self._left = 0.0, 0.0, 0, False, 0
 
     def run(self, start: Position, most_doublings: int) -> Asking[Outcome]:
         velocity = self._rng.standard_normal(len(start.z))
         phase = _Phase(start, velocity, velocity @ velocity / 2 - start.log_p)
+        self._left = SETTINGS.most_work * 2**most_doublings + 2 ** (SETTINGS.most_halvings + 2)
         self._energy, tree, sign = phase.energy, _Tree(phase, phase, start, 0.0, velocity), 1
         for depth in range(most_doublings):
             if self._rng.random() < 0.5:
@@ -105,7 +107,7 @@ class Trajectory:
             self._steps += 1
         if not end.energy < math.inf:
             return None
-        if abs(end.energy - self._energy) > SETTINGS.divergence:
+        if abs(end.energy - self._energy) > SETTINGS.divergence or self._left < 0:
             self._diverged = True
             return None
         if not halvings:
@@ -134,7 +136,7 @@ class Trajectory:
         return end, halvings
 
     def _leapfrog(self, start: _Phase, step: float, count: int) -> Asking[_Phase]:
-        at, velocity = start.at, start.velocity
+        at, velocity, self._left = start.at, start.velocity, self._left - count
         for _ in range(count):
             velocity = velocity + step / 2 * at.score
             z = at.z + step * velocity

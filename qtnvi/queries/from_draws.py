@@ -22,6 +22,7 @@ from qtnvi.coordinates import Coordinates, Triangular, Whitening
 from qtnvi.coordinates.triangular import saturate
 from qtnvi.density.branches import of_mixture
 from qtnvi.density.tails import Tails
+from qtnvi.grids.frames import Frames
 from qtnvi.numerics.mixture import Mixture, factor_of
 from qtnvi.numerics.pool import Pool
 from qtnvi.numerics.regression import parameters_of
@@ -30,12 +31,12 @@ from qtnvi.queries.logspline import LogSpline
 from qtnvi.queries.neyman import divergence
 from qtnvi.queries.projection import project, project_products
 from qtnvi.resources import chunks
-from qtnvi.routes.general.from_draws import model_of_draws
 
 
 class Settings(NamedTuple):
     good_enough: float = 7e-4  # nats a variable, within which the first way stands
-    branch_draws: int = 2**14
+    better: float = 0.8  # the share of its error that the second must be under
+    branch_draws: int = 2**16
     accuracy: float = 1e-6  # of a projection on the wires' bases; that of the draws is less
     reach: float = 4.0  # sds, at which a variable saturates in the polynomials
     parents: tuple[int, ...] = (14, 14, 5, 3, 2, 1)  # the leading variables that the monomials of each degree read
@@ -53,13 +54,12 @@ def density_of_draws(draws: np.ndarray) -> Derived:
     """
     given = draws.reshape(-1, draws.shape[2])
     u, tried = given.clip(*Tails.of_draws(given).limits), []
-    fits = (_fit_splines, _fit_mixture)[: u.shape[1]]
-    for fit in fits:
+    for fit in _fit_splines, _fit_branches:
         found, uniforms, parameters = fit(u)
         tried.append((divergence(uniforms.reshape(draws.shape), parameters) + (found.error or 0.0), found))
         if tried[-1][0] < SETTINGS.good_enough * u.shape[1]:
             break
-    error, found = min(tried, key=lambda each: each[0])
+    error, found = tried[-1 if tried[-1][0] < SETTINGS.better * tried[0][0] else 0]
     return replace(found, error=error + float((u != given).any(1).mean()), method=f"from {len(u):,} Sobol points")
 
 
@@ -79,16 +79,31 @@ def _fit_splines(u: np.ndarray) -> tuple[Derived, np.ndarray, float]:
     return found.behind(maps), uniforms, parameters + sum(spline.parameters for spline in splines)
 
 
-def _fit_mixture(u: np.ndarray) -> tuple[Derived, np.ndarray, float]:
+def _fit_branches(u: np.ndarray) -> tuple[Derived, np.ndarray, float]:
     """Return the same for branches. They are fitted to the first draws, which are as even as the whole."""
+    from qtnvi.routes.general.from_draws import model_of_draws
+
     count = min(len(u), SETTINGS.branch_draws)
     pool = Pool(u[:count], np.zeros(count), 0 * u[:count])
     model = model_of_draws(pool, (False, False), Coordinates().bounds(u.shape[1]), np.random.default_rng(0))
     parameters = len(model.mixture) * parameters_of(u.shape[1]) * count / len(u)
-    return (
-        Derived(*of_mixture(model.mixture, model.maps)),
-        _rosenblatt(model.mixture, model.maps.to_wires(u)),
-        parameters,
+    found = (
+        Derived(*of_mixture(model.mixture, model.maps))
+        if u.shape[1] > 1
+        else _on_one_wire(model.mixture).behind(model.maps)
+    )
+    return found, _rosenblatt(model.mixture, model.maps.to_wires(u)), parameters
+
+
+def _on_one_wire(mixture: Mixture) -> Derived:
+    """One variable's own wire gives its far quantiles, and is the same kind of density for every fit."""
+    means, sds = np.array(
+        [(frame.inverse(np.zeros((1, 1)))[0].item(), factor_of(frame).item()) for frame in mixture.frames]
+    ).T
+    centre, width = means[[sds.argmin()]], 2 * sds[[sds.argmin()]]
+    ends = np.arcsinh((np.array([[min(means - 5.5 * sds)], [max(means + 5.5 * sds)]]) - centre) / width)
+    return project(
+        lambda nodes: np.exp(mixture.log_density(nodes[0][:, None])), Frames(centre, width, *ends), SETTINGS.accuracy
     )
 
 

@@ -61,7 +61,7 @@ def test_a_wrong_header_is_refused(saved, change, message):
         ("tree", lambda header: header["maps"].reverse(), "bounds that do not come first"),
         ("tree", lambda header: header["maps"][1]["scale"].update(header["maps"][0]["lower"]), "affine map has no inv"),
         ("tree", lambda header: header["report"].update(reliable="yes"), "'reliable' of its report"),
-        ("tree", lambda header: header.update(wires=[-1] * 4), "basis that it has not listed"),
+        ("tree", lambda header: header.update(wires=[-1] * 4), "a basis or a network that it has not listed"),
         ("own", lambda header: header["bases"][0]["edges"].update(offset=0), "basis 0 is not orthonormal"),
     ],
 )

@@ -38,7 +38,7 @@ def test_cells_are_orthonormal_and_their_fast_tables_match_autograd():
     np.testing.assert_allclose(basis.scaled_tables(z, True)[0], slow, atol=1e-8)
 
 
-@pytest.mark.parametrize("standardize", [None, "full"])
+@pytest.mark.parametrize("standardize", ["diagonal", "full"])
 def test_a_staircase_density_has_the_right_mass_on_each_step(standardize):
     heights, levels = torch.tensor([0.1, 0.5, 0.05, 0.35], dtype=torch.float64), torch.tensor([0.0, 1.0, -1.0, 0.5])
 

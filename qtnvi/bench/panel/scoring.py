@@ -25,7 +25,7 @@ class _OutOfTime(Exception):
 
 
 def row_of(case: Case) -> Row:
-    """Return the route, the verdict, the cost, and for a fit that is marked reliable, its errors."""
+    """Return the route, the verdict, the cost, and the errors of a fit that is marked reliable or has corrected draws."""
     problem = case.build()
     warm_up()
     start = time.process_time()
@@ -36,15 +36,28 @@ def row_of(case: Case) -> Row:
     except qtnvi.QtnviError as error:
         return {"status": "refused", "note": str(error)}
     q, seconds = fits[-1], time.process_time() - start
-    answer = problem.answer() if q.report.reliable else None
+    answer = problem.answer() if q.report.reliable or q.corrected is not None else None
     return {
         "route": " ".join(name for name, _ in itertools.groupby(stage.name for stage in q.report.stages)),
         "reliable": q.report.reliable,
         "evaluations": sum(each.report.evaluations for each in fits),
         "cpu_seconds": seconds,
         "reported_kl": q.report.kl,
-        **({} if answer is None else _errors(q, problem, answer, case.seed)),
+        **({} if q.corrected is None else {"effective_draws": q.corrected.ess}),
+        **(
+            {} if answer is None else _errors(q, problem, answer, case.seed) if q.report.reliable else _table(q, answer)
+        ),
     }
+
+
+def _table(q: qtnvi.Density, answer: Answer) -> Row:
+    """Return the errors of the summary that an unreliable fit makes from its corrected draws."""
+    table, truth = q.summary(), answer.truth
+    errors = np.abs([table["mean"] - truth.mean, table["sd"] - truth.sd]) / truth.unit
+    errors = np.where(np.isfinite([truth.mean, truth.sd]), errors, 0.0)
+    moment, d = np.unravel_index(errors.argmax(), errors.shape)
+    worst = f"corrected {table.columns[moment]} of {q.names[d]}: {table.iloc[d, moment]:.4g}"
+    return {"mean_error": errors[0].max(), "sd_error": errors[1].max(), "worst": worst}
 
 
 def _errors(q: qtnvi.Density, problem: Problem, answer: Answer, seed: int) -> Row:

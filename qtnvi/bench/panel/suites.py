@@ -20,7 +20,7 @@ from qtnvi.errors import MissingExtraError, PathError
 from qtnvi.resources import single_threaded_blas
 from qtnvi.targets.toys import NAMES
 
-SERIES = 8
+SERIES = 9
 """Each series has other random targets. The fit was tuned on those before this one."""
 
 _PANELS_SERIES = 7
@@ -50,6 +50,12 @@ _AWKWARD = """
     stationary_ar2 extreme_values relative_risk vague_change two_changes broken_stick hazard_change three_means_close
     two_components aliased_sinusoid two_sinusoids factor_signs outlier_clusters flip_flop mirror_fix no_gold_standard
     calibration known_total unsaturated_enzyme overlapping_spectra lkj_prior lkj_data_walled
+"""
+
+
+_ORDINARY = """
+    ordered_mixture zero_inflated_counts two_groups orbit rotated_funnel regularised_horseshoe_15
+    regularised_horseshoe_100
 """
 
 
@@ -131,6 +137,14 @@ def _awkward(quick: bool, series: int) -> list[Case]:
     return _with_seeds(cases, 2 if quick else 10)
 
 
+def _general(quick: bool, series: int) -> list[Case]:
+    """Targets for the general route, with time for its chains. The hardest posteriors have one seed."""
+    cases = _with_seeds(_named(problems.ordinary, _ORDINARY.split()[: 4 if quick else None]), 1 if quick else 3)
+    return [
+        replace(case, most_seconds=150.0) for case in cases + _named(problems.posterior, _HARD.split() * (not quick))
+    ]
+
+
 def _chains(quick: bool, series: int) -> list[Case]:
     dims, length, steps = ((5,), 8, 30) if quick else ((5, 10, 20, 100), 50, 300)
     papers = [case for dim in dims for case in _named(problems.synthetic, NAMES, dim)]
@@ -165,7 +179,7 @@ def _dense(quick: bool, series: int) -> list[Case]:
 
 
 SUITES: dict[str, Callable[[bool, int], list[Case]]] = {
-    suite.__name__[1:]: suite for suite in (_panel, _reliability, _awkward, _chains, _graphs, _dense)
+    suite.__name__[1:]: suite for suite in (_panel, _reliability, _awkward, _general, _chains, _graphs, _dense)
 }
 """Each takes whether it is the quick version, and a series of random targets."""
 

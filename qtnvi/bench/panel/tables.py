@@ -14,13 +14,14 @@ POOR_KL = 0.5
 
 _CLOSE = 0.05
 _COSTLIER = 3.0
-OUTCOMES = ("right", "wrong", "unjudged", "unreliable", "unfinished", "refused", "failed")
+OUTCOMES = ("right", "corrected", "wrong", "unjudged", "unreliable", "unfinished", "refused", "failed")
 
 KEY = (
     f"A fit that is marked reliable is wrong if a mean or an sd of it or of a marginal is off by over {WRONG} true "
     f"sds, or is finite where the true one is not, or if its KL is over {POOR_KL}. Else it is right, or unjudged if "
     f"the truth is unknown. It is close if those errors are within {_CLOSE}. A moment that the fit says is not "
-    "determined is excused. An unfinished fit was given up at a limit of CPU time. Errors are the worst of the "
+    "determined is excused. An unreliable fit whose chains passed their checks is corrected if its summary is right, "
+    "and else wrong too. An unfinished fit was given up at a limit of CPU time. Errors are the worst of the "
     "reliable fits, and costs the median."
 )
 
@@ -30,7 +31,9 @@ def outcome(row: Row) -> str:
     if row["status"] != "ok":
         return row["status"] if row["status"] in (*OUTCOMES, "skipped") else "failed"
     if row.get("reliable") != "True":
-        return "unreliable"
+        if not row.get("effective_draws"):
+            return "unreliable"
+        return "unjudged" if not row.get("mean_error") else "corrected" if worst_error(row) <= WRONG else "wrong"
     if not row.get("mean_error"):
         return "unjudged"
     return "right" if worst_error(row) <= WRONG and float(row.get("kl") or 0) <= POOR_KL else "wrong"
@@ -46,7 +49,7 @@ def panel_tables(rows: Sequence[Row]) -> Tables:
     lines = []
     for (name, _), runs in grouped(rows, _line_of).items():
         dims = sorted({int(run["dim"]) for run in runs})
-        judged = [run for run in runs if outcome(run) in ("right", "wrong")]
+        judged = [run for run in runs if outcome(run) in ("right", "corrected", "wrong")]
         counts = ", ".join(f"{count} {kind}" for kind, count in Counter(map(outcome, runs)).items())
         errors = _cell(_over(judged, "kl", max), 2), _cell(max(map(worst_error, judged), default=None), 2)
         size = f"{dims[0]}" if len(dims) == 1 else f"{dims[0]} to {dims[-1]}"

@@ -86,8 +86,9 @@ class Cross(Route):
 
     def __post_init__(self) -> None:
         start = self.start
-        if start is not None and self.options.standardize and start.error < self.options.tolerance:
-            self.view = start.as_view().at(self.view.coordinates)
+        self._source = start if start and self.options.standardize and start.error < self.options.tolerance else None
+        if self._source is not None:
+            self.view = self._source.as_view().at(self.view.coordinates)
 
     def step(self, state: CrossState | None, rng: np.random.Generator) -> Step:
         if state is None:
@@ -115,8 +116,9 @@ class Cross(Route):
     def finish(self, best: Approximation) -> Approximation:
         if best.estimate is None:
             return best
-        if self.start is not None and self.start.error < self.options.tolerance:
-            best = replace(best, least_kl=best.error + self.start.error)
+        if self._source is not None and self._source.estimate is not None:
+            estimate = replace(best.estimate, log_evidence=self._source.estimate.log_evidence)
+            best = replace(best, estimate=estimate, least_kl=best.error + self._source.error)
         if not self.view.has_log_prob:  # the last check cannot see what the integrated score has shown
             best = replace(best, least_kl=best.error)
         if self.options.ansatz is not None or best.error < SETTINGS.exact * self.options.tolerance:

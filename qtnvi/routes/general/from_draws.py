@@ -19,8 +19,10 @@ class Settings(NamedTuple):
     held: int = 5  # one draw in so many chooses the number of branches
     draws_a_parameter: tuple[float, float] = (3.0, 1.0)  # at least: by likelihood, and with log p known
     patience: int = 2  # sizes in a row that gain less than
-    gain: float = 1e-3  # these nats
-    em_steps: int = 30
+    gain: float = 5e-4  # these nats
+    ample: int = 10  # draws a parameter, with which L-BFGS may go all the way to the most likely
+    em_steps: tuple[int, int] = (30, 6)  # alone, and before that
+    most_draws: int = 2**14  # on which the branches are grown
     two_sided: float = 0.95  # as in the route, but no draw shows where q has too much
 
 
@@ -31,15 +33,17 @@ def model_of_draws(pool: Pool, known: tuple[bool, bool], bounds: np.ndarray, rng
     """Return it for draws in their order. `known` says whether the pool's log p, and its scores, mean anything."""
     x, (has_log_p, has_scores) = pool.points, known
     (count, dim), is_held = x.shape, in_runs(len(x), SETTINGS.held)
-    is_small = parameters_of(dim) * count * (dim if has_scores else 1) < growth.SETTINGS.numbers
+    is_small = parameters_of(dim) * count * (dim if has_scores else 1) < 2 * growth.SETTINGS.numbers
 
     def improve(start: Model, more: int, draws: Pool) -> Model:
         counts = np.ones(len(draws))
         model = rewarp(start, draws.points, counts, bounds) if dim**2 * count < 16 * growth.SETTINGS.numbers else start
         z, log_det = model.maps.forward(draws.points)
         found = with_components_at(model.mixture, rng.permutation(z)[:more], 0.5) if more else model.mixture
-        found = expectation_maximisation(found, z, counts, SETTINGS.em_steps)
-        if any(known) and is_small:
+        is_ample = len(z) > SETTINGS.ample * len(found) * parameters_of(dim)
+        steps = SETTINGS.em_steps[is_ample and is_small] if len(z) <= SETTINGS.most_draws else 2
+        found = expectation_maximisation(found, z, counts, steps)
+        if is_small and (any(known) or is_ample):
             log_q, log_p = found.log_density(z), draws.log_p - log_det
             level = log_p + log_sum(log_q - log_p) - np.log(len(z)) if has_log_p else log_q
             scores = draws.through(model.maps).scores if has_scores else None
@@ -48,6 +52,7 @@ def model_of_draws(pool: Pool, known: tuple[bool, bool], bounds: np.ndarray, rng
         return Model(found, model.maps)
 
     most, seen = count / (SETTINGS.draws_a_parameter[any(known)] * parameters_of(dim)), pool.subset(~is_held)
+    seen = seen.subset(np.arange(min(len(seen), SETTINGS.most_draws)))
     first = Whitening(x.mean(0), np.diag(x.std(0))) if dim < count else Affine(x.mean(0), x.std(0))
     best = found = improve(Model(Mixture(np.zeros(1), (first,))), 0, seen)
     height, stalls = _likelihood(best, x[is_held]), 0
@@ -56,7 +61,8 @@ def model_of_draws(pool: Pool, known: tuple[bool, bool], bounds: np.ndarray, rng
         reached = _likelihood(found, x[is_held])
         stalls = 0 if reached > height + SETTINGS.gain else stalls + 1
         best, height = (best, height) if stalls else (found, reached)
-    return improve(best, 0, pool)
+    more = len(best.mixture) // 2 if count > 2 * SETTINGS.most_draws else 0  # so many draws bear more than were grown
+    return improve(best, more, pool)
 
 
 def in_runs(count: int, every: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from qtnvi.routes.general.warp import Model, rewarp
 
 
 class Settings(NamedTuple):
-    most_branches: int = 48
+    most_branches: int = 64
     growth: tuple[float, int] = (0.6, 3)  # new branches: a share of the old ones, and so many more
     draws_a_parameter: float = 1.5  # effective ones, for each nat of error, since a closer fit has less noise
     near: float = 0.15  # nats, within which EM's noise would undo more than its steps gain
@@ -25,7 +25,9 @@ class Settings(NamedTuple):
 SETTINGS = Settings()
 
 
-def refit(model: Model, values: Values, error: float, bounds: np.ndarray, rng: np.random.Generator) -> Model:
+def refit(
+    model: Model, values: Values, error: float, bounds: np.ndarray, rng: np.random.Generator, may_grow: bool = True
+) -> Model:
     """Return a better model for a pool, given about how far off this one is, and the user's bounds."""
     effective, size = values.effective, parameters_of(model.mixture.dim)
     room = effective / (SETTINGS.draws_a_parameter * size * min(max(error, 0.05), 1.0) ** 0.5)
@@ -35,7 +37,7 @@ def refit(model: Model, values: Values, error: float, bounds: np.ndarray, rng: n
     if not is_near and size * count < 8 * SETTINGS.numbers:
         model = rewarp(model, values.points[rows], counts, bounds)
     values = values.through(model.maps)
-    mixture = add_branches(model.mixture, values, int(room), is_near, rng)
+    mixture = add_branches(model.mixture, values, int(room) * may_grow, is_near, rng)
     if not is_near:
         mixture = expectation_maximisation(mixture, values.points[rows], counts, SETTINGS.steps[0])
     if room >= 1 and size * effective < SETTINGS.numbers:

@@ -26,10 +26,11 @@ from qtnvi.numerics.chains import Chains, run_window
 from qtnvi.numerics.mixture import Mixture, Proposal, expectation_maximisation, log_sum
 from qtnvi.numerics.regression import Values, bridge
 from qtnvi.records import Record
-from qtnvi.routes.base import USUAL_GOAL, Progress, Route, Step
+from qtnvi.routes.base import Progress, Route, Step
 from qtnvi.routes.general import growth
 from qtnvi.routes.general.networks import with_networks
 from qtnvi.routes.general.warp import Model
+from qtnvi.routes.scores.route import goal_for
 from qtnvi.targets.view import View
 
 
@@ -43,7 +44,7 @@ class Settings(NamedTuple):
     most_trained: int = 6  # branches
     longer: float = 1.6  # times the chains' length, from one round to the next
     chain_draws: int = 3000  # the most in a fit
-    gain: float = 0.8  # the share of the least error that a round must be under, not to count as a stall
+    gain: float = 0.85  # the share of the least error that a round must be under, not to count as a stall
     patience: tuple[int, int] = (2, 3)  # stalls in a row, for a fair fit and for another
     most_rounds: int = 13
     leverage: tuple[float, float] = (3.0, 10.0)  # sds of a user's variable at which a point counts double, and the most
@@ -125,7 +126,7 @@ class General(Route):
         best, stalls = found, 0
         if state.best is not None:  # its figure rests on fewer points, and these may show what it lacks
             before = self._measure(state.best.state, state.best.coordinates, fresh, rng)
-            saw_more = SETTINGS.gain**3 * before.error > max(state.best.error, SETTINGS.fair / 2)
+            saw_more = before.error / 2 > max(state.best.error, SETTINGS.fair / 2)
             stalls = 0 if found.error < SETTINGS.gain * before.error or saw_more else state.stalls + 1
             best = found if not before.error < found.error else before
         errors, batches = (*state.errors, found.error), _with_batch(state.batches, batch)
@@ -154,7 +155,7 @@ class General(Route):
         """Return the state with the length that the chains are to reach before the next round, or None to end."""
         assert state.best is not None
         error, number, chains = state.best.error, len(state.errors), state.chains
-        if error < USUAL_GOAL * self.options.tolerance:
+        if number > 1 and error < goal_for(sum(len(batch.points) for batch in state.batches)) * self.options.tolerance:
             return None
         is_stalled = state.stalls >= SETTINGS.patience[error > SETTINGS.fair] or number >= SETTINGS.most_rounds
         draws_will_do = error < SETTINGS.fair or (error < SETTINGS.enough_draws and not (state.stalls or is_stalled))
@@ -198,7 +199,10 @@ class General(Route):
         sds = np.nan_to_num(np.abs(x - middle) / (high - low) * 3.3).max(1).clip(max=SETTINGS.leverage[1])
         if state.errors[-1] < growth.SETTINGS.near:
             values = values._replace(log_g=values.log_g - np.log1p((sds / SETTINGS.leverage[0]) ** 2))
-        return growth.refit(state.model, values, state.errors[-1], self._bounds, rng)
+        may_grow = (
+            len(state.errors) > 1 or state.chains is not None
+        )  # one branch for each mode may be all that it takes
+        return growth.refit(state.model, values, state.errors[-1], self._bounds, rng, may_grow)
 
     def _measure(
         self, state: State, coordinates: Coordinates, fresh: Values, rng: np.random.Generator
