@@ -22,6 +22,7 @@ from qtnvi.targets.view import View
 
 class Settings(NamedTuple):
     most_hubs: int = 8
+    few: tuple[int, float] = (6, 0.2)  # hubs, or their share; with more, each variable has a scale, as in a horseshoe
     probes: int = 14  # of four scores each
     reach: float = 0.3  # of a probe, in sds; a short one sees the third derivative alone
     least_gain: float = 0.003  # nats that a hub must take away,
@@ -68,7 +69,9 @@ class Bending(NamedTuple):
 def hierarchy_of(view: View, graph: nx.Graph, gaussians: Sequence[Local], rng: np.random.Generator) -> Hierarchy | None:
     """Return None if no hub is needed, or if the rest stay far from Gaussian."""
     hubs, before, after = more_hubs(view, graph, (), gaussians, rng)
-    straightened = after.joint < SETTINGS.most_left * before.joint
+    straightened = after.joint < SETTINGS.most_left * before.joint and len(hubs) <= max(
+        SETTINGS.few[0], SETTINGS.few[1] * view.dim
+    )
     if not (hubs and straightened and after.whole < SETTINGS.skew_a_variable * (view.dim - len(hubs))):
         return None
     return Hierarchy(hubs, gaussians[0].mean, gaussians[0].precision.diagonal() ** -0.5)

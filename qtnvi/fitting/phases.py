@@ -105,7 +105,9 @@ class Phases:
         is_faulted = fit.best is not None and bool(set(fit.best.findings) - {MissedMass()})
         if rule is None and fit.refusal is not None and (is_faulted or not has_a_fit):
             raise fit.refusal
-        if not fit.survey.searched and (has_a_fit or (rule is not None and rule.is_costly and not fit.searches)):
+        if not fit.survey.searched and (
+            has_a_fit or (rule is not None and rule.is_costly(self._situation(fit)) and not fit.searches)
+        ):
             return replace(fit, phase="search")
         if rule is None:
             return replace(fit, phase="choose refinement", best=fit.best or fit.fallback)
@@ -166,8 +168,8 @@ class Phases:
             fit = replace(fit, survey=replace(fit.survey, hierarchy=None))
         fit = replace(fit.with_result(found), settled=is_condemned or found.error <= rule.enough(now))
         is_better_guide = fit.best is found and len(self.plan) > 1  # who names one route has done any searching
-        if rule.is_general and not found.error < GUIDE_KL:  # its chains began at each mode of an earlier search
-            return replace(fit, survey=replace(fit.survey, searched=True))
+        if rule.is_general and not found.error < GUIDE_KL:  # its chains began at each mode of any earlier search
+            return replace(fit, survey=replace(fit.survey, searched=fit.survey.searched or fit.searches > 0))
         return replace(fit, survey=replace(fit.survey, searched=False)) if is_better_guide else fit
 
     def search(self, fit: FitState) -> FitState:
@@ -177,7 +179,8 @@ class Phases:
         fit = replace(fit, phase="choose", survey=replace(fit.survey, searched=True))
         if allowance is None:
             return fit.with_stages(stage("search", "skipped: too many variables"))
-        survey, lacks = search_modes(self.view, guide, fit.survey, self.options.tolerance, allowance, self.rng)
+        tolerance = max(self.options.tolerance, guide.error if fit.chains and guide.error < GUIDE_KL else 0.0)
+        survey, lacks = search_modes(self.view, guide, fit.survey, tolerance, allowance, self.rng)
         fit = replace(fit, survey=replace(survey, searched=True))
         if not lacks:
             return fit.with_stages(stage("search", "no further modes"))

@@ -14,7 +14,7 @@ import numpy as np
 
 from qtnvi.approximation import GUIDE_KL, Approximation
 from qtnvi.explore.modes import Allowance
-from qtnvi.explore.survey import FEW_VARIABLES, MOST_DENSE, Survey
+from qtnvi.explore.survey import FEW_VARIABLES, MOST_DENSE, Survey, is_forest
 from qtnvi.network.labels import MIXER
 from qtnvi.routes.base import USUAL_GOAL, Options, Route
 from qtnvi.routes.cross.route import Cross
@@ -53,6 +53,7 @@ class Settings(NamedTuple):
     fair_kl: float = 0.12  # the same in nats, on so many variables that the general route would do no better
     clearly_better: float = 0.5  # the share of one route's error that a later one must be under; it suited less
     search: tuple[int, float] = (1000, 0.25)  # for its first round: so many scores, or a share of the fit's cost
+    dearest: int = 8  # evaluations that one of those scores counts for at most, on a few variables
     most_matched: int = 24_000  # evaluations of a fit off grids that count in that share
     wide_search: int = 2**19  # evaluations, if the user asks for that
     census: tuple[int, int] = (60_000, 30_000)  # evaluations. A sparse graph may have countless modes that grids hold.
@@ -111,7 +112,7 @@ class Rule:
     """Rounds before a short cut may be given up."""
     is_short_cut: bool = False
     """Whether it needs only a quick survey, and is given up if it is far off."""
-    is_costly: bool = False
+    is_costly: Callable[[Situation], bool] = lambda now: False
     """Whether it waits for the search, since it would be wasted on one mode of several."""
     is_general: bool = False
     """Whether it takes any survey, ends itself, and measures the best so far again."""
@@ -152,6 +153,12 @@ def _is_first(now: Situation) -> bool:
     return now.start is None or not now.options.is_default
 
 
+def _are_grids_dear(now: Situation) -> bool:
+    """A table of three variables takes several times what the general route does for a few."""
+    is_few = now.options.is_default and 2 < now.view.dim <= SETTINGS.most_general // 2
+    return is_few and now.view.factors is None and not is_forest(now.survey.graph)
+
+
 def _hubs_suit(now: Situation) -> bool:
     hierarchy = now.survey.hierarchy
     return hierarchy is not None and len(now.survey.modes) <= hierarchy.modes and now.options.ansatz is None
@@ -175,7 +182,7 @@ def _scores_suit(now: Situation) -> bool:
         return False
     if view.dim == 2 and now.options.is_default:  # one table holds them, and it takes jumps too
         return survey.fisher < math.inf
-    return survey.fisher < SETTINGS.near_gaussian or not survey.suits_grids
+    return survey.fisher < SETTINGS.near_gaussian or not survey.suits_grids or _are_grids_dear(now)
 
 
 def _scores_goal(now: Situation, effort: Effort) -> float:
@@ -208,7 +215,7 @@ def _elimination_suits_best(now: Situation) -> bool:
     is_mixture = len(modes) > 1 and edges > max(mode.edges for mode in modes)
     is_tight = max((mode.sd / mode.conditional_sd).max() for mode in modes) > SETTINGS.tight
     is_unsuited = is_complete or is_mixture or (is_tight and not now.options.standardize)
-    return _is_first(now) and not is_unsuited and _elimination_suits(now)
+    return _is_first(now) and not (is_unsuited or _are_grids_dear(now)) and _elimination_suits(now)
 
 
 def splits(now: Situation) -> bool:
@@ -255,11 +262,11 @@ PLAN = [
         General,
         _general_suits,
         enough=lambda now: math.inf if now.options.is_default else -math.inf,
-        is_costly=True,
+        is_costly=lambda now: now.view.dim > SETTINGS.most_general,
         is_general=True,
     ),
-    Rule(Cross, _cross_suits, _cross_goal, patience=_cross_patience, is_costly=True),
-    Rule(Elimination, lambda now: not now.options.is_default and _elimination_suits(now), is_costly=True),
+    Rule(Cross, _cross_suits, _cross_goal, patience=_cross_patience, is_costly=lambda now: True),
+    Rule(Elimination, lambda now: not now.options.is_default and _elimination_suits(now), is_costly=lambda now: True),
 ]
 
 
@@ -280,13 +287,16 @@ REFINEMENTS = [
 def only(route: type[Route]) -> list[Rule]:
     """Return a plan of one route, which is tried whatever the survey."""
     rule = next(rule for rule in PLAN if rule.route is route)
-    return [replace(rule, suits=lambda now: True, is_costly=False)]
+    return [replace(rule, suits=lambda now: True, is_costly=lambda now: False)]
 
 
 def search_allowance(now: Situation, spent: int) -> Allowance | None:
     """Return what the search may take after a fit has `spent` so much. None if even the least is too much."""
     view, survey, (least, share) = now.view, now.survey, SETTINGS.search
-    least, most = least * view.score_cost, SETTINGS.most_searched / view.dim
+    least, most = (
+        least * (view.score_cost if view.dim > SETTINGS.most_general else min(view.score_cost, SETTINGS.dearest)),
+        SETTINGS.most_searched / view.dim,
+    )
     if least > most and survey.hierarchy is None:
         return None
     is_small = view.dim <= FEW_VARIABLES

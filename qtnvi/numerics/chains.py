@@ -32,6 +32,7 @@ class Settings(NamedTuple):
     most_kept: int = 640  # states of each; past it every other one goes, which at such lengths loses little
     stranded: float = 6.0  # sds of log p, by which a chain in its warm-up may lie below the middle one
     jumps: tuple[int, float] = (2, 0.08)  # they are offered after so many transitions, while this share is taken
+    better: float = 0.7  # the share of the plain misfit that other coordinates must be under, since they take time
     r_hat: float = 1.05
     divergent: float = 0.002  # the share of the transitions that may diverge, although their steps were subdivided
 
@@ -174,7 +175,9 @@ def _retune(chains: Chains, frames: Sequence[Coordinates], has_scores: bool) -> 
         mapped = pool.through(maps)
         if mapped.usable.all() and (np.abs(mapped.points) < OVERFLOW).all():
             options.append((*learn_metric(mapped, has_scores), maps))
-    metric, _, maps = min(options, key=lambda option: np.nan_to_num(option[1], nan=np.inf))
+    metric, _, maps = min(
+        options, key=lambda option: np.nan_to_num(option[1], nan=np.inf) / (SETTINGS.better if option[2].maps else 1)
+    )
     return replace(chains, maps=maps, metric=metric, tuned_at=chains.length)
 
 

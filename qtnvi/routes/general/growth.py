@@ -11,7 +11,7 @@ from qtnvi.routes.general.warp import Model, rewarp
 
 
 class Settings(NamedTuple):
-    most_branches: int = 64
+    most_branches: int = 48
     growth: tuple[float, int] = (0.6, 3)  # new branches: a share of the old ones, and so many more
     draws_a_parameter: float = 1.5  # effective ones, for each nat of error, since a closer fit has less noise
     near: float = 0.15  # nats, within which EM's noise would undo more than its steps gain

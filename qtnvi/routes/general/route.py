@@ -37,6 +37,7 @@ from qtnvi.targets.view import View
 class Settings(NamedTuple):
     draws: tuple[int, int] = (800, 5000)  # in the first round, and the most
     growth: float = 1.35  # of those from round to round
+    reach: float = 1.0  # times the branches' own, by which draws may pass them, since a model may be slow far out
     useless: float = 2.5  # nats, past which they only measure the fit, and a quarter as many do
     enough_draws: float = 1.2  # nats, under which no chain is run while each round gains
     fair: float = 0.06  # nats under which none is ever run
@@ -57,13 +58,15 @@ class Batch(Record):
     """Draws from a proposal, with log p at them."""
 
     proposal: Proposal
+    count: int
+    """With those that were too far out to ask."""
     points: np.ndarray
     log_p: np.ndarray
     log_g: np.ndarray
     """The intensity there of all the batches so far."""
 
     def intensity(self, x: np.ndarray) -> np.ndarray:
-        return math.log(len(self.points)) + self.proposal.log_density(x)
+        return math.log(self.count) + self.proposal.log_density(x)
 
 
 class GeneralState(Record):
@@ -95,11 +98,14 @@ class General(Route):
     def _with_pool(self, model: Model, error: float, rng: np.random.Generator) -> Model:
         """Fit it to the points that a special route paid for, which were drawn about as its own proposal's would be."""
         pool = self.survey.pool
-        if pool is None or not self.view.has_log_prob or len(pool) < SETTINGS.draws[0]:
+        if pool is None or not self.view.has_log_prob:
             return model
         with np.errstate(all="ignore"):
-            pool = pool.subset(pool.usable)
-            log_g = math.log(len(pool)) + model.proposal.log_density(pool.points)
+            proposal, log_g = model.proposal, model.proposal.log_density(pool.points)
+            is_near = pool.usable & (log_g > proposal.log_density(proposal.draw(SETTINGS.draws[0], rng)).min())
+            if is_near.sum() < SETTINGS.draws[0]:  # the others are on the way of a climb
+                return model
+            pool, log_g = pool.subset(is_near), log_g[is_near] + math.log(is_near.sum())
             values = growth.temper(Values(pool.points, pool.log_p - log_sum(pool.log_p - log_g), log_g), len(pool) / 10)
             return growth.refit(model, values, max(error, growth.SETTINGS.near), self._bounds, rng)
 
@@ -169,14 +175,16 @@ class General(Route):
         count = min(SETTINGS.draws[0] * SETTINGS.growth ** len(errors), SETTINGS.draws[1])
         if self.view.dim > FEW_VARIABLES if not errors else errors[-1] > SETTINGS.useless:
             count = SETTINGS.draws[0] / (1 if self.view.dim <= FEW_VARIABLES else 4)
-        points = proposal.draw(int(np.clip(self.view.oracle.affordable() / 2, 50, count)), rng)
-        log_p = self._valued.log_prob(points)
-        return Batch(
-            proposal,
-            points,
-            np.where(log_p < np.inf, log_p, -np.inf),
-            math.log(len(points)) + proposal.log_density(points),
-        )
+        count = int(np.clip(self.view.oracle.affordable() / 2, 50, count))
+        points, own = proposal.draw(count, rng), proposal.maps.to_user(proposal.mixture.draw(SETTINGS.draws[0], rng))
+        low, centre, high = np.quantile(own, [0.0, 0.5, 1.0], axis=0)
+        points = points[
+            ((low - SETTINGS.reach * (centre - low) < points) & (points < high + SETTINGS.reach * (high - centre))).all(
+                1
+            )
+        ]
+        log_p, log_g = self._valued.log_prob(points), math.log(count) + proposal.log_density(points)
+        return Batch(proposal, count, points, np.where(log_p < np.inf, log_p, -np.inf), log_g)
 
     def _values(self, batches: list[Batch], chains: Chains | None, first: int, last: int) -> Values:
         """Return some batches, and the chains' draws between two lengths, weighted by the balance heuristic."""
