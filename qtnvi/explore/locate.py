@@ -26,7 +26,7 @@ from qtnvi.explore.thorough import thorough_survey
 from qtnvi.explore.trail import Trail
 from qtnvi.numerics.chains import SETTINGS as CHAINS
 from qtnvi.numerics.chains import run_window
-from qtnvi.numerics.gaussians import bam
+from qtnvi.numerics.gaussians import bam, match_points
 from qtnvi.numerics.online_newton import online_newton
 from qtnvi.numerics.sparse import Pattern
 from qtnvi.targets.agreement import require_agreement
@@ -91,8 +91,10 @@ def gaussian_at(view: View, mode: Mode, rng: np.random.Generator, starts: int = 
         while chains is not None and chains.length < CHAINS.warm_up[0]:
             chains = run_window(chains, view, (), rng)
         if chains is not None and chains.metric is not None:
-            metric = chains.metric
-            return Whitening(metric.centre, (metric.place(np.eye(view.dim)) - metric.centre).T), np.inf
+            metric, visited = chains.metric, chains.between(chains.length / 3, np.inf)
+            rough = Whitening(metric.centre, (metric.place(np.eye(view.dim)) - metric.centre).T)
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return match_points(visited, rough, trust=10.0) if view.has_cheap_score else rough, np.inf
     return Whitening(mode.centre, np.diag(mode.conditional_sd)), np.inf
 
 

@@ -60,3 +60,22 @@ class Budget:
     def stop(self, spent: Exception) -> Stop:
         """Return the stop reason for what the oracle raised."""
         return EvaluationLimit(self.evaluations) if isinstance(spent, OutOfEvaluations) else TimeLimit(self.seconds)
+
+
+class AllowanceSpent(Exception):
+    """A part of the fit has taken all that the policy gave it. The user's own budget has more."""
+
+
+@contextlib.contextmanager
+def within(oracle: Oracle, evaluations: float) -> Iterator[None]:
+    """Allow only so many more, for a while."""
+    whole = oracle.limit
+    oracle.limit = Limit(min(oracle.evaluations + evaluations, whole.evaluations), whole.deadline)
+    try:
+        yield
+    except OutOfEvaluations:
+        if oracle.limit.evaluations < whole.evaluations:
+            raise AllowanceSpent from None
+        raise
+    finally:
+        oracle.limit = whole

@@ -22,7 +22,10 @@ class _PartOracle:
     """The fit's own oracle, with log r_m added to its answers."""
 
     def __init__(self, view: View, whole: Mixture, own: Mixture) -> None:
-        self._view, self._whole, self._own = view, whole, own
+        vars(self).update(_view=view, _whole=whole, _own=own)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        setattr(self._view.oracle, name, value)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._view.oracle, name)

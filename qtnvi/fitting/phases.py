@@ -26,6 +26,7 @@ from qtnvi.explore.modes import search_modes
 from qtnvi.explore.survey import Mode, Survey
 from qtnvi.explore.trail import Trail
 from qtnvi.fitting import charting, policy
+from qtnvi.fitting.budget import AllowanceSpent, within
 from qtnvi.fitting.earlier import adopt
 from qtnvi.fitting.parts import join_parts, part_of
 from qtnvi.fitting.policy import Rule, Situation
@@ -137,7 +138,11 @@ class Phases:
         assert fit.attempt is not None
         rule, attempt, before = self._rule(fit), fit.attempt, self.view.oracle.evaluations
         try:
-            fit, step = self._step(fit)
+            with within(self.view.oracle, rule.allowance(self._situation(fit)) - attempt.evaluations):
+                fit, step = self._step(fit)
+        except AllowanceSpent:
+            step = Step(None, None, (stage("project", "broken off, since it took too many evaluations"),))
+            fit = fit.with_stages(*step.stages)
         except ImproperError as refusal:  # grids also run away when the graph lacks an edge that shows only afar
             return replace(fit.with_result(None), refusal=refusal)
         found = step.approximation

@@ -33,6 +33,7 @@ from qtnvi.targets.view import View
 class Settings(NamedTuple):
     near_gaussian: float = 0.5  # the Fisher divergence from one, under which scores go before grids with loops
     most_general: int = 12  # variables, up to which the general route is usually within the tolerance
+    longest_try: int = 200_000  # evaluations for each variable, at which any special route is broken off
     most_crossed: int = 3  # variables, up to which a cross on the target is about as cheap
     bounded: int = 40_000  # evaluations, after which a special route on so few variables takes no further round
     most_parts: int = 8  # modes that are each fitted by a special route
@@ -44,7 +45,7 @@ class Settings(NamedTuple):
     # A short cut ends if its fourth round is so many nats off: for each variable, at least, and at most. The limit
     # halves with each round, from the second on.
     hopeless: tuple[float, float, float] = (0.05, 0.25, 0.8)
-    refuted: float = 2.5  # nats, past which the hubs are no guide to a search either
+    refuted: float = 1.5  # nats, past which the hubs are no guide to a search either
     goal: float = 0.4  # the share of the tolerance at which a route ends whose estimate errs low
     cheap: tuple[int, int] = (100_000, 1_000_000)  # evaluations of a cross, by default and if the rest were ruled out
     far_past: float = 3e-5  # the share of the tolerance to which it goes on for so long, since the tails need more
@@ -121,6 +122,10 @@ class Rule:
     def name(self) -> str:
         return getattr(self.route, "func", self.route).__qualname__
 
+    def allowance(self, now: Situation) -> float:
+        """Return the evaluations at which the route is broken off, even within a round."""
+        return SETTINGS.longest_try * now.view.dim if now.options.is_default and not self.is_general else math.inf
+
     def is_over(self, now: Situation, effort: Effort, error: float, stalls: int) -> bool:
         """Return whether to leave the route after a round, given its least error."""
         if self.is_general:
@@ -154,9 +159,14 @@ def _is_first(now: Situation) -> bool:
 
 
 def _are_grids_dear(now: Situation) -> bool:
-    """A table of three variables takes several times what the general route does for a few."""
-    is_few = now.options.is_default and 2 < now.view.dim <= SETTINGS.most_general // 2
-    return is_few and now.view.factors is None and not is_forest(now.survey.graph)
+    """A table of three variables takes several times what the general route does for a few.
+
+    With a score alone each entry takes an integral, and there is no route for hubs to spare tables that carry them.
+    """
+    view, survey = now.view, now.survey
+    is_few = 2 < view.dim <= SETTINGS.most_general // (2 if view.has_log_prob else 1)
+    is_dear = is_few or (bool(survey.hubs) and not view.has_log_prob)
+    return is_dear and now.options.is_default and view.factors is None and not is_forest(survey.graph)
 
 
 def _hubs_suit(now: Situation) -> bool:

@@ -17,7 +17,8 @@ from qtnvi.routes.scores.transport import Transport
 
 
 class Settings(NamedTuple):
-    size: int = 2  # the round of the route `Scores` whose bases and bonds they have
+    size: int = 4  # the round of the route `Scores` whose bases and bonds they have
+    steps: int = 50
     least_share: float = 0.05  # of a draw, for a branch to be trained on it
     fewest_draws: int = 200
 
@@ -39,6 +40,6 @@ def with_networks(model: Model, draws: Pool, outer: Coordinates, rng: np.random.
         part = Pool(pool.points, pool.log_p + own[0] - whole[0], pool.scores + own[1] - whole[1]).subset(rows)
         gaussian = Transport.gaussian(Whitening(frame.inverse(np.zeros((1, mixture.dim)))[0][0], factor_of(frame)))
         start = idle(gaussian, None, Options(ansatz=Chain()), SETTINGS.size)
-        trained = train_network(start, part, np.sqrt(shares[rows]), True, rng)[0]
+        trained = train_network(start, part, np.sqrt(shares[rows]), True, rng, SETTINGS.steps)[0]
         parts.append((trained.state, trained.maps))
     return join_branches(mixture.log_weights, parts, outer.then(*model.maps.maps))

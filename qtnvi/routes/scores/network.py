@@ -67,7 +67,12 @@ def idle(transport: Transport, points: np.ndarray | None, options: Options, numb
 
 
 def train_network(
-    start: Model, pool: Pool, weights: np.ndarray, has_log_prob: bool, rng: np.random.Generator
+    start: Model,
+    pool: Pool,
+    weights: np.ndarray,
+    has_log_prob: bool,
+    rng: np.random.Generator,
+    steps: int = SETTINGS.steps,
 ) -> tuple[Model, tuple[float, ...]]:
     """Return an idle circuit after some steps of L-BFGS on the Stiefel manifold, and the loss at each."""
     network, bases, dim = start.state.circuit.network, start.state.bases, start.state.dim
@@ -80,7 +85,7 @@ def train_network(
     loss = pooled_loss(state, answers.subset(near), weights[rows][near] ** 2, has_log_prob)
     optimizer = StiefelOptimizer(state.circuit, loss)
     at, losses = optimizer.init(), []
-    for _ in range(SETTINGS.steps):
+    for _ in range(steps):
         moved, network = optimizer.step(at)
         if moved is None:
             break
