@@ -7,6 +7,7 @@ from scipy.special import expit
 
 import qtnvi
 from qtnvi.bench.graph_models import Known
+from qtnvi.targets.target import Limits
 
 
 def ordered_mixture() -> qtnvi.Target:
@@ -118,5 +119,5 @@ def orbit() -> qtnvi.Target:
             -((y - velocities(x)) ** 2 / variance + np.log(variance)).sum(1) / 2 - (x[:, 5] ** 2 + x[:, 6] ** 2) / 200
         )
 
-    bounds = {0: (28, 34), 1: (0, 100), 2: (0, 0.9), 3: (-2, 4), 4: (-2.5, 3.5), 6: (0, None)}
+    bounds: Limits = {0: (28, 34), 1: (0, 100), 2: (0, 0.9), 3: (-2, 4), 4: (-2.5, 3.5), 6: (0, None)}
     return qtnvi.Target(log_prob, dim=7, bounds=bounds, backend="numpy")

@@ -26,7 +26,7 @@ class Subject:
     tail_draws: TailDraws | None = None
     """Any that the target has been asked about already, and that played no part in choosing the fit."""
     has_chains: bool = False
-    """Whether Markov chains began at every mode of the survey. Their own checks then tell whether they hold them all."""
+    """Whether Markov chains began at every mode of the survey. Their own checks tell whether they hold them all."""
 
     def allowance(self, share: float, least: int, of_budget: float) -> float:
         """Return what a check may spend: a share of the cost or `least`, within a share of the budget left."""

@@ -1,4 +1,4 @@
-"""A check for polynomial tails. Their mass can lie thousands of sds out, beyond any draw or walk from one."""
+"""A check for polynomial tails. Their mass can lie thousands of sds out, beyond any draw or chain."""
 
 from dataclasses import replace
 from typing import NamedTuple

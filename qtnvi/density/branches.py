@@ -59,12 +59,12 @@ class Branches(State):
         return Mixture(self.log_weights, linear) if len(linear) == len(self.states) else None
 
     @cached_property
-    def bases(self) -> tuple[Basis, ...]:  # type: ignore[override]
+    def bases(self) -> tuple[Basis, ...]:
         """Each branch has its own. These only stand for the sizes of the circuit's wires."""
         return tuple(Hermite(max(state.bases[d].size for state in self.states)) for d in range(self.dim))
 
     @cached_property
-    def circuit(self) -> Circuit:  # type: ignore[override]
+    def circuit(self) -> Circuit:
         """One chain, whose bonds are the direct sums of the branches'. Its first site has the ancilla."""
         spare = max(sum(site.variable is None for site in state.sites) for state in self.states)
         order = [site.variable for site in self.states[0].sites if site.variable is not None]

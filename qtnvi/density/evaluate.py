@@ -86,10 +86,10 @@ def log_density_and_score(state: State, z: np.ndarray) -> tuple[np.ndarray, np.n
         if state.mixture is not None:
             return state.mixture.log_density_and_score(z)
         parts = [[each.numpy() for each in log_prob_and_score(own, maps, as_tensor(z))] for _, own, maps in state]
-        terms, scores = map(np.array, zip(*parts, strict=True))
+        terms, own_scores = map(np.array, zip(*parts, strict=True))
         total = log_sum(terms + state.log_weights[:, None])
         shares = np.exp(terms + state.log_weights[:, None] - total)[..., None]
-        return total, np.where(shares > 0, shares * np.nan_to_num(scores), 0.0).sum(0)
+        return total, np.where(shares > 0, shares * np.nan_to_num(own_scores), 0.0).sum(0)
     if state.traced_size <= _MOST_AMPLITUDES_SWEPT:
         return sweep(state, z, with_score=True)
     points = as_tensor(z)

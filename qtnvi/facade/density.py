@@ -87,10 +87,10 @@ class Density(Summaries, Inspectable):
     def corrected(self) -> WeightedDraws | None:
         """The draws of the fit's Markov chains, if it ran any and they passed their checks, as from `importance`.
 
-        They stand for the target even if the density does not. A marginal keeps its columns, and a conditional has none.
+        They stand for the target even if the density does not. A marginal keeps its columns; a conditional has none.
         """
         pareto_k = np.nan if self._report.pareto_k is None else self._report.pareto_k
-        return self._sample and weighted_draws(self._sample, pareto_k, self._report.evaluations)
+        return None if self._sample is None else weighted_draws(self._sample, pareto_k, self._report.evaluations)
 
     @known_options
     def log_prob(self, x: Any) -> Any:

@@ -13,7 +13,7 @@ from qtnvi.targets.oracle import Limit, Oracle, OutOfEvaluations
 
 class Settings(NamedTuple):
     reserve: float = 0.3  # the share of a budget that is kept for the last search and the checks
-    most_reserved: int = 16_000  # evaluations, which is what those take in full, but for the screen and the walk
+    most_reserved: int = 16_000  # evaluations, which is what those take in full, but for the screen and the chains
     after_ctrl_c: float = 1.0  # seconds for the checks, since the user is waiting
 
 

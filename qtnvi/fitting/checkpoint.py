@@ -49,7 +49,7 @@ class Checkpoint:
         self._on_disk = self._failing = False
 
     def open(self) -> tuple[Parts, Sample | None] | None:
-        """Read what an earlier run left, and return its fit and any corrected draws if it finished. Any other file is refused."""
+        """Read what an earlier run left, and return its result if it finished. Any other file is refused."""
         if not self._path.exists() or (self._path.is_file() and not self._path.stat().st_size):
             if not self._path.resolve().parent.is_dir():
                 raise PathError(f"cannot write {self._path}: its folder does not exist")

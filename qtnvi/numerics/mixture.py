@@ -39,7 +39,7 @@ class Mixture(Record):
         """Normalise the weights, and drop any that are next to nothing."""
         logs = log_softmax(log_weights)
         kept = np.flatnonzero(logs > math.log(SETTINGS.lightest))
-        return cls(log_softmax(logs[kept]), tuple(frames[k] for k in kept))
+        return cls(log_softmax(logs[kept]), tuple(frames[k] for k in kept.tolist()))
 
     @property
     def dim(self) -> int:

@@ -72,7 +72,7 @@ class Trajectory:
 
     def run(self, start: Position, most_doublings: int) -> Asking[Outcome]:
         velocity = self._rng.standard_normal(len(start.z))
-        phase = _Phase(start, velocity, velocity @ velocity / 2 - start.log_p)
+        phase = _Phase(start, velocity, float(velocity @ velocity) / 2 - start.log_p)
         self._left = SETTINGS.most_work * 2**most_doublings + 2 ** (SETTINGS.most_halvings + 2)
         self._energy, tree, sign = phase.energy, _Tree(phase, phase, start, 0.0, velocity), 1
         for depth in range(most_doublings):

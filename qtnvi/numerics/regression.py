@@ -129,7 +129,7 @@ class _Family:
         means = np.array([frame.inverse(np.zeros((1, dim)))[0][0] for frame in start.frames])
         factors, centre = np.array([factor_of(frame) for frame in start.frames]), shares @ means
         spread = np.concatenate([factors.mT, (means - centre)[:, None]], 1) * np.sqrt(shares)[:, None, None]
-        self.whitening = Whitening(centre, np.linalg.qr(spread.reshape(-1, dim), mode="r").T)
+        self.whitening = Whitening(centre, np.linalg.qr(spread.reshape(-1, dim)).R.T)
         self.upper, self._lower = np.triu_indices(dim + 1), np.tril_indices(dim + 1)
         self.units = np.maximum(shares, SETTINGS.lightest)[:, None] ** -0.5
         self._start, self._means, self._factors = start, means, factors

@@ -25,7 +25,7 @@ class _OutOfTime(Exception):
 
 
 def row_of(case: Case) -> Row:
-    """Return the route, the verdict, the cost, and the errors of a fit that is marked reliable or has corrected draws."""
+    """Return the route, the verdict, the cost, and the errors of a reliable fit or of corrected draws."""
     problem = case.build()
     warm_up()
     start = time.process_time()

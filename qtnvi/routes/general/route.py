@@ -243,7 +243,7 @@ class General(Route):
     @cached_property
     def _guide(self) -> sampler.Guide | None:
         start = self.start
-        return start and sampler.Guide(start.state, start.coordinates.after(self.view.coordinates))
+        return None if start is None else sampler.Guide(start.state, start.coordinates.after(self.view.coordinates))
 
     @cached_property
     def _valued(self) -> View:

@@ -1,4 +1,4 @@
-"""One mode's part of the amplitude, r_m sqrt(p), by a cross on a grid of its own.
+"""One mode's part of the hubs' amplitude, r_m sqrt(p), by a cross on a grid of its own.
 
 The r_m are the modes' responsibilities under a Gaussian mixture. They add up to 1, so the parts add up to sqrt(p)
 however rough that mixture is: a partition of unity (Babuška and Melenk, 1997).
