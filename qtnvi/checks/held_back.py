@@ -21,6 +21,9 @@ class Settings(NamedTuple):
     neighbours: int = 8
     most_draws: tuple[int, int] = (2000, 8000)  # of those held back, and of the others
     bins: int = 10
+    sides: int = 6  # of the table of a pair
+    most_paired: int = 200  # variables
+    spread: tuple[float, float] = (0.15, 3.0)  # by which an sd may be off: a share, and so many over sqrt(n) more
     widest_gap: float = 30.0  # nats that one draw counts for
 
 
@@ -43,6 +46,7 @@ def kl_on_held_back(
         _by_heights(at_own, at_held),
         overfit - noise,
     ]
+    found.append(_by_pairs(own, np.vstack([seen, held])))
     if log_p is not None:
         gaps = log_p - at_held
         gaps = (gaps - np.median(gaps)).clip(-SETTINGS.widest_gap, SETTINGS.widest_gap)
@@ -66,3 +70,23 @@ def _by_heights(of_q: np.ndarray, of_p: np.ndarray) -> float:
     edges = np.quantile(of_q, np.arange(1, SETTINGS.bins) / SETTINGS.bins)
     shares = np.bincount(np.searchsorted(edges, of_p), minlength=SETTINGS.bins) / len(of_p)
     return float(xlogy(shares, SETTINGS.bins * shares).sum() - (SETTINGS.bins - 1) / (2 * len(of_p)))
+
+
+def _by_pairs(of_q: np.ndarray, of_p: np.ndarray) -> float:
+    """Return the largest KL between the tables of two variables, less its noise. So few cells cannot be overfitted."""
+    sides, dim = SETTINGS.sides, min(of_p.shape[1], SETTINGS.most_paired)
+    edges, tables = np.quantile(of_p[:, :dim], np.arange(1, sides) / sides, axis=0), []
+    for x in of_p, of_q:
+        cells = (
+            ((x[:, None, :dim] > edges).sum(1)[..., None] == np.arange(sides)).reshape(len(x), -1).astype(np.float32)
+        )
+        tables.append((cells.T @ cells + 0.5).reshape(dim, sides, dim, sides) / (len(x) + sides**2 / 2))
+    return float((tables[0] * np.log(tables[0] / tables[1])).sum((1, 3)).max() - 2 * sides**2 / len(of_q))
+
+
+def wrong_spreads(of_q: np.ndarray, of_p: np.ndarray) -> np.ndarray:
+    """Return by how many sds each variable's sd is off, or 0 if noise would explain it. Strays count as nearer."""
+    low, high = np.quantile(of_p, [0.002, 0.998], axis=0)
+    own, theirs = (x.clip(2 * low - high, 2 * high - low).std(0) for x in (of_q, of_p))
+    errors = np.abs(own / theirs - 1)
+    return np.where(errors > SETTINGS.spread[0] + SETTINGS.spread[1] / math.sqrt(len(of_p)), errors, 0.0)

@@ -26,6 +26,8 @@ class Settings(NamedTuple):
 
 SETTINGS = Settings()
 
+FAILED = "none, since the chains failed their checks"
+
 
 class Guide(NamedTuple):
     """A fit as a source of jumps. `maps` lead from the chains' own coordinates to its wires."""
@@ -77,4 +79,6 @@ def stand_for_target(chains: Chains) -> bool:
 
 def describe(chains: Chains) -> str:
     """Return for a report whether they stand for the target."""
-    return f"{'in q.corrected' if stand_for_target(chains) else 'none, since the chains failed their checks'}; {chains}"
+    if stand_for_target(chains):
+        return f"in q.corrected; {chains}"
+    return f"{'none, since the chains were cut short' if goes_on(chains) else FAILED}; {chains}"

@@ -1,5 +1,6 @@
 """What a fit says about itself."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, get_args, get_origin
@@ -77,7 +78,7 @@ class Report:
         """Return the headline figures as labelled text."""
         figures: dict[str, tuple[object, str]] = {
             "estimated KL": (self.kl, ".2g"),
-            "Fisher divergence": (self.fisher, ".3g"),
+            "Fisher divergence": (None if math.isnan(self.fisher) else self.fisher, ".3g"),
             "ELBO": (self.elbo, ".4f"),
             "log evidence": (self.log_evidence, ".4f"),
             "Pareto k": (self.pareto_k, ".2f"),

@@ -333,7 +333,7 @@ class Density(Summaries, Inspectable):
             tuple(name for name, is_off in zip(variables.names, flags, strict=True) if is_off or name in names)
             for flags, names in zip(strayed, map(set, known), strict=True)
         )
-        stages = (*self._report.stages, stage)
+        stages = (*(each for each in self._report.stages if not (given and each.name == "corrected")), stage)
         report = replace(self._report, stages=stages, undetermined_means=means, undetermined_sds=sds)
         ancestors = tuple(each.restrict(kept, given) for each in self._ancestors)
         sample = None if given or self._sample is None else replace(self._sample, x=self._sample.x[:, kept])

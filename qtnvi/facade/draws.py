@@ -4,7 +4,7 @@ import itertools
 import math
 import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,12 +12,14 @@ import numpy as np
 from quimb.tensor import TensorNetwork
 
 from qtnvi.ansatz.base import Ansatz
+from qtnvi.approximation import Finding
 from qtnvi.checks import verdict
-from qtnvi.checks.held_back import kl_on_held_back
+from qtnvi.checks.held_back import kl_on_held_back, wrong_spreads
+from qtnvi.checks.moments import WrongMoments
 from qtnvi.coordinates import Coordinates
 from qtnvi.correction.sampler import Guide
 from qtnvi.density.branches import describe, of_mixture
-from qtnvi.density.report import Report, Stage
+from qtnvi.density.report import Report, Stage, list_names
 from qtnvi.errors import FitWarning, InputError, known_options
 from qtnvi.facade.density import Density
 from qtnvi.facade.fit import fit
@@ -28,7 +30,7 @@ from qtnvi.routes.general.from_draws import in_runs, model_of_draws
 from qtnvi.targets.target import Limits, Target, parse_bounds
 from qtnvi.variables import Seed, Variables, generator
 
-_FEWEST = 100
+_FEWEST, _OWN_DRAWS = 100, 8000
 _HELD = 6
 """One draw in so many is held back."""
 
@@ -49,8 +51,8 @@ def fit_draws(
     stand for their model.
 
     Args:
-        draws: An array (n, dim) or (chains, n, dim), a data frame, or an ArviZ tree, whose `posterior` is taken.
-        names: The variables' names. From a frame or a tree, these are the columns or variables to keep.
+        draws: An array (n, dim) or (chains, n, dim), a data frame, a dict of arrays (n, ...), or an ArviZ tree.
+        names: The variables' names. From a frame, a dict or a tree, these are the columns or variables to keep.
         bounds: `(lower, upper)` for some variables, as for `Target`. Draws do not show where their support ends.
         log_prob: The log density of these same variables at each draw, up to a constant. It makes the fit far closer.
         score: Its gradient at each draw, with a column for each variable.
@@ -86,24 +88,32 @@ def fit_draws(
             report = replace(report, topology=q.report.topology, stages=(*stages, shaped))
         guide = Guide(q._state, q._coordinates.after(opening))
         kl = kl_on_held_back(guide, seen.points, held.points, None if log_prob is None else held.log_p, rng)
-    problems = () if kl < verdict.SETTINGS.poor_kl else (str(verdict.Far(kl)),)
+        errors = wrong_spreads(guide.draw(_OWN_DRAWS, rng), pool.points)
+    findings: list[Finding] = [] if kl < verdict.SETTINGS.poor_kl else [verdict.Far(kl)]
+    if errors.any():
+        findings.append(WrongMoments(list_names(list(itertools.compress(q.names, errors))), errors.max()))
+    problems = tuple(map(str, findings))
     check = Stage("check", time.perf_counter() - began - report.seconds, f"on {len(held):,} other draws", kl=kl)
     q._report = replace(report, reliable=not problems, problems=problems, kl=kl, stages=(*report.stages, check))
     if problems:
         remedy = "Give more draws, fewer variables, their bounds, or log_prob and score"
-        warnings.warn(f"this fit is not reliable: {problems[0]}. {remedy}", FitWarning, stacklevel=3)
+        warnings.warn(f"this fit is not reliable: {'; '.join(problems)}. {remedy}", FitWarning, stacklevel=3)
     return q
 
 
 def _table(draws: Any, names: Iterable[str] | None) -> tuple[np.ndarray, Variables]:
     """Return the draws as rows, a chain after a chain."""
     draws = getattr(draws, "posterior", draws) if not hasattr(draws, "columns") else draws
-    if hasattr(draws, "data_vars") or hasattr(draws, "columns"):
-        own = {str(key): key for key in (draws.data_vars if hasattr(draws, "data_vars") else draws.columns)}
-        chosen = list(own) if names is None else [names] if isinstance(names, str) else list(names)
+    if hasattr(draws, "to_frame") and getattr(draws, "name", None) is not None and names is None:
+        draws = draws.to_frame()
+    if hasattr(draws, "columns") or isinstance(draws, Mapping):
+        own = {str(key): key for key in draws}
+        chosen = list(own) if names is None else [names] if isinstance(names, str) else list(map(str, names))
         if not chosen or any(name not in own for name in chosen):
             raise InputError(f"names must be some of the draws' own, {list(own)}, not {chosen}")
         columns = [pair for name in chosen for pair in _columns(name, draws[own[name]])]
+        if len({len(column) for _, column in columns}) > 1:
+            raise InputError(f"each variable needs as many draws, found { ({n: len(c) for n, c in columns}) }")
         draws, names = np.stack([column for _, column in columns], -1), [label for label, _ in columns]
     x = _numbers(draws, "draws")
     if not (1 <= x.ndim <= 3 and x.size):
@@ -114,9 +124,10 @@ def _table(draws: Any, names: Iterable[str] | None) -> tuple[np.ndarray, Variabl
 
 
 def _columns(name: str, values: Any) -> list[tuple[str, np.ndarray]]:
-    """Return a frame's column, or each entry of an ArviZ variable under the label that ArviZ gives it."""
+    """Return each entry of a variable, under the label that ArviZ gives it."""
     if not hasattr(values, "dims"):
-        return [(name, _numbers(values, f"the draws of {name!r}"))]
+        array = np.atleast_1d(_numbers(values, f"the draws of {name!r}"))
+        return [(f"{name}{list(place) or ''}", array[:, *place]) for place in np.ndindex(array.shape[1:])]
     if not {"chain", "draw"} <= set(values.dims):
         raise InputError(f"{name!r} has the dims {values.dims}, and draws need 'chain' and 'draw'")
     values = values.transpose("chain", "draw", ...)

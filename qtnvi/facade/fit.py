@@ -12,6 +12,7 @@ from quimb.tensor import TensorNetwork
 
 from qtnvi.ansatz.base import Ansatz
 from qtnvi.basis.base import Basis
+from qtnvi.correction.sampler import FAILED
 from qtnvi.density.archive import FilePath
 from qtnvi.density.report import Report
 from qtnvi.errors import FitWarning, InputError, check_integer, check_positive, reject_options
@@ -136,6 +137,6 @@ def warn_if_unreliable(report: Report, target: Target, is_corrected: bool = Fals
         remedy = "Corrected draws would have the same fault"
     elif is_corrected:
         remedy = "Its Markov chains passed their checks, so summary, plot and to_arviz use their draws, q.corrected"
-    elif any(stage.name == "corrected" for stage in report.stages):
+    elif any(stage.name == "corrected" and stage.note.startswith(FAILED) for stage in report.stages):
         remedy = "Its Markov chains failed their checks too; reparameterise the model, or give it firmer priors"
     warnings.warn(f"this fit is not reliable: {'; '.join(report.problems)}. {remedy}", FitWarning, stacklevel=3)

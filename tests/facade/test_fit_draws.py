@@ -32,6 +32,15 @@ def test_draws_become_a_density_that_can_be_conditioned(known, most):
     np.testing.assert_allclose(q.condition({"a": 1.0}).mean(), [1, 2], atol=0.2)
 
 
+@pytest.mark.parametrize(("count", "dim"), [(4000, 20), (40_000, 2)])
+def test_a_second_mode_in_the_last_chain_is_no_tail(count, dim):
+    x = np.random.default_rng(0).standard_normal((count, dim))
+    x[-count // 4 :, 0] += 8
+    q = qtnvi.fit_draws(x, seed=0)
+    assert q.probability({0: (4, None)}) == pytest.approx(0.25, abs=0.03)
+    assert q.sd()[0] == pytest.approx(13**0.5, rel=0.05)
+
+
 def test_an_ansatz_gives_the_result_its_shape():
     x = np.random.default_rng(0).standard_normal((1000, 3)).cumsum(1)
     q = qtnvi.fit_draws(x, ansatz=qtnvi.Chain(bond=2), seed=0)
@@ -44,7 +53,7 @@ def test_a_frame_and_chains_give_the_same_fit_as_an_array():
     plain, frame = qtnvi.fit_draws(x, seed=0), pd.DataFrame({"u": x[:, 0], "text": "no number", "v": x[:, 1]})
     named = qtnvi.fit_draws(frame, ["u", "v"], seed=0)
     assert named.names == ["u", "v"]
-    for other in named, qtnvi.fit_draws(x.reshape(4, 100, 2), seed=0):
+    for other in named, qtnvi.fit_draws({"x": x}, seed=0), qtnvi.fit_draws(x.reshape(4, 100, 2), seed=0):
         np.testing.assert_allclose(other.log_prob(x), plain.log_prob(x))
 
 
@@ -58,11 +67,13 @@ def test_an_arviz_tree_keeps_its_labels():
     np.testing.assert_allclose(q.mean(), [5, 1, 9], atol=0.15)
 
 
-@pytest.mark.parametrize("shape", ["a funnel", "too few draws"])
+@pytest.mark.parametrize("shape", ["a funnel", "too few draws", "a banana", "two modes"])
 def test_a_fit_of_many_variables_that_is_far_off_says_so(shape):
-    x = np.random.default_rng(0).standard_normal((2000 if shape == "a funnel" else 200, 40))
+    x = np.random.default_rng(0).standard_normal((200 if shape == "too few draws" else 2000, 40))
+    x[:, 1] = x[:, 0] ** 2 + 0.3 * x[:, 1] if shape == "a banana" else x[:, 1]
+    x[::4, 0] += 8 * (shape == "two modes")
     x[:, 1:] *= np.exp(x[:, :1] * (shape == "a funnel"))
-    with pytest.warns(qtnvi.FitWarning, match="far from the target"):
+    with pytest.warns(qtnvi.FitWarning, match="not reliable"):
         assert not qtnvi.fit_draws(x, seed=0).report.reliable
 
 

@@ -35,9 +35,10 @@ def model_of_draws(pool: Pool, known: tuple[bool, bool], bounds: np.ndarray, rng
     (count, dim), is_held = x.shape, in_runs(len(x), SETTINGS.held)
     is_small = parameters_of(dim) * count * (dim if has_scores else 1) < 2 * growth.SETTINGS.numbers
 
-    def improve(start: Model, more: int, draws: Pool) -> Model:
+    def improve(start: Model, more: int, draws: Pool, may_warp: bool) -> Model:
         counts = np.ones(len(draws))
-        model = rewarp(start, draws.points, counts, bounds) if dim**2 * count < 16 * growth.SETTINGS.numbers else start
+        may_warp &= dim**2 * count < 16 * growth.SETTINGS.numbers
+        model = rewarp(start, draws.points, counts, bounds) if may_warp else start
         z, log_det = model.maps.forward(draws.points)
         found = with_components_at(model.mixture, rng.permutation(z)[:more], 0.5) if more else model.mixture
         is_ample = len(z) > SETTINGS.ample * len(found) * parameters_of(dim)
@@ -52,17 +53,18 @@ def model_of_draws(pool: Pool, known: tuple[bool, bool], bounds: np.ndarray, rng
         return Model(found, model.maps)
 
     most, seen = count / (SETTINGS.draws_a_parameter[any(known)] * parameters_of(dim)), pool.subset(~is_held)
-    seen = seen.subset(np.arange(min(len(seen), SETTINGS.most_draws)))
+    seen = seen.subset(np.sort(rng.permutation(len(seen))[: SETTINGS.most_draws]))
     first = Whitening(x.mean(0), np.diag(x.std(0))) if dim < count else Affine(x.mean(0), x.std(0))
-    best = found = improve(Model(Mixture(np.zeros(1), (first,))), 0, seen)
+    found = improve(Model(Mixture(np.zeros(1), (first,))), 0, seen, False)
+    best = max(found, improve(found, 0, seen, True), key=lambda model: _likelihood(model, x[is_held]))
     height, stalls = _likelihood(best, x[is_held]), 0
     while stalls < SETTINGS.patience and (more := growth.room_for(found.mixture, most)) > 0:
-        found = improve(found, more, seen)
+        found = improve(found, more, seen, len(found.mixture) > 1)  # alone, a branch takes a second mode for a tail
         reached = _likelihood(found, x[is_held])
         stalls = 0 if reached > height + SETTINGS.gain else stalls + 1
         best, height = (best, height) if stalls else (found, reached)
     more = len(best.mixture) // 2 if count > 2 * SETTINGS.most_draws else 0  # so many draws bear more than were grown
-    return improve(best, more, pool)
+    return improve(best, more, pool, len(best.mixture) > 1)
 
 
 def in_runs(count: int, every: int) -> np.ndarray:
