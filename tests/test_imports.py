@@ -59,7 +59,10 @@ def test_each_package_that_imports_quimb_first_settles_its_cache():
 def test_summary_and_sample_need_no_torch_behind_any_map(tmp_path):
     files = [tmp_path / f"{step.kind}.npz" for step in every_map()]
     for file, step in zip(files, every_map(), strict=True):
-        dense.random_density(qtnvi.Chain(2), [2] * 4, float, maps=[step]).save(file)
+        if step.kind == "switch":
+            qtnvi.fit_draws(np.random.default_rng(0).normal([[0.0] * 4, [9.0] * 4] * 300), seed=0).save(file)
+        else:
+            dense.random_density(qtnvi.Chain(2), [2] * 4, float, maps=[step]).save(file)
     done = subprocess.run([sys.executable, "-c", FEW_SOBOL_POINTS + COMMANDS, *files], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("x0,x1,x2,x3") == len(files)

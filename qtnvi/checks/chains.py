@@ -22,7 +22,7 @@ from qtnvi.targets.oracle import OUT_OF_BUDGET
 class Settings(NamedTuple):
     suspect_kl: float = 0.01  # a closer fit is spared this, the most expensive check
     suspect_kl_if_heavy: float = 0.003  # the same, if the weights have a heavy tail
-    chains: tuple[int, int] = (10, 256)
+    chains: tuple[int, int] = (10, 64)
     length: int = 60  # evaluations of each chain, where their number allows
     cost: tuple[float, int] = (0.1, 1200)  # a share of the fit's, and the least
     most: tuple[int, int] = (60_000, 2**21)  # evaluations, and numbers in them

@@ -20,7 +20,7 @@ from qtnvi.resources import chunks
 class Settings(NamedTuple):
     neighbours: int = 8
     most_draws: tuple[int, int] = (2000, 8000)  # of those held back, and of the others
-    bins: int = 10
+    bins: int = 20
     sides: int = 6  # of the table of a pair
     most_paired: int = 200  # variables
     spread: tuple[float, float] = (0.15, 3.0)  # by which an sd may be off: a share, and so many over sqrt(n) more
@@ -43,10 +43,11 @@ def kl_on_held_back(
     found = [
         0.0,
         _by_neighbours(seen, own, held[: SETTINGS.most_draws[0]]),
-        _by_heights(at_own, at_held),
+        _by_values(at_own, at_held),
         overfit - noise,
     ]
-    found.append(_by_pairs(own, np.vstack([seen, held])))
+    whole = np.vstack([seen, held])
+    found += [_by_pairs(own, whole), *(_by_values(a, b) for a, b in zip(own.T, whole.T, strict=True))]
     if log_p is not None:
         gaps = log_p - at_held
         gaps = (gaps - np.median(gaps)).clip(-SETTINGS.widest_gap, SETTINGS.widest_gap)
@@ -65,8 +66,8 @@ def _by_neighbours(of_p: np.ndarray, of_q: np.ndarray, held: np.ndarray) -> floa
     return float(held.shape[1] * total / len(held))
 
 
-def _by_heights(of_q: np.ndarray, of_p: np.ndarray) -> float:
-    """Return the KL between the distributions of log q, less its noise. That shows a funnel in any dimension."""
+def _by_values(of_q: np.ndarray, of_p: np.ndarray) -> float:
+    """Return the KL between two histograms, less its noise. That of log q shows a funnel in any dimension."""
     edges = np.quantile(of_q, np.arange(1, SETTINGS.bins) / SETTINGS.bins)
     shares = np.bincount(np.searchsorted(edges, of_p), minlength=SETTINGS.bins) / len(of_p)
     return float(xlogy(shares, SETTINGS.bins * shares).sum() - (SETTINGS.bins - 1) / (2 * len(of_p)))

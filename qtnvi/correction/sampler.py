@@ -17,10 +17,11 @@ from qtnvi.targets.view import View
 class Settings(NamedTuple):
     starts: int = 32  # which give the first metric; the chains start at the first few
     goal: int = 550  # effective draws of the worst variable
+    shortest: int = 200  # transitions of each; an effective size from fewer is often too high by luck
     least: int = 400  # with which the draws may stand for the target
     longest: tuple[int, int] = (1000, 250_000)  # transitions of each and evaluations in all: what 4 x 2000 of NUTS take
     hopeless: tuple[float, float] = (0.3, 0.25)  # after this share of that, chains so far short of their pace end
-    apart: tuple[int, float] = (15_000, 1.6)  # so do those with this R-hat, after so many evaluations times sqrt(D)
+    apart: tuple[int, float] = (15_000, 1.4)  # so do those with this R-hat, after so many evaluations times sqrt(D)
     runaway: float = 1e7  # and those that have spread so many times as wide as their starts, as if p were improper
 
 
@@ -62,7 +63,7 @@ def start_chains(
 def goes_on(chains: Chains) -> bool:
     """Return whether a fit's chains are to be lengthened: they cannot yet stand for the target, and may come to."""
     used = min(chains.length / SETTINGS.longest[0], chains.evaluations / SETTINGS.longest[1])
-    if used >= 1 or (chains.ess >= SETTINGS.goal and chains.have_converged):
+    if used >= 1 or (chains.length >= SETTINGS.shortest and chains.ess >= SETTINGS.goal and chains.have_converged):
         return False
     spent, r_hat = SETTINGS.apart
     with np.errstate(all="ignore"):

@@ -28,6 +28,7 @@ class Settings(NamedTuple):
     reach: float = 1.0  # of any move in one regression, since the points do not see mass that leaves them
     widest_gap: float = 30.0  # nats that a point counts for in a measure, where one far out would else rule it
     score_weight: float = 0.1
+    chance: float = 0.05  # nats
     cached: int = 2**15  # numbers in a working array
     ridge: float = 4.0  # draws from each component as it began, for each nat of the loss that it began with
 
@@ -58,6 +59,13 @@ class Values(NamedTuple):
     def through(self, maps: Coordinates) -> "Values":
         z, log_det = maps.forward(self.points)
         return Values(z, self.log_p - log_det, self.log_g - log_det, self.log_evidence)
+
+    def level_with(self, log_q: np.ndarray) -> "Values":
+        """Give p the mass that q has on these points, as far as chance explains that. It cancels their common noise."""
+        shift = float(
+            np.clip(log_sum(log_q - self.log_g) - log_sum(self.log_p - self.log_g), -SETTINGS.chance, SETTINGS.chance)
+        )
+        return Values(self.points, self.log_p + shift, self.log_g, self.log_evidence - shift)
 
     def terms(self, log_q: np.ndarray) -> np.ndarray:
         """Return each point's part of L."""

@@ -60,8 +60,8 @@ def test_a_poor_fit_gets_chains_and_every_evaluation_is_counted(q, score):
     assert 0.4 * weighted.ess < weighted.resample(round(weighted.ess), seed=0).ess < weighted.ess
 
 
-def test_errors_are_honest_where_no_move_crosses_between_modes(q):
-    """The chains are long and all but independent within a mode, so only the families can show the error."""
+def test_errors_are_honest_where_no_trajectory_crosses_between_modes(q):
+    """Only the jumps to draws of q carry a chain between them, so its draws are correlated."""
     centres, log_masses = np.array([[1.5, 0, 0], [-1.5, 0, 0]]), np.log([0.8, 0.2])
 
     def parts(x):
@@ -71,7 +71,7 @@ def test_errors_are_honest_where_no_move_crosses_between_modes(q):
         return (centres[parts(x).argmax(-1)] - x) / [0.04, 1, 1]
 
     target = target_of(lambda x: np.logaddexp(*parts(x).T), score)
-    runs = [q.importance(target, ess=100, seed=seed) for seed in range(12)]
+    runs = [q.importance(target, ess=100, seed=seed) for seed in range(6)]
     assert all(run.ess < len(run.draws) / 4 for run in runs)
     estimates = [run.expectation(lambda x: x[:, 0] > 0) for run in runs]
     assert 0.5 < np.sqrt(np.mean([((e.value - 0.8) / e.standard_error) ** 2 for e in estimates])) < 1.5

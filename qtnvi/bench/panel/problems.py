@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import qtnvi
-from qtnvi.bench import dense_models, ordinary_models, posteriors
+from qtnvi.bench import dense_models, ordinary_models, posteriors, score_models
 from qtnvi.bench.awkward.models import MODELS
 from qtnvi.bench.chain_models import LATENT, MARKOV, MarkovChain
 from qtnvi.bench.forward_backward import forward_backward
@@ -104,7 +104,10 @@ def ordinary(name: str) -> Problem:
     if name == "rotated_funnel":
         return exact(ordinary_models.rotated_funnel())
     model, _, size = name.rpartition("_")
-    target = getattr(ordinary_models, model)(int(size)) if size.isdigit() else getattr(ordinary_models, name)()
+    if name == "lorenz":
+        target = score_models.lorenz().target
+    else:
+        target = getattr(ordinary_models, model)(int(size)) if size.isdigit() else getattr(ordinary_models, name)()
     return Problem(target, lambda: _by_nutpie(name, target))
 
 

@@ -63,8 +63,9 @@ def model_of_draws(pool: Pool, known: tuple[bool, bool], bounds: np.ndarray, rng
         reached = _likelihood(found, x[is_held])
         stalls = 0 if reached > height + SETTINGS.gain else stalls + 1
         best, height = (best, height) if stalls else (found, reached)
-    more = len(best.mixture) // 2 if count > 2 * SETTINGS.most_draws else 0  # so many draws bear more than were grown
-    return improve(best, more, pool, len(best.mixture) > 1)
+    if count > 2 * SETTINGS.most_draws:  # so many bear more branches than were grown
+        best = improve(best, len(best.mixture) // 2, pool, len(best.mixture) > 1)
+    return improve(best, 0, pool, len(best.mixture) > 1)
 
 
 def in_runs(count: int, every: int) -> np.ndarray:

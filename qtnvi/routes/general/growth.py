@@ -16,7 +16,7 @@ class Settings(NamedTuple):
     draws_a_parameter: float = 1.5  # effective ones, for each nat of error, since a closer fit has less noise
     near: float = 0.15  # nats, within which EM's noise would undo more than its steps gain
     steps: tuple[int, int] = (12, 100)  # of EM, and of L-BFGS
-    two_sided: float = 0.9  # the rest of the loss is the likelihood, which draws in any mass that lies off the points
+    likelihood: float = 0.1  # its share of the loss at most. It draws in mass that lies off the points, and adds noise.
     points: int = 8000  # in a regression
     em_points: int = 3000
     numbers: int = 2**23  # in the monomials of a regression
@@ -42,7 +42,8 @@ def refit(
         mixture = expectation_maximisation(mixture, values.points[rows], counts, SETTINGS.steps[0])
     if room >= 1 and size * effective < SETTINGS.numbers:
         values = thin(values, mixture, min(SETTINGS.points, SETTINGS.numbers // size), rng)
-        mixture = regress(mixture, values, SETTINGS.steps[1], SETTINGS.two_sided)
+        values = values.level_with(mixture.log_density(values.points))
+        mixture = regress(mixture, values, SETTINGS.steps[1], 1 - min(SETTINGS.likelihood, math.sqrt(error)))
     return Model(mixture, model.maps)
 
 

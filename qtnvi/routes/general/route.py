@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qtnvi.approximation import Approximation, stage
+from qtnvi.approximation.estimate import SETTINGS as ESTIMATES
 from qtnvi.approximation.estimate import Estimate
 from qtnvi.coordinates import Affine, Coordinates, Whitening
 from qtnvi.correction import sampler
@@ -22,6 +23,7 @@ from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.explore.potential import with_potential
 from qtnvi.explore.survey import FEW_VARIABLES, MOST_DENSE
+from qtnvi.explore.walls import is_far_from_the_mass
 from qtnvi.numerics.chains import Chains, run_window
 from qtnvi.numerics.mixture import Mixture, Proposal, expectation_maximisation, log_sum
 from qtnvi.numerics.regression import Values, bridge
@@ -184,7 +186,16 @@ class General(Route):
             )
         ]
         log_p, log_g = self._valued.log_prob(points), math.log(count) + proposal.log_density(points)
+        self._require_numbers(points, log_p, log_g)
         return Batch(proposal, count, points, np.where(log_p < np.inf, log_p, -np.inf), log_g)
+
+    def _require_numbers(self, points: np.ndarray, log_p: np.ndarray, log_g: np.ndarray) -> None:
+        """A NaN far out is no mass. Beside the mass it is the target's fault, which the branches must not hide."""
+        is_broken, view = ~(log_p < np.inf), self.view
+        if is_broken.sum() > ESTIMATES.strays and np.isfinite(log_p).any():
+            top, nearest = np.where(is_broken, -np.inf, log_p).argmax(), np.where(is_broken, log_g, -np.inf).argmax()
+            if not is_far_from_the_mass(view, *view.coordinates.to_user(points[[top, nearest]])):
+                raise view.bad_log_prob(points[nearest], log_p[nearest])
 
     def _values(self, batches: list[Batch], chains: Chains | None, first: int, last: int) -> Values:
         """Return some batches, and the chains' draws between two lengths, weighted by the balance heuristic."""
@@ -259,5 +270,5 @@ def _with_batch(batches: tuple[Batch, ...], new: Batch) -> tuple[Batch, ...]:
 
 
 def _divergence(values: Values, log_q: np.ndarray) -> float:
-    found = float(values.terms(log_q).sum())
+    found = float(values.level_with(log_q).terms(log_q).sum())
     return found if found >= 0 else math.inf
