@@ -1,6 +1,7 @@
 """Every kind of benchmark target in one form: what is fitted, and what is known of the answer."""
 
 import functools
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -17,14 +18,21 @@ from qtnvi.bench.hierarchies.oracle import Solution
 from qtnvi.bench.moments import Truth
 from qtnvi.bench.nutpie_peer import Settings, effective_size, pointwise, run_chain
 from qtnvi.bench.random_conjugates import LogProb, Updated
+from qtnvi.correction.sampler import start_chains
 from qtnvi.errors import PathError
+from qtnvi.explore.locate import locate
 from qtnvi.interop.stan import from_posteriordb
+from qtnvi.numerics.chains import run_window
 from qtnvi.targets.database import Database
+from qtnvi.targets.view import View
 
 _DRAWS = 10_000
 _LONG_CHAIN = Settings(effective=4000, most_gradients=2_000_000, most_seconds=60.0, most_warm_up_seconds=60.0)
 _FEWEST_EFFECTIVE = 1000
 """With fewer effective draws, a chain's own error could make a right fit look wrong."""
+_MANY_CHAINS, _LONGEST = 48, 45.0
+"""Of our own sampler, and their CPU seconds."""
+
 _CENTRED = {"seeds_data-seeds_centered_model": slice(4, 25)}
 """Effects whose log scale is the last variable. A chain misses the neck unless it runs on them non-centred."""
 _SWITCHED = {"three_docs1200-ldaK2": lambda x: np.hstack([-x[:, :3], x[:, 5:], x[:, 3:5]])}
@@ -108,7 +116,7 @@ def ordinary(name: str) -> Problem:
         target = score_models.lorenz().target
     else:
         target = getattr(ordinary_models, model)(int(size)) if size.isdigit() else getattr(ordinary_models, name)()
-    return Problem(target, lambda: _by_nutpie(name, target))
+    return Problem(target, lambda: _by_many_chains(name, target))
 
 
 def hierarchical(name: str) -> Problem:
@@ -168,5 +176,27 @@ def _by_nutpie(name: str, target: qtnvi.Target) -> Answer | None:
         return Solution(kept, target.log_prob(kept), None, draws.mean(0), effective)
 
     found = references.cached(f"nutpie-{name}", target, run)
+    sd = found.draws.std(0)
+    return Answer(Truth(found.mean, sd, sd)) if found.effective >= _FEWEST_EFFECTIVE else None
+
+
+def _by_many_chains(name: str, target: qtnvi.Target) -> Answer | None:
+    """Return the moments of our own sampler, run far longer than a fit runs it, and with no help from any fit.
+
+    It asks for many points at once, so it gets many times the draws that nutpie does from a Python function.
+    """
+
+    def run() -> Solution:
+        view, rng = View.of(target), np.random.default_rng(0)
+        mode = locate(view, rng, quick=True).modes[0]
+        x = mode.frame.inverse(rng.standard_normal((4 * _MANY_CHAINS, target.dim)) / 2)[0]
+        chains, end = start_chains(view, x, np.zeros(len(x)), rng, _MANY_CHAINS), time.process_time() + _LONGEST
+        assert chains is not None
+        while chains.ess < 10 * _FEWEST_EFFECTIVE and time.process_time() < end:
+            chains = run_window(chains, view, (), rng)
+        draws = view.coordinates.to_user(chains.draws.points)
+        return Solution(draws, target.log_prob(draws), None, draws.mean(0), chains.ess)
+
+    found = references.cached(f"chains-{name}", target, run)
     sd = found.draws.std(0)
     return Answer(Truth(found.mean, sd, sd)) if found.effective >= _FEWEST_EFFECTIVE else None
