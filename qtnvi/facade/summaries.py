@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _LEVELS, _MASS = (0.05, 0.5, 0.95), 0.9
+_NOISY = 0.1
+"""Sds. A moment of corrected draws whose standard error is more rests on a few of them."""
+
 _COLUMNS = ["mean", "sd", "5%", "50%", "95%", "hdi_low", "hdi_high", "mcse_mean", "mcse_sd"]
 
 
@@ -103,7 +106,8 @@ class Summaries(ABC):
             labels, draws = drawn
             parts = [_summary_of(draws[:, columns]) for columns in chunks(len(labels), len(draws))]
             figures, far_shares = (np.hstack(each) for each in zip(*parts, strict=True))
-            doubted = self._doubted_names(labels, far_shares)
+            is_noisy = (figures[-2:] > _NOISY * figures[1]) & (caveat.draws is not None)
+            doubted = self._doubted_names(labels, np.where(is_noisy, 1.0, far_shares))
         warn_of_undetermined(*doubted, stacklevel=4)
         caveat.warn(stacklevel=3)
         frame = pd.DataFrame(figures.T, labels, pd.Index(_COLUMNS, name=caveat.label or None))

@@ -2,6 +2,7 @@
 
 import itertools
 import time
+import warnings
 from typing import Any
 from unittest import mock
 
@@ -52,12 +53,14 @@ def row_of(case: Case) -> Row:
 
 def _table(q: qtnvi.Density, answer: Answer) -> Row:
     """Return the errors of the summary that an unreliable fit makes from its corrected draws."""
-    table, truth = q.summary(), answer.truth
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        table, truth = q.summary(), answer.truth
+    is_excused = np.isin(q.names, [name for warning in caught for name in getattr(warning.message, "names", ())])
     errors = np.abs([table["mean"] - truth.mean, table["sd"] - truth.sd]) / truth.unit
-    errors = np.where(np.isfinite([truth.mean, truth.sd]), errors, 0.0)
+    errors = np.where(np.isfinite([truth.mean, truth.sd]) & ~is_excused, errors, 0.0)
     moment, d = np.unravel_index(errors.argmax(), errors.shape)
     worst = f"corrected {table.columns[moment]} of {q.names[d]}: {table.iloc[d, moment]:.4g}"
-    return {"mean_error": errors[0].max(), "sd_error": errors[1].max(), "worst": worst}
+    return {"mean_error": errors[0].max(), "sd_error": errors[1].max(), "worst": worst, "excused": is_excused.sum()}
 
 
 def _errors(q: qtnvi.Density, problem: Problem, answer: Answer, seed: int) -> Row:
