@@ -138,7 +138,7 @@ class Phases:
         assert fit.attempt is not None
         rule, attempt, before = self._rule(fit), fit.attempt, self.view.oracle.evaluations
         try:
-            with within(self.view.oracle, rule.allowance(self._situation(fit)) - attempt.evaluations):
+            with within(self.view.oracle, rule.allowance(self._situation(fit), attempt.effort)):
                 fit, step = self._step(fit)
         except AllowanceSpent:
             step = Step(None, None, (stage("project", "broken off, since it took too many evaluations"),))

@@ -34,6 +34,7 @@ class Settings(NamedTuple):
     near_gaussian: float = 0.5  # the Fisher divergence from one, under which scores go before grids with loops
     most_general: int = 12  # variables, up to which the general route is usually within the tolerance
     longest_try: int = 200_000  # evaluations for each variable, at which any special route is broken off
+    longest_round: int = 40_000  # scores, at which a short cut is
     most_crossed: int = 3  # variables, up to which a cross on the target is about as cheap
     bounded: int = 40_000  # evaluations, after which a special route on so few variables takes no further round
     most_parts: int = 8  # modes that are each fitted by a special route
@@ -122,9 +123,12 @@ class Rule:
     def name(self) -> str:
         return getattr(self.route, "func", self.route).__qualname__
 
-    def allowance(self, now: Situation) -> float:
-        """Return the evaluations at which the route is broken off, even within a round."""
-        return SETTINGS.longest_try * now.view.dim if now.options.is_default and not self.is_general else math.inf
+    def allowance(self, now: Situation, effort: Effort) -> float:
+        """Return the evaluations at which the route's next round is broken off."""
+        if self.is_general or not now.options.is_default:
+            return math.inf
+        left = SETTINGS.longest_try * now.view.dim - effort.evaluations
+        return min(left, SETTINGS.longest_round * now.view.score_cost) if self.is_short_cut else left
 
     def is_over(self, now: Situation, effort: Effort, error: float, stalls: int) -> bool:
         """Return whether to leave the route after a round, given its least error."""
