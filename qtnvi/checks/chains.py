@@ -24,6 +24,7 @@ class Settings(NamedTuple):
     suspect_kl_if_heavy: float = 0.003  # the same, if the weights have a heavy tail
     chains: tuple[int, int] = (10, 64)
     length: int = 60  # evaluations of each chain, where their number allows
+    integrals: int = 100  # draws at which log p is found, with a score alone
     cost: tuple[float, int] = (0.1, 1200)  # a share of the fit's, and the least
     most: tuple[int, int] = (60_000, 2**21)  # evaluations, and numbers in them
 
@@ -53,10 +54,10 @@ def check_by_chains(subject: Subject, assessment: Assessment, rng: np.random.Gen
         while chains.evaluations < allowed:
             chains = run_window(chains, view, guide.frames, rng)
     with np.errstate(all="ignore"):
+        late = chains.between(chains.length // 2, math.inf, None if view.has_log_prob else SETTINGS.integrals)
         if estimate.log_evidence is not None:
-            late = chains.between(chains.length // 2, math.inf)
             gaps = late.log_p - estimate.log_evidence - guide.log_density(late.points)
         else:  # each look takes an integral of the score
             level = float(np.median(gaps_at(found, view, estimate.points[:count]).values))
-            gaps = gaps_at(found, view, guide.maps.to_wires(chains.now.points)).beyond_error(level) - level
+            gaps = gaps_at(found, view, guide.maps.to_wires(late.points)).beyond_error(level) - level
     return assessment.at_least(float(kl_terms(np.nan_to_num(gaps).clip(max=100.0)).mean()))

@@ -111,7 +111,7 @@ class Rule:
     patience: Callable[[Situation, Effort], int] = lambda now, effort: 2
     """Stalls in a row after the first rounds, at which it ends."""
     grace: Callable[[Situation], int] = lambda now: 1 if now.options.is_default else SETTINGS.first_rounds
-    """Rounds before a short cut may be given up."""
+    """Rounds before a short cut may be given up. With none, a stall counts in its first rounds too."""
     is_short_cut: bool = False
     """Whether it needs only a quick survey, and is given up if it is far off."""
     is_costly: Callable[[Situation], bool] = lambda now: False
@@ -141,7 +141,7 @@ class Rule:
             return True
         hopeless = np.clip(SETTINGS.hopeless[0] * now.view.dim, *SETTINGS.hopeless[1:]) / 2.0 ** (further - 1)
         is_hopeless = error > max(hopeless, min(self.enough(now), GUIDE_KL))
-        is_stalled = min(stalls, further) >= self.patience(now, effort)
+        is_stalled = (min(stalls, further) if self.grace(now) else stalls) >= self.patience(now, effort)
         return is_stalled or (self.is_short_cut and effort.rounds > self.grace(now) and is_hopeless)
 
 
@@ -265,7 +265,15 @@ def _cross_patience(now: Situation, effort: Effort) -> int:
 
 SPECIAL = [
     Rule(Hubs, _hubs_suit, _hubs_goal, _hubs_enough, is_short_cut=True),
-    Rule(Scores, _scores_suit, _scores_goal, _scores_enough, lambda now, effort: 3, _scores_grace, is_short_cut=True),
+    Rule(
+        Scores,
+        _scores_suit,
+        _scores_goal,
+        _scores_enough,
+        lambda now, effort: 3 if _scores_grace(now) else 2,
+        _scores_grace,
+        is_short_cut=True,
+    ),
     Rule(Elimination, _elimination_suits_best),
 ]
 

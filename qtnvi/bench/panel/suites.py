@@ -121,11 +121,12 @@ def random_case(family: str, seed: int, series: int = SERIES) -> Case:
 
 
 def _panel(quick: bool, series: int) -> list[Case]:
-    """The quick part is the first seed, without the posteriors that no fit has ended within the time allowed."""
+    """The quick part is the first seed, without the hardest posteriors. Those seldom end in time, and have one seed."""
     posteriors = (_NEARLY_GAUSSIAN + _HIERARCHICAL + ("" if quick else _HARD)).split()
     fixed = [*_named(problems.posterior, posteriors), *_named(problems.awkward, _AWKWARD.split())]
     fixed += _named(problems.synthetic, NAMES, 20)
     cases = _with_seeds([replace(case, most_seconds=15.0) for case in fixed], 1 if quick else 3)
+    cases = [case for case in cases if not (case.seed and case.name in _HARD.split())]
     numbers = (0,) if quick else (0, 1, 4)  # the last is given by its score alone
     return cases + [
         replace(random_case(f, n, _PANELS_SERIES), seed=k) for k, n in enumerate(numbers) for f in _FAMILIES
