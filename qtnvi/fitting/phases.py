@@ -18,6 +18,7 @@ from qtnvi.approximation import GUIDE_KL, Approximation, MissedMass, Stalled, st
 from qtnvi.checks.modes import missed_modes_kl
 from qtnvi.checks.prior import is_beyond_prior
 from qtnvi.coordinates import Coordinates
+from qtnvi.density.branches import Branches
 from qtnvi.density.storage import Parts
 from qtnvi.errors import ImproperError
 from qtnvi.explore.chart import Chart
@@ -169,8 +170,8 @@ class Phases:
             found = replace(found, stop=attempt.limit or Stalled())
         is_condemned = bool(found.findings) or (found.error < GUIDE_KL and is_beyond_prior(found, self.view))
         fit = replace(fit, best=None) if rule.is_general else fit
-        if found.error > policy.SETTINGS.refuted and self.options.is_default:
-            fit = replace(fit, survey=replace(fit.survey, hierarchy=None))
+        if self.options.is_default and (found.error > policy.SETTINGS.refuted or isinstance(found.state, Branches)):
+            fit = replace(fit, survey=replace(fit.survey, hierarchy=None))  # or the search would scan only hubs
         fit = replace(fit.with_result(found), settled=is_condemned or found.error <= rule.enough(now))
         is_better_guide = fit.best is found and len(self.plan) > 1  # who names one route has done any searching
         if rule.is_general and not found.error < GUIDE_KL:  # its chains began at each mode of any earlier search

@@ -37,6 +37,7 @@ class Settings(NamedTuple):
     longest_round: int = 40_000  # scores, at which a short cut is
     most_crossed: int = 3  # variables, up to which a cross on the target is about as cheap
     bounded: int = 40_000  # evaluations, after which a special route on so few variables takes no further round
+    few: int = 8  # variables, on which it takes several modes as they are, and a search needs no guide
     most_parts: int = 8  # modes that are each fitted by a special route
     tight: float = 12.0  # conditional sds in an sd, past which a basis is so large that whitening is tried first
 
@@ -236,7 +237,7 @@ def splits(now: Situation) -> bool:
     """Return whether to fit each mode by the special route that suits it, and join those as branches."""
     view, count = now.view, len(now.survey.modes)
     is_able = now.options.is_default and view.has_log_prob and view.factors is None and now.start is None
-    return is_able and 1 < count <= SETTINGS.most_parts and view.dim > SETTINGS.most_general // 2
+    return is_able and 1 < count <= SETTINGS.most_parts and view.dim > SETTINGS.few
 
 
 def _general_suits(now: Situation) -> bool:
@@ -325,7 +326,7 @@ def search_allowance(now: Situation, spent: int) -> Allowance | None:
     first = max(least, share * (spent if now.survey.suits_grids else min(spent, SETTINGS.most_matched)))
     first = min(max(first, SETTINGS.wide_search) if now.options.wide_search else first, max(most, least))
     census = SETTINGS.census[0 if survey.is_dense else 1] * math.sqrt(view.score_cost) if is_small else 0
-    if view.dim > SETTINGS.most_parts and not (now.start is not None and now.start.error < GUIDE_KL):
+    if view.dim > SETTINGS.few and not (now.start is not None and now.start.error < GUIDE_KL):
         census /= SETTINGS.unguided
     left = view.oracle.affordable()
     return Allowance(min(first, left / 2), min(census, left / 2), min(SETTINGS.narrow, left / 8))
