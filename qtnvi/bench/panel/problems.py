@@ -35,8 +35,8 @@ _MANY_CHAINS, _LONGEST = 48, 45.0
 
 _CENTRED = {"seeds_data-seeds_centered_model": slice(4, 25)}
 """Effects whose log scale is the last variable. A chain misses the neck unless it runs on them non-centred."""
-_SWITCHED = {"three_docs1200-ldaK2": lambda x: np.hstack([-x[:, :3], x[:, 5:], x[:, 3:5]])}
-"""What switching two labels does to draws. A chain stays with one labelling, and the posterior has both."""
+_UNKNOWN = {"three_docs1200-ldaK2"}
+"""A long chain stays in a mode whose log evidence is 100 nats under another's, so it is no judge."""
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ def posterior(name: str) -> Problem:
             except PathError:  # a clone may lack the largest files
                 return _by_nutpie(name, target)
             return Answer(truth_of(Known(target, draws)), draws[::3])
-        return _by_nutpie(name, target)
+        return None if name in _UNKNOWN else _by_nutpie(name, target)
 
     return Problem(target, answer)
 
@@ -171,7 +171,6 @@ def _by_nutpie(name: str, target: qtnvi.Target) -> Answer | None:
         chain = run_chain(non_centred if name in _CENTRED else gradient, target.dim, 0, _LONG_CHAIN)
         draws = centre(chain.draws if len(chain.draws) else chain.last[None])
         effective = effective_size(draws) if len(chain.draws) else 0.0
-        draws = np.vstack([draws, _SWITCHED[name](draws)]) if name in _SWITCHED else draws
         kept = draws[:: 1 + len(draws) // _DRAWS]
         return Solution(kept, target.log_prob(kept), None, draws.mean(0), effective)
 
