@@ -14,6 +14,8 @@ from qtnvi.targets.view import View
 
 _NODES = 6, 4
 """Of two Gauss-Legendre rules along a ray. On a good fit's wires log p is nearly quadratic, so few will do."""
+_FINE_NODES, _SURPRISING = (48, 24), 1.0
+"""Across a cusp both of those can err alike. So a gap that is this many nats over the median is integrated anew."""
 
 
 class Gaps(NamedTuple):
@@ -41,13 +43,23 @@ def gaps_at(found: Approximation, view: View, z: np.ndarray) -> Gaps:
     with np.errstate(all="ignore"):
         rows = np.isfinite(found.coordinates.to_user(z)).all(1)
         if rows.any():
+            log_q = log_density(found.state, z[rows])
             if view.has_log_prob:
                 log_p = wires.log_prob(z[rows])
             else:
-                log_p, rough = (rise(wires, np.zeros_like(z[rows]), z[rows], nodes) for nodes in _NODES)
-                errors[rows] = np.abs(log_p - rough)
-            values[rows] = log_p - log_density(found.state, z[rows])
+                log_p, errors[rows] = _integrate(wires, z[rows], log_q)
+            values[rows] = log_p - log_q
     return Gaps(np.where(values < np.inf, values, -np.inf), errors)
+
+
+def _integrate(wires: View, z: np.ndarray, log_q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return log p at points (n, D), less that at the origin, and its errors."""
+    log_p, rough = (rise(wires, np.zeros_like(z), z, nodes) for nodes in _NODES)
+    gaps = np.nan_to_num(log_p - log_q, nan=-np.inf)
+    again = gaps - np.abs(log_p - rough) > np.median(gaps) + _SURPRISING
+    if 0 < again.sum() * sum(_FINE_NODES) < wires.oracle.affordable() / 2:
+        log_p[again], rough[again] = (rise(wires, np.zeros_like(z[again]), z[again], nodes) for nodes in _FINE_NODES)
+    return log_p, np.abs(log_p - rough)
 
 
 def weigh_draws(found: Approximation, view: View, count: int, rng: np.random.Generator) -> tuple[Weighed, float]:
