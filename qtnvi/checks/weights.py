@@ -14,8 +14,8 @@ from qtnvi.targets.view import View
 
 _NODES = 6, 4
 """Of two Gauss-Legendre rules along a ray. On a good fit's wires log p is nearly quadratic, so few will do."""
-_FINE_NODES, _SURPRISING = (48, 24), 1.0
-"""Across a cusp both of those can err alike. So a gap that is this many nats over the median is integrated anew."""
+_FINER_NODES, _SURPRISING, _SETTLED = (11, 24, 48), 1.0, 0.05
+"""Across a cusp both of those can err alike. So a gap that is a nat over the median is refined until it settles."""
 
 
 class Gaps(NamedTuple):
@@ -57,8 +57,11 @@ def _integrate(wires: View, z: np.ndarray, log_q: np.ndarray) -> tuple[np.ndarra
     log_p, rough = (rise(wires, np.zeros_like(z), z, nodes) for nodes in _NODES)
     gaps = np.nan_to_num(log_p - log_q, nan=-np.inf)
     again = gaps - np.abs(log_p - rough) > np.median(gaps) + _SURPRISING
-    if 0 < again.sum() * sum(_FINE_NODES) < wires.oracle.affordable() / 2:
-        log_p[again], rough[again] = (rise(wires, np.zeros_like(z[again]), z[again], nodes) for nodes in _FINE_NODES)
+    for nodes in _FINER_NODES:
+        if not 0 < again.sum() * nodes < wires.oracle.affordable() / 2:
+            break
+        rough[again], log_p[again] = log_p[again], rise(wires, np.zeros_like(z[again]), z[again], nodes)
+        again &= np.abs(log_p - rough) > _SETTLED
     return log_p, np.abs(log_p - rough)
 
 
