@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from qtnvi.ansatz.staircase import Staircase
     from qtnvi.ansatz.tree import Tree
     from qtnvi.basis.base import Basis
+    from qtnvi.basis.fourier import Fourier
     from qtnvi.basis.hermite import Hermite
     from qtnvi.facade.density import Density, from_network, load
     from qtnvi.facade.draws import fit_draws
@@ -37,6 +38,7 @@ __all__ = [
     "Chain",
     "Density",
     "FitWarning",
+    "Fourier",
     "Hermite",
     "QtnviError",
     "Staircase",
@@ -60,6 +62,7 @@ _HOMES = {
     "Brickwall": "ansatz.brickwall",
     "Chain": "ansatz.chain",
     "Density": "facade.density",
+    "Fourier": "basis.fourier",
     "Hermite": "basis.hermite",
     "MERA": "ansatz.mera",
     "Staircase": "ansatz.staircase",

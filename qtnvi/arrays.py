@@ -29,6 +29,11 @@ def as_tensor(array: Any) -> "torch.Tensor":
     return torch.from_numpy(array if shareable else array.copy())
 
 
+def to_numpy(x: Array) -> np.ndarray:
+    """Return the numbers of either kind, out of autograd's sight."""
+    return x if isinstance(x, np.ndarray) else x.detach().numpy()
+
+
 def namespace(x: Array) -> Any:
     """Return the library of `x`."""
     return np if isinstance(x, np.ndarray) else torch

@@ -6,7 +6,7 @@ import contextlib
 import math
 import numbers
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,8 +16,9 @@ import numpy as np
 from qtnvi.arrays import as_tensor as as_tensor
 from qtnvi.arrays import is_tensor
 from qtnvi.display import printable
-from qtnvi.errors import InputError, check_choice, check_integer
+from qtnvi.errors import InputError, UnsupportedError, check_choice, check_integer
 from qtnvi.imports import torch
+from qtnvi.kinds import Discrete, Kind, Periodic
 from qtnvi.resources import chunks, require_memory
 
 Key = int | str
@@ -49,9 +50,11 @@ def has_names(x: Any) -> bool:
 
 @dataclass(frozen=True)
 class Variables:
-    """The ordered, distinct names of a target's or a density's variables."""
+    """The ordered, distinct names of a target's or a density's variables, and their kinds."""
 
     names: tuple[str, ...]
+    kinds: tuple[Kind, ...] = ()
+    """One for each, or none at all if every variable is continuous on a line."""
 
     @classmethod
     def of(cls, dim: int, names: Iterable[str] | None = None) -> Variables:
@@ -71,6 +74,49 @@ class Variables:
         if broken:
             raise InputError(f"the name {broken[0]!r} is not valid Unicode, so no file could hold it")
         return cls(tuple(map(str, listed)))
+
+    def with_kinds(self, kinds: Iterable[Kind]) -> Variables:
+        listed = tuple(kinds)
+        return Variables(self.names, listed if any(kind is not None for kind in listed) else ())
+
+    def declare(self, discrete: Any, periodic: Any) -> Variables:
+        """Return them with the kinds that the user gave, by name or index."""
+        kinds: list[Kind] = [None] * len(self)
+        for make, word, given in ((Discrete.of, "discrete", discrete), (Periodic.of, "periodic", periodic)):
+            pairs, made = labelled_values({} if given is None else given), dict[Any, Kind]()
+            if pairs is None:
+                example = "{'z': 2, 'k': range(1, 100)}" if word == "discrete" else "{'phase': (0, 2 * math.pi)}"
+                raise InputError(f"{word} must be a dict such as {example}, not {given!r:.80}")
+            for d, (_, values) in zip(self.indices([key for key, _ in pairs]), pairs, strict=True):
+                if kinds[d] is not None:
+                    raise InputError(f"the variable {self.names[d]!r} is declared both discrete and periodic")
+                key = values if isinstance(values, range) else id(values)  # thousands may share their values
+                kinds[d] = made[key] = made[key] if key in made else make(self.names[d], values)
+        return self.with_kinds(kinds)
+
+    def kind(self, d: int) -> Kind:
+        return self.kinds[d] if self.kinds else None
+
+    def select(self, columns: Sequence[int]) -> Variables:
+        return Variables(tuple(self.names[d] for d in columns)).with_kinds(map(self.kind, columns))
+
+    def require_kinds_of(self, target: Variables) -> None:
+        """Refuse a target whose variables range over something else. An endless count may have been cut."""
+        for d in range(len(self)) if self.kinds or target.kinds else ():
+            own, other = self.kind(d), target.kind(d)
+            is_cut = isinstance(own, Discrete) and isinstance(other, Discrete) and other.is_endless
+            if own != other and not (is_cut and own.values[0] == other.values[0]):
+                words = [str(kind or "a line") for kind in (own, other)]
+                raise InputError(
+                    f"{self.names[d]!r} ranges over {words[0]} in the density, and {words[1]} in the target"
+                )
+
+    def require_lines(self, what: str, remedy: str) -> None:
+        """Refuse something that needs every variable to be continuous on a line."""
+        for name, kind in zip(self.names, self.kinds, strict=False):
+            if kind is not None:
+                word = "discrete" if isinstance(kind, Discrete) else "periodic"
+                raise UnsupportedError(f"{what} does not apply to the {word} variable {name!r}; {remedy}")
 
     def __len__(self) -> int:
         return len(self.names)

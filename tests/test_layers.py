@@ -10,7 +10,7 @@ import qtnvi
 
 ROOT = Path(qtnvi.__file__).parent
 LAYERS = ["imports", "arrays", "kernels", "deadline"]
-LAYERS += ["errors", "failures", "reading", "display", "resources", "records", "variables"]
+LAYERS += ["errors", "failures", "reading", "display", "resources", "records", "kinds", "variables"]
 LAYERS += ["basis", "coordinates", "numerics", "network"]
 LAYERS += [
     "ansatz",
@@ -19,6 +19,7 @@ LAYERS += [
     "correction",
     "grids",
     "approximation",
+    "summing",
     "explore",
     "optimize",
     "routes",

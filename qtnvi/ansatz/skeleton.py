@@ -62,7 +62,7 @@ def tree(graph: nx.Graph) -> Node:
     return _elimination_tree(graph) or line(sorted(graph))
 
 
-def separators(root: Node, graph: nx.Graph) -> dict[Node, tuple[int, ...]] | None:
+def separators(root: Node, graph: nx.Graph, widest: int = _WIDEST) -> dict[Node, tuple[int, ...]] | None:
     """Return, for each node, the variables outside its subtree that touch it: all that its bond must carry.
 
     None if an edge joins two branches, or a separator is too wide to be of use.
@@ -75,7 +75,7 @@ def separators(root: Node, graph: nx.Graph) -> dict[Node, tuple[int, ...]] | Non
             touched |= {d for d in graph[node.variable] if d not in eliminated}
         eliminated.add(node.variable)
         found[node] = tuple(sorted(touched - {node.variable}))
-        if len(found[node]) > _WIDEST:
+        if len(found[node]) > widest:
             return None
     return None if found[root] else found
 

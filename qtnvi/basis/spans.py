@@ -6,10 +6,13 @@ from typing import Any, cast
 import numpy as np
 
 from qtnvi.basis.base import Basis
+from qtnvi.basis.fourier import Fourier
 from qtnvi.basis.hermite import Hermite
+from qtnvi.basis.indicators import Indicators
 from qtnvi.basis.narrowed import Narrowed
 from qtnvi.basis.piecewise import ORDER, Piecewise, nodes_of, piecewise, weights_of
 from qtnvi.errors import InputError
+from qtnvi.kinds import Discrete, Kind, Periodic
 
 _DEPENDENT = 1e-13
 """A combination of the functions whose norm is under this is rounding."""
@@ -34,6 +37,21 @@ def unwrapped(basis: Basis) -> tuple[Basis, np.ndarray]:
         return basis, np.eye(basis.size)
     base, combinations = unwrapped(basis.base)
     return base, combinations @ basis.combinations
+
+
+def kind_of(basis: Basis) -> Kind:
+    """Return that of a variable which is the wire itself."""
+    base = unwrapped(basis)[0]
+    if isinstance(base, Indicators):
+        return Discrete(tuple(map(float, range(base.size))))
+    return Periodic(-np.pi, np.pi) if isinstance(base, Fourier) else None
+
+
+def suits(basis: Basis, kind: Kind) -> bool:
+    own = kind_of(basis)
+    return (
+        len(own) == len(kind) if isinstance(own, Discrete) and isinstance(kind, Discrete) else type(own) is type(kind)
+    )
 
 
 def span_of(bases: Sequence[Basis]) -> tuple[Basis, list[np.ndarray]]:

@@ -6,6 +6,7 @@ from qtnvi.coordinates.bounds import Bounds
 from qtnvi.coordinates.composed import Coordinates
 from qtnvi.coordinates.controlled import Controlled
 from qtnvi.coordinates.leading import LeadingTriangular, LeadingWhitening
+from qtnvi.coordinates.levels import Levels, Untouched
 from qtnvi.coordinates.polytope import Polytope
 from qtnvi.coordinates.stretch import Stretch
 from qtnvi.coordinates.switch import Switch
@@ -19,12 +20,14 @@ __all__ = [
     "Bounds",
     "Controlled",
     "Coordinates",
+    "Levels",
     "Map",
     "Polytope",
     "Stretch",
     "Switch",
     "Taper",
     "Triangular",
+    "Untouched",
     "Whitening",
 ]
 

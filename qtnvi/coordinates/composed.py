@@ -11,8 +11,10 @@ import numpy as np
 from qtnvi.arrays import Array, as_tensor, for_each_row, namespace
 from qtnvi.coordinates.base import Map, Mapped, Undone
 from qtnvi.coordinates.bounds import Bounds
+from qtnvi.coordinates.levels import OfKinds
 from qtnvi.coordinates.polytope import Polytope
 from qtnvi.imports import torch
+from qtnvi.kinds import Kind
 from qtnvi.resources import chunks
 
 Ask = Callable[[np.ndarray], list[np.ndarray]]
@@ -31,6 +33,11 @@ class Coordinates:
     def separable(self) -> bool:
         """Whether each wire carries one of the user's variables."""
         return all(step.separable for step in self.maps)
+
+    @property
+    def kinds(self) -> tuple[Kind, ...]:
+        """Each variable's, or none at all if they are all on a line."""
+        return self.maps[0].kinds if self.maps and isinstance(self.maps[0], OfKinds) else ()
 
     @property
     def graph_bytes(self) -> int:
@@ -92,9 +99,9 @@ class Coordinates:
         return Coordinates(tuple(maps)), wires
 
     def contains(self, x: Array) -> Array:
-        """Return which of the user's entries are finite and within bounds."""
+        """Return which of the user's entries are finite, within bounds, and among any declared values."""
         first = self.maps[0] if self.maps else None
-        return first.contains(x) if isinstance(first, Bounds) else namespace(x).isfinite(x)
+        return first.contains(x) if isinstance(first, Bounds | OfKinds) else namespace(x).isfinite(x)
 
     def rounded_inwards(self, x: np.ndarray) -> np.ndarray:
         """Move entries that have rounded on to a bound, where there is no density, to the next number inside."""

@@ -11,6 +11,7 @@ from qtnvi.arrays import Array, namespace
 from qtnvi.basis.narrowed import Narrowed
 from qtnvi.coordinates import Coordinates
 from qtnvi.density.branches import Branches
+from qtnvi.density.hybrid import Hybrid
 from qtnvi.density.state import State
 from qtnvi.density.sweep import sweep
 from qtnvi.imports import torch
@@ -63,6 +64,8 @@ def is_tracked(x: torch.Tensor) -> bool:
 
 def log_density(state: State, z: np.ndarray) -> np.ndarray:
     """Return log q(z): (n, D) -> (n,)."""
+    if isinstance(state, Hybrid):
+        return state.log_prob(as_tensor(z), log_prob).numpy()
     if isinstance(state, Branches):
         if state.mixture is not None:
             return state.mixture.log_density(z)
@@ -82,6 +85,11 @@ def log_density_behind(state: State, coordinates: Coordinates, x: np.ndarray) ->
 
 def log_density_and_score(state: State, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return log q(z) and its gradient."""
+    if isinstance(state, Hybrid):
+        with torch.inference_mode(False), torch.enable_grad():
+            points = as_tensor(z).clone().requires_grad_()
+            log_q = state.log_prob(points, log_prob) + 0 * points.sum(1)
+            return log_q.detach().numpy(), torch.autograd.grad(log_q.sum(), points)[0].nan_to_num().numpy()
     if isinstance(state, Branches):
         if state.mixture is not None:
             return state.mixture.log_density_and_score(z)
@@ -98,7 +106,9 @@ def log_density_and_score(state: State, z: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def contracted_log_density(state: State, z: torch.Tensor) -> torch.Tensor:
-    """Return log q(z) along a cotengra path, differentiably to any order."""
+    """Return log q(z) along a cotengra path, differentiably to any order but through a gate of tables."""
+    if isinstance(state, Hybrid):
+        return state.log_prob(z, log_prob) + 0 * z.sum(1)
     if isinstance(state, Branches):
         return torch.stack([weight + log_prob(own, maps, z) for weight, own, maps in state]).logsumexp(0)
     return torch.cat([_contract(state, z[rows]) for rows in _pieces(state, z)])
@@ -106,6 +116,9 @@ def contracted_log_density(state: State, z: torch.Tensor) -> torch.Tensor:
 
 def graph_bytes(state: State) -> int:
     """Return about how much autograd holds for each point of `contracted_log_density`, with its backward pass."""
+    if isinstance(state, Hybrid):
+        inner = 0 if state.inner is None else graph_bytes(state.inner.state)
+        return inner + sum(48 * part.gate.graph.length for part in state.parts)
     if isinstance(state, Branches):
         return sum(graph_bytes(own) + maps.graph_bytes for _, own, maps in state)
     return 24 * _width(state)

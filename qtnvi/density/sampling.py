@@ -17,6 +17,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from qtnvi.density.branches import Branches
+from qtnvi.density.hybrid import Hybrid
 from qtnvi.density.inversion import Inverter, draw_leg
 from qtnvi.density.state import State
 from qtnvi.density.sweep import close, normalize
@@ -55,6 +56,10 @@ class _Uniforms(NamedTuple):
 
 def draw(state: State, count: int, rng: np.random.Generator) -> np.ndarray:
     """Return `count` draws of the wires' coordinates: (count, D)."""
+    if isinstance(state, Hybrid):
+        _require_room(count, state.dim)
+        shapes = [(rows.stop - rows.start, uniforms_in_a_draw(state)) for rows in chunks(count, len(state.kinds))]
+        return np.vstack([state.draw(rng.random(s), lambda own, u: _plain_draws(own, len(u), rng)) for s in shapes])
     if isinstance(state, Branches):
         _require_room(count, state.dim)
         return _by_branch(state, rng.random(count), lambda own, rows: _plain_draws(own, len(rows), rng))
@@ -63,6 +68,8 @@ def draw(state: State, count: int, rng: np.random.Generator) -> np.ndarray:
 
 def uniforms_in_a_draw(state: State) -> int:
     """Return how many a draw takes in all: one for each wire and ancilla, and for each branch but a site's last."""
+    if isinstance(state, Hybrid):
+        return 1 + len(state.kinds)
     if isinstance(state, Branches):
         return max(map(uniforms_in_a_draw, state.states))
     return sum(max(len(site.children), 1) for site in state.sites)
@@ -72,8 +79,11 @@ def draw_at(state: State, uniforms: np.ndarray, rng: np.random.Generator | None 
     """Return the draws that points of the unit cube stand for: (n, D) -> (n, D).
 
     For a pure chain this is the inverse of the Rosenblatt transform, and smooth. Ancillas and branches are discrete
-    choices, which `rng` makes. Without it they take further columns, up to `uniforms_in_a_draw`.
+    choices, which `rng` makes. Without it they take further columns, up to `uniforms_in_a_draw`, as a `Hybrid`
+    always does.
     """
+    if isinstance(state, Hybrid):
+        return state.draw(uniforms, lambda own, u: _draws_at(own, u, rng or np.random.default_rng(0)))
     if isinstance(state, Branches):
         ladder, first = np.append(0.0, np.exp(state.log_weights).cumsum()), uniforms[:, 0]
         k = np.searchsorted(ladder[1:-1], first, "right")  # what is left of the first number is uniform again

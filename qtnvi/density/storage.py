@@ -7,13 +7,18 @@ import numpy as np
 from quimb.tensor import Tensor, TensorNetwork
 
 from qtnvi.basis.base import Basis
+from qtnvi.basis.fourier import Fourier
 from qtnvi.basis.hermite import Hermite
+from qtnvi.basis.indicators import MOST_LEVELS, Indicators, indicators
 from qtnvi.basis.narrowed import Narrowed
 from qtnvi.basis.piecewise import ORDER, Piecewise, gram_defect, piecewise
-from qtnvi.coordinates import MAPS, Bounds, Coordinates, Map, Switch
+from qtnvi.basis.spans import suits
+from qtnvi.coordinates import MAPS, Bounds, Coordinates, Levels, Map, Switch
 from qtnvi.density import archive
 from qtnvi.density.ancestor import Ancestor
 from qtnvi.density.branches import Branches
+from qtnvi.density.hybrid import Hybrid
+from qtnvi.density.kind_storage import decode_hybrid, decode_kinds, encode_hybrid, encode_kinds
 from qtnvi.density.report import Report, decode_report
 from qtnvi.density.sample import Sample
 from qtnvi.density.stan_repair import with_names_in_order
@@ -62,7 +67,7 @@ def load_parts(path: archive.FilePath) -> tuple[Parts, tuple[Ancestor, ...], Sam
     try:
         with np.errstate(all="ignore"):  # a damaged array may overflow, and then fails its check
             state, coordinates = _decode_density(saved)
-            variables = Variables.of(state.dim, _texts(saved["names"]))
+            variables = Variables.of(state.dim, _texts(saved["names"])).with_kinds(coordinates.kinds)
             corrected = _decode_sample(saved["corrected"], state.dim) if "corrected" in saved else None
             ancestors = tuple(_decode_ancestor(entry, state.dim) for entry in saved.get("ancestors", []))
         report = decode_report(saved["report"])
@@ -93,6 +98,10 @@ def _damage_error(path: archive.FilePath, cause: str) -> FormatError:
 
 
 def _encode_density(state: State, coordinates: Coordinates) -> dict[str, Any]:
+    if isinstance(state, Hybrid):
+        return {"hybrid": encode_hybrid(state, _encode_density)}
+    if coordinates.kinds:
+        return {**_encode_state(state), "kinds": encode_kinds(coordinates.kinds)}
     if not isinstance(state, Branches):
         return {**_encode_state(state), "maps": _encode_maps(coordinates)}
     places = {own: place for place, own in enumerate(dict.fromkeys(state.states))}
@@ -116,12 +125,25 @@ def _encode_maps(coordinates: Coordinates) -> list[dict[str, Any]]:
 
 
 def _decode_density(saved: dict[str, Any]) -> tuple[State, Coordinates]:
+    if "hybrid" in saved:
+        whole = decode_hybrid(saved["hybrid"], _decode_density)
+        return whole, whole.coordinates
+    if "kinds" in saved:
+        return _decode_levels(saved)
     state = _decode_branches(saved) if "branches" in saved else _decode_state(saved)
     coordinates = _decode_maps(saved["maps"], check_integer("the number of variables", state.dim, 1))
     switches = [place for place, step in enumerate(coordinates.maps) if isinstance(step, Switch)]
     if switches != [len(coordinates.maps) - 1] * isinstance(state, Branches):
         raise ValueError("a switch must be the last map if it has branches, and is not allowed otherwise")
     return state, coordinates
+
+
+def _decode_levels(saved: dict[str, Any]) -> tuple[State, Coordinates]:
+    state = _decode_state(saved)
+    kinds = decode_kinds(saved["kinds"], state.dim)
+    if len(kinds) != state.dim or not all(map(suits, state.bases, kinds)):
+        raise ValueError("its bases do not suit its variables' kinds")
+    return state, Coordinates((Levels(kinds),))
 
 
 def _decode_state(saved: dict[str, Any]) -> State:
@@ -171,6 +193,8 @@ def _encode_bases(bases: tuple[Basis, ...]) -> tuple[list[dict[str, Any]], list[
         if id(basis) not in places:
             if type(basis) is Hermite:
                 entry: dict[str, Any] = {"kind": "hermite", "size": basis.size}
+            elif type(basis) in (Fourier, Indicators):
+                entry = {"kind": type(basis).__name__.lower(), "size": basis.size}
             elif isinstance(basis, Narrowed):
                 entry = {"kind": "narrowed", "base": place(basis.base), "combinations": basis.combinations}
             else:
@@ -205,6 +229,10 @@ def _decode_bases(entries: list[dict[str, Any]]) -> list[Basis]:
         match entry:
             case {"kind": "hermite", "size": size}:
                 basis, depth, defect = Hermite(size), 0, 0.0
+            case {"kind": "fourier", "size": size}:
+                basis, depth, defect = Fourier(size), 0, 0.0
+            case {"kind": "indicators", "size": int(size)} if 0 < size <= MOST_LEVELS:
+                basis, depth, defect = indicators(size), 0, 0.0
             case {"kind": "narrowed", "base": base, "combinations": matrix} if (
                 _is_real(matrix, 2) and _listed(bases, base).size == len(matrix) >= matrix.shape[1]
             ):

@@ -14,8 +14,8 @@ import numpy as np
 from quimb.tensor import TensorNetwork
 
 from qtnvi.basis.base import Basis
-from qtnvi.basis.spans import listed_bases
-from qtnvi.coordinates import Coordinates
+from qtnvi.basis.spans import kind_of, listed_bases
+from qtnvi.coordinates import Coordinates, Levels
 from qtnvi.density.ancestor import Ancestor
 from qtnvi.density.archive import FilePath
 from qtnvi.density.evaluate import graph_bytes, is_tracked, log_prob, log_prob_and_score
@@ -47,6 +47,8 @@ _NARROWEST = 512
 """Draws count as this wide at least when they are mapped, so that the cores have pieces enough to share evenly."""
 _GUIDE_DRAWS = 32
 """From a conditional. They tell whether most of it lies where the fit is no guide."""
+_DEPTH_DRAWS, _DEPTHS = 256, (1e-10, 1e-3)
+"""A fit with kinds is a guide down to its KL times the density of the lowest of so many draws, within these shares."""
 _ALWAYS_TRACKED = 32
 """Points so few that their graph is not worth estimating."""
 
@@ -101,6 +103,8 @@ class Density(Summaries, Inspectable, Workable):
     def log_prob(self, x: Any) -> Any:
         """Return log q: (n, dim) -> (n,). NumPy in, NumPy out; torch in, torch out and differentiable.
 
+        It is a mass in any discrete variables, and -inf at a value that was not declared.
+
         Args:
             x: Points, as an array, a tensor, or a data frame whose columns have the variables' names.
         """
@@ -111,7 +115,7 @@ class Density(Summaries, Inspectable, Workable):
     def score(self, x: Any) -> Any:
         """Return the gradient of log q: (n, dim) -> (n, dim). It is NaN outside the bounds.
 
-        Within them it is zero where a point is so far out that log q is -inf.
+        Within them it is zero where a point is so far out that log q is -inf. A discrete variable's entry is 0.
 
         Args:
             x: Points, in any form that `log_prob` takes.
@@ -179,7 +183,7 @@ class Density(Summaries, Inspectable, Workable):
         found = self._derive("conditional", kept, lambda: self._queries.conditional(fixed, point, kept), evidence)
         whole = np.empty((_GUIDE_DRAWS, self.dim))
         whole[:, fixed], whole[:, kept] = point, found.sample(_GUIDE_DRAWS, seed=0)
-        if self._prior.astray(whole).mean() > 0.5:
+        if (self._is_deep(whole) if self._variables.kinds else self._prior.astray(whole)).mean() > 0.5:
             problem = "it is conditioned on values in the fit's far tail, where that is no guide to the target"
             found._report = replace(found.report, reliable=False, problems=(*found.report.problems, problem))
             remedy = "Fit the target with those values held fixed"
@@ -251,6 +255,7 @@ class Density(Summaries, Inspectable, Workable):
                 "the names are right, use q.marginal(target.names).importance(target)"
             )
         columns = self._variables.indices(target.names) if reordered else list(range(self.dim))
+        self._variables.select(columns).require_kinds_of(target._variables)
         if ess is not None:
             return correct_draws(self._parts, target, columns, ess, max_evaluations, max_seconds, seed)
         count = check_integer("the number of draws", 10_000 if n is None else n, 25)
@@ -299,8 +304,16 @@ class Density(Summaries, Inspectable, Workable):
         return log_prob(self._state, self._coordinates, x)
 
     def _score(self, x: torch.Tensor) -> torch.Tensor:
-        allowed = self._coordinates.contains(x).all(-1, keepdim=True)
-        return log_prob_and_score(self._state, self._coordinates, x)[1].masked_fill(~allowed, np.nan)
+        allowed = self._coordinates.contains(x).all(-1)
+        log_q, score = log_prob_and_score(self._state, self._coordinates, x)
+        if self._variables.kinds:
+            allowed &= log_q > -np.inf
+        return score.masked_fill(~allowed[:, None], np.nan)
+
+    def _is_deep(self, x: np.ndarray) -> np.ndarray:
+        """Return which points lie below all of some draws, by more than the fit's own error leaves it a guide."""
+        kl, lowest = self._report.kl or 0.0, self.log_prob(self.sample(_DEPTH_DRAWS, seed=0)).min()
+        return self.log_prob(x) < lowest + np.log(np.clip(kl, *_DEPTHS))
 
     @cached_property
     def _queries(self) -> Queries:
@@ -333,7 +346,7 @@ class Density(Summaries, Inspectable, Workable):
                 raise UnsupportedError(f"this fit's {query} would be off by {derived.error:.2g} nats; {way_out}")
             note = f"{derived.method}, within about {derived.error:.1g} nats of the exact {query}"
             stage = Stage(query, time.perf_counter() - start, note, kl=derived.error)
-        variables = Variables(tuple(self._variables.names[d] for d in kept))
+        variables = self._variables.select(kept)
         # A conditional has other tails than the fit's, and its own moments say how far they rest on those.
         known = ((), ()) if given else (self._report.undetermined_means, self._report.undetermined_sds)
         with single_threaded_blas():
@@ -356,7 +369,8 @@ def from_network(network: TensorNetwork, bases: Basis | Sequence[Basis], names: 
     Args:
         network: Any with the open indices k0, k1, ..., such as an MPS. Any other open index is traced out. Its norm
             and its gauge do not matter.
-        bases: The functions of each variable that its index stands for: one basis for them all, or a list.
+        bases: The functions of each variable that its index stands for: one basis for them all, or a list. On a
+            `Fourier` basis a variable is an angle from -pi to pi, and on that of a discrete wire it is 0, 1, ...
         names: The variables' names.
 
     >>> from quimb.tensor import MPS_computational_state
@@ -367,7 +381,8 @@ def from_network(network: TensorNetwork, bases: Basis | Sequence[Basis], names: 
     dim = max(wire_sizes(network), default=0) + 1
     state = state_of(network, listed_bases(bases, dim))
     report = Report._unjudged("a network that was given: on the variables themselves")
-    return Density(state, Coordinates(), Variables.of(dim, names), report)
+    variables = Variables.of(dim, names).with_kinds(map(kind_of, state.bases))
+    return Density(state, Coordinates((Levels(variables.kinds),) if variables.kinds else ()), variables, report)
 
 
 @known_options

@@ -56,6 +56,7 @@ def eigenvi(
     reject_options(unknown, eigenvi)
     if not isinstance(target, Target):
         raise InputError(f"eigenvi takes a Target, such as qtnvi.Target(log_prob, dim=3), not {target!r}")
+    target._variables.require_lines("eigenvi", "use qtnvi.fit")
     options = options_from(target.dim, None, basis=basis, standardize=standardize)
     bases = options.bases or (Hermite(int(np.clip(_USUAL_ROWS ** (1 / target.dim), 2, _USUAL_SIZE))),) * target.dim
     points = None if points is None else check_integer("points", points, 1)

@@ -23,6 +23,7 @@ from qtnvi.fitting.checkpoint import Checkpoint
 from qtnvi.fitting.driver import Driver
 from qtnvi.fitting.earlier import require_match
 from qtnvi.fitting.isolation import isolate
+from qtnvi.fitting.kinds import fit_kinds
 from qtnvi.fitting.options import options_from, require_room
 from qtnvi.fitting.progress import ProgressBar
 from qtnvi.fitting.signature import settings
@@ -108,9 +109,14 @@ def fit(
     keywords |= {"estimator": estimator, "steps": steps, "dtype": dtype, "search": search}
     options = options_from(target.dim, preset, start=start if earlier is None else "projection", **keywords)
     rng = generator(seed)
-    require_room(target.dim, options)
+    if earlier is not None or checkpoint is not None:
+        target._variables.require_lines("checkpoint=" if earlier is None else "a fit as start=", "leave it out")
+    if not target._variables.kinds:
+        require_room(target.dim, options)
     with isolate(target, executor) as view, closing(ProgressBar(progress, callback, max_evaluations)) as bar:
         view.oracle.on_answer, saved, result = bar.count, None, None
+        if target._variables.kinds:
+            result = fit_kinds(view.oracle, options, rng, budget, bar)
         if earlier is not None:
             require_match(view, earlier)
         if checkpoint is not None:
@@ -133,6 +139,8 @@ def warn_if_unreliable(report: Report, target: Target, is_corrected: bool = Fals
     remedy = "q.importance(target, ess=1000), or qtnvi sample --ess 1000, gives corrected draws"
     if target._log_prob is None:
         remedy = f"Given a log density, {remedy}"
+    if target._variables.kinds:
+        remedy = "q.importance(target, ess=1000) weighs its draws, and says whether that is enough"
     if not can_correct(report, target):
         remedy = "Corrected draws would have the same fault"
     elif is_corrected:

@@ -1,5 +1,6 @@
 """Correcting a density's draws towards the target, by Pareto-smoothed importance sampling or by Markov chains."""
 
+import contextlib
 import math
 import time
 import warnings
@@ -8,12 +9,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from qtnvi.correction.correct import Correction, correct, default_budget
 from qtnvi.correction.families import moments
 from qtnvi.correction.path import Path
 from qtnvi.correction.plain import accounts_for, evidence_error
+from qtnvi.density.evaluate import log_density_behind
 from qtnvi.density.report import Report, list_names
 from qtnvi.density.sample import Sample
 from qtnvi.density.sampling import draw
@@ -31,6 +33,8 @@ from qtnvi.variables import Seed, Variables, generator
 
 _HEAVY_TAIL = 0.7
 _WORKING_ARRAYS = 8
+_MOST_NUMBERS = 2**25
+"""In plain draws that are to reach an effective size."""
 _UNTRUSTED = "the corrected draws are not to be trusted"
 
 
@@ -137,6 +141,8 @@ def correct_draws(
     budget = default_budget(ess) if max_evaluations is None else check_integer("max_evaluations", max_evaluations, 1)
     seconds = math.inf if max_seconds is None else check_positive("max_seconds", max_seconds)
     require_memory(40 * ess * len(variables), f"holding {ess} effective draws", "lower ess")
+    if variables.kinds:
+        return _weigh_until(parts, target, columns, ess, Limit(budget, time.perf_counter() + seconds), generator(seed))
     with isolate(target, None) as view:
         view.oracle.limit = Limit(budget, time.perf_counter() + seconds)
         path = Path.between(state, coordinates, view.oracle, columns)
@@ -178,10 +184,21 @@ def _shortfall(found: Correction, ess: int) -> str:
 
 def weigh_draws(parts: Parts, target: Target, columns: Sequence[int], count: int, seed: Seed) -> WeightedDraws:
     """Smooth the weights p / q of so many draws, and warn if they are not to be trusted."""
-    state, coordinates, variables, report = parts
-    path = Path.between(state, coordinates, Oracle(target), columns)
+    oracle = Oracle(target)
+    draws, log_ratios = (_ratios_of_kinds if parts[2].kinds else _ratios)(
+        parts, oracle, columns, count, generator(seed)
+    )
+    return _smoothed(draws, log_ratios, parts[3], oracle)
+
+
+def _ratios(
+    parts: Parts, oracle: Oracle, columns: Sequence[int], count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return draws, and log p - log q at them."""
+    state, coordinates, variables, _ = parts
+    path = Path.between(state, coordinates, oracle, columns)
     _require_support(path, variables)
-    draws, log_ratios = draw(state, count, generator(seed)), np.empty(count)
+    draws, log_ratios = draw(state, count, rng), np.empty(count)
     for rows in chunks(count, _WORKING_ARRAYS * state.dim):
         points = path.at(draws[rows])
         if points.broken.any():
@@ -189,21 +206,72 @@ def weigh_draws(parts: Parts, target: Target, columns: Sequence[int], count: int
             point = variables.describe(coordinates.to_user(z)[0])
             raise TargetError(f"the log density is {path.view.log_prob(z)[0]} at {point}")
         log_ratios[rows], draws[rows] = points.log_ratio, coordinates.rounded_inwards(coordinates.to_user(points.z))
+    return draws, log_ratios
+
+
+def _ratios_of_kinds(
+    parts: Parts, oracle: Oracle, columns: Sequence[int], count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    state, coordinates, variables, _ = parts
+    x = coordinates.to_user(draw(state, count, rng))
+    (log_p,) = oracle.ask(x[:, columns], True, False)
+    for row in np.flatnonzero(~(log_p < np.inf))[:1]:
+        raise TargetError(f"the log density is {log_p[row]} at {variables.describe(x[row])}")
+    return x, log_p - log_density_behind(state, coordinates, x)
+
+
+def _weigh_until(
+    parts: Parts, target: Target, columns: Sequence[int], ess: int, limit: Limit, rng: np.random.Generator
+) -> WeightedDraws:
+    """No Markov chain moves discrete or periodic variables, so plain weights are all there is."""
+    oracle, found, size = Oracle(target), [], 0.0
+    oracle.limit = limit
+    with contextlib.suppress(*OUT_OF_BUDGET):
+        while size < ess and (have := sum(len(x) for x, _ in found)) * len(columns) < _MOST_NUMBERS:
+            count = int(
+                max(
+                    min(
+                        np.clip(1.2 * have * (ess / max(size, 1) - 1), ess / 4, 4 * have) if have else 1.2 * ess,
+                        oracle.affordable() / 2,
+                    ),
+                    25,
+                )
+            )
+            found.append(_ratios_of_kinds(parts, oracle, columns, count, rng))
+            with np.errstate(invalid="ignore"):
+                size = 1 / (softmax(smoothed_log_weights(np.concatenate([each for _, each in found]))[0]) ** 2).sum()
+    if not found:
+        raise InputError("the budget did not allow 25 draws; raise it")
+    short = (
+        ""
+        if size >= ess
+        else f"the weights reached only {size:.0f} effective draws of the {ess} wanted; improve the fit"
+    )
+    return _smoothed(
+        np.vstack([x for x, _ in found]), np.concatenate([each for _, each in found]), parts[3], oracle, short
+    )
+
+
+def _smoothed(
+    draws: np.ndarray, log_ratios: np.ndarray, report: Report, oracle: Oracle, doubt: str = ""
+) -> WeightedDraws:
+    count, target = len(draws), oracle.target
     if not np.isfinite(log_ratios).any():
         raise TargetError("the target's density is zero at every draw, so it is not the one that was fitted")
     smoothed, pareto_k = smoothed_log_weights(log_ratios)
     total = logsumexp(smoothed)
     weights = np.exp(smoothed - total)
     ess, remedy = float(1 / (weights @ weights)), "pass ess=1000 in place of n, which runs Markov chains"
-    doubt = _lasting_doubt(report, target)
+    remedy = "improve the fit" if target._variables.kinds else remedy
+    doubt = _lasting_doubt(report, target) or doubt
     if not doubt and pareto_k > _HEAVY_TAIL and ess < count / 2:
         doubt = f"the weights are too uneven to trust (Pareto k {pareto_k:.2f}, {ess:.0f} effective draws); {remedy}"
     if not doubt and _misses_known_mass(report, plain_kl(weights)):
         doubt = f"{_unreached_mass(report)}; {remedy}"
     if doubt:
-        warnings.warn(doubt, FitWarning, stacklevel=4)
+        warnings.warn(doubt, FitWarning, stacklevel=5)
     evidence = float(total - math.log(count)), evidence_error(weights)
-    return WeightedDraws(draws, weights, ess, pareto_k, *evidence, path.view.oracle.evaluations, None, not doubt)
+    return WeightedDraws(draws, weights, ess, pareto_k, *evidence, oracle.evaluations, None, not doubt)
 
 
 def can_correct(report: Report, target: Target) -> bool:

@@ -15,10 +15,11 @@ from qtnvi.density import spectra
 from qtnvi.density.branches import Branches
 from qtnvi.density.closings import conditioning_vectors, point_vectors
 from qtnvi.density.evaluate import log_density_behind
+from qtnvi.density.hybrid import Hybrid
 from qtnvi.density.report import Report
 from qtnvi.density.sample import Sample
 from qtnvi.density.state import State
-from qtnvi.errors import InputError, known_options
+from qtnvi.errors import InputError, UnsupportedError, known_options
 from qtnvi.facade.caveats import Caveat
 from qtnvi.facade.networks import with_names
 from qtnvi.facade.parameters import parameter_draws
@@ -137,6 +138,8 @@ class Inspectable(ABC):
             raise InputError(f"loss_network takes the Target that was fitted, not {target!r}")
         if tuple(target.names) != self._variables.names:
             raise InputError(f"the target is on {View.of(target).variables}, and this density on {self._variables}")
+        for variables in (self._variables, target._variables):
+            variables.require_lines("the Fisher divergence of loss_network", "take a marginal of the others")
         d = self._variables.index(variable)
         if self._coordinates.separable:
             operator = local_operator(View.of(target).at(self._coordinates), self._state, d)
@@ -177,7 +180,7 @@ class Inspectable(ABC):
         from qtnvi.plotting.drawing import describe_fit, draw_network
 
         names = {wire(d): name for d, name in enumerate(self._wire_names)}
-        changes = Changes.of(self._coordinates, self._variables.names)
+        changes = Changes.of_density(self._state, self._coordinates, self._variables.names)
         note = describe_fit(self._state, self._coordinates)
         return draw_network(self._state.circuit.network, names, backend, ax, positions, changes, note)
 
@@ -248,6 +251,11 @@ class Inspectable(ABC):
         names = self._variables.names
         derived = self.condition({names[d]: x for d, x in given.items()}).marginal([names[d] for d in wires])
         state, point = derived._state, list(values.values())
+        if isinstance(state, Hybrid):
+            raise UnsupportedError(
+                "these variables' marginal is no one network, since a gate of tables or unrolled angles are in it; ask "
+                "about the discrete variables and those on a line apart, or use marginal(variables).log_prob"
+            )
         if isinstance(state, Branches):
             return self._branched_network(derived, wires, point)
         vectors = dict(enumerate(point_vectors(state.bases, derived._coordinates, point))) if values else {}

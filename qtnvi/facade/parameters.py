@@ -5,8 +5,11 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from qtnvi.coordinates import Coordinates
+from qtnvi.density.hybrid import Hybrid
+from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.errors import InputError
+from qtnvi.kinds import Kind
 from qtnvi.queries.sobol import draws_within, sobol_draws
 from qtnvi.resources import require_memory, single_threaded_blas
 from qtnvi.targets.target import Target
@@ -27,6 +30,15 @@ class Model(Protocol):
 
     def _entry_labels(self, point: np.ndarray) -> list[str]: ...
     def _entries(self, x: np.ndarray) -> np.ndarray: ...
+
+    def _entry_kind(self, label: str) -> Kind: ...
+
+
+def kinds_of_parameters(labels: list[str], variables: Variables, target: Target | None) -> list[Kind]:
+    """Return the kind of each column of `parameter_draws`, as far as it is known without them."""
+    if isinstance(target, Model):
+        return [target._entry_kind(label) for label in labels]
+    return [variables.kind(d) for d in range(len(labels))]
 
 
 def parameter_draws(
@@ -50,9 +62,13 @@ def parameter_draws(
     if not isinstance(target, Model):
         return plain
     with single_threaded_blas():
-        labels = target._entry_labels(coordinates.to_user(np.zeros((1, state.dim)))[0])
+        labels = target._entry_labels(coordinates.to_user(_any_point(state))[0])
         count = draws_within(SETTINGS.thinning * SETTINGS.numbers, max(len(labels), state.dim)) // SETTINGS.thinning
         remedy = "use target.constrain on a few draws from sample()"
         require_memory(40 * count * len(labels), f"summarising {len(labels)} parameters", remedy)
         x = sobol_draws(state, coordinates, count).reshape(-1, state.dim) if x is None else x
     return labels, target._entries(coordinates.rounded_inwards(x))
+
+
+def _any_point(state: State) -> np.ndarray:
+    return draw(state, 1, np.random.default_rng(0)) if isinstance(state, Hybrid) else np.zeros((1, state.dim))

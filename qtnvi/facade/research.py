@@ -18,6 +18,7 @@ from qtnvi.basis.base import Basis
 from qtnvi.coordinates import Coordinates
 from qtnvi.density.branches import Branches
 from qtnvi.density.evaluate import log_density_behind
+from qtnvi.density.hybrid import Hybrid
 from qtnvi.density.replacing import branches_of, state_of
 from qtnvi.density.report import Report
 from qtnvi.density.sample import Sample
@@ -65,6 +66,7 @@ class Workable(ABC):
             x: Points within the bounds, in any form that `log_prob` takes.
         """
         state, coordinates = self._state, self._coordinates
+        self._require_one_network("to_wires")
 
         def mapped(points: torch.Tensor) -> torch.Tensor:
             z, log_det = coordinates.forward(points)
@@ -87,6 +89,7 @@ class Workable(ABC):
             z: An array or a tensor (n, dim). With branches it has one more column, for the branch's number.
         """
         state, dim = self._state, len(self._variables)
+        self._require_one_network("from_wires")
 
         def mapped(points: torch.Tensor) -> torch.Tensor:
             if isinstance(state, Branches):
@@ -108,6 +111,7 @@ class Workable(ABC):
                 was gated or compressed. Any other open index is traced out. Its norm and its gauge do not matter.
         """
         old = self._state
+        self._require_one_network("with_network")
         state = branches_of(network, old) if isinstance(old, Branches) else state_of(network, old.bases)
         return self._remade(
             state, self._coordinates, Report._unjudged("a network that was given: on another density's wires")
@@ -128,9 +132,11 @@ class Workable(ABC):
         """
         from qtnvi.fitting.isolation import isolate
         from qtnvi.fitting.judging import judge
+        from qtnvi.fitting.kinds.checking import check_kinds
 
         with isolate(_require_target(target, "check"), None) as view:
-            report = judge(view, self._parts, generator(seed))
+            has_kinds = self._variables.kinds or target._variables.kinds
+            report = (check_kinds if has_kinds else judge)(view, self._parts, generator(seed))
         warn_of_problems(report)
         return self._remade(self._state, self._coordinates, report)
 
@@ -207,11 +213,23 @@ class Workable(ABC):
         view = None if target is None else self._view_of(target, "optimizer")
         return optimizer_for(self._state, view, loss, optimize, options)
 
+    def _require_one_network(self, call: str) -> None:
+        if isinstance(self._state, Hybrid):
+            raise UnsupportedError(
+                f"{call} needs a wire for each variable, and here a gate of tables draws the discrete ones, or angles "
+                "are unrolled. The marginal of the variables on a line is a plain network, and so are the discrete "
+                "ones given those, after q.to(qtnvi.Chain())"
+            )
+
     def _view_of(self, target: Target, call: str) -> View:
         """Return the target on the wires."""
         from qtnvi.fitting.earlier import require_match
 
         view = View.of(_require_target(target, call))
+        for variables in (self._variables, view.variables):
+            variables.require_lines(
+                f"the Fisher divergence of {call}", "q.optimizer(loss=...) takes a loss of your own"
+            )
         require_match(view, self._parts, "this density")
         return view.at(self._coordinates)
 

@@ -18,9 +18,11 @@ from qtnvi.density.state import State
 from qtnvi.density.tails import Tails, is_undetermined
 from qtnvi.errors import FitWarning, InputError, UnsupportedError, known_options
 from qtnvi.facade.caveats import Caveat
-from qtnvi.facade.parameters import parameter_draws
+from qtnvi.facade.parameters import kinds_of_parameters, parameter_draws
+from qtnvi.kinds import Discrete, Kind, Periodic
 from qtnvi.queries import empirical
 from qtnvi.queries.base import Queries
+from qtnvi.queries.kinds import Angles, Line, Masses
 from qtnvi.queries.uncertain import UncertainArray, UncertainFloat
 from qtnvi.resources import chunks, require_memory, single_threaded_blas
 from qtnvi.targets.target import Target
@@ -88,6 +90,9 @@ class Summaries(ABC):
         `hdi_high`, and the standard errors `mcse_mean` and `mcse_sd`, which are 0 where no draws were needed. Those
         are errors in summing up q; `report` says how near q is to the target.
 
+        A discrete variable's quantiles and interval are among its values. An angle's figures are circular, so an
+        interval that crosses the seam ends below its start.
+
         If q is not reliable, the table is of the draws `corrected`. If there are none, it comes with a `FitWarning`.
         Its corner says which, and `attrs["note"]` says it in a sentence.
 
@@ -106,6 +111,16 @@ class Summaries(ABC):
             labels, draws = drawn
             parts = [_summary_of(draws[:, columns]) for columns in chunks(len(labels), len(draws))]
             figures, far_shares = (np.hstack(each) for each in zip(*parts, strict=True))
+            for column, line in _lines_of(draws, kinds_of_parameters(labels, self._variables, target)).items():
+                figures[:7, column] = [
+                    line.mean,
+                    math.sqrt(line.variance),
+                    *line.quantile(np.array(_LEVELS)),
+                    *line.hdi(_MASS),
+                ]
+                far_shares[:, column] = 0.0
+                if isinstance(line, Angles):
+                    figures[7:, column] = empirical.moment_errors(line.deviations(draws[:, [column]]))[:, 0]
             is_noisy = (figures[-2:] > _NOISY * figures[1]) & (caveat.draws is not None)
             doubted = self._doubted_names(labels, np.where(is_noisy, 1.0, far_shares))
         warn_of_undetermined(*doubted, stacklevel=4)
@@ -138,16 +153,17 @@ class Summaries(ABC):
 
         Args:
             box: From indices or names to (low, high), where None is no limit: {"mu": (0, None), "sigma": (1, 2)}.
+                For a discrete variable both ends count. An angle goes up from one to the other, across any seam.
         """
         pairs = labelled_values(box)
         if pairs is None:
             raise InputError(f"probability takes a dict of limits, such as {{0: (0.5, None)}}, not {box!r}")
         bounds, sides = self._coordinates.bounds(len(self._variables)), {}
         for d, (_, limits) in zip(self._variables.indices([key for key, _ in pairs]), pairs, strict=True):
-            side = _side(self._variables.names[d], limits).clip(*bounds[d])
+            side = _side(self._variables.names[d], limits, self._variables.kind(d)).clip(*bounds[d])
             if (side != bounds[d]).any():
                 sides[d] = side
-        if any(low == high for low, high in sides.values()):
+        if any(low == high and not isinstance(self._variables.kind(d), Discrete) for d, (low, high) in sides.items()):
             return UncertainFloat(0.0)
         if not sides:
             return UncertainFloat(1.0)
@@ -205,7 +221,17 @@ def _summary_of(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.vstack([x.mean(0), x.std(0), quantiles, interval, empirical.moment_errors(x)]), tails.far_shares
 
 
-def _side(name: str, limits: Any) -> np.ndarray:
+def _lines_of(draws: np.ndarray, kinds: Sequence[Kind]) -> dict[int, Line]:
+    """Return the marginals of the discrete and the periodic columns. One of whole numbers counts as discrete."""
+    is_whole = (draws == np.rint(draws)).all(0) & (np.abs(draws) < 2**53).all(0)
+    return {
+        d: Angles.of_draws(kind, draws[:, d]) if isinstance(kind, Periodic) else Masses.of_draws(draws[:, d])
+        for d, kind in enumerate(kinds)
+        if kind is not None or is_whole[d]
+    }
+
+
+def _side(name: str, limits: Any, kind: Kind) -> np.ndarray:
     low = high = math.nan
     if not isinstance(limits, str | bytes | set | frozenset | Mapping):
         with contextlib.suppress(TypeError, ValueError, OverflowError):
@@ -214,6 +240,6 @@ def _side(name: str, limits: Any) -> np.ndarray:
             high = math.inf if second is None else float(second + 0)
     if math.isnan(low) or math.isnan(high):
         raise InputError(f"the limits of {name!r} must be a pair (low, high) of numbers or None, not {limits!r}")
-    if low > high:
+    if low > high and not isinstance(kind, Periodic):
         raise InputError(f"the limits of {name!r} are in the wrong order: {low} is above {high}")
     return np.array([low, high])

@@ -11,14 +11,17 @@ import numpy as np
 from qtnvi.approximation import Approximation, Finding
 from qtnvi.checks import moments, verdict
 from qtnvi.coordinates import Coordinates
+from qtnvi.density.hybrid import Behind
 from qtnvi.density.report import Report, Stage, list_names
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.density.storage import Parts
 from qtnvi.errors import InputError
 from qtnvi.fitting.isolation import own_modes
+from qtnvi.fitting.kinds.shaping import reshaped
 from qtnvi.fitting.options import options_from, require_room
 from qtnvi.fitting.reporting import with_dependence
+from qtnvi.routes.base import Options
 from qtnvi.routes.conversion.convert import convert
 
 _DRAWS, _HARMLESS = 4000, 1e-4
@@ -31,6 +34,8 @@ def reshape(parts: Parts, ansatz: Any, standardize: str | None) -> tuple[State, 
     if ansatz is None:
         raise InputError("to takes a topology, such as qtnvi.Chain(bond=8)")
     options = options_from(state.dim, None, ansatz=ansatz, standardize=standardize)
+    if variables.kinds:
+        return _reshape_kinds(parts, options)
     require_room(state.dim, options)
     source, rng, losses = (
         Approximation(state, coordinates, report.topology, least_kl=report.kl or 0.0),
@@ -44,19 +49,31 @@ def reshape(parts: Parts, ansatz: Any, standardize: str | None) -> tuple[State, 
                 losses.append(next(work).loss)
         except StopIteration as end:
             found, lost = end.value[0].for_the_user(), end.value[1]
-        kl = lost + (report.kl or 0.0)
-        findings: list[Finding] = [] if kl < verdict.SETTINGS.poor_kl or not report.reliable else [verdict.Far(kl)]
-        if lost > _HARMLESS and not findings:
-            findings += _moved_moments(source, found, variables.names, rng)
-        problems = (*report.problems, *map(str, findings))
-        note = f"lost {lost:.2g} nats"
-        stage = Stage("convert", time.perf_counter() - began, note, kl=lost, losses=tuple(losses))
-        report = replace(report, fisher=math.nan, elbo=None, pareto_k=None, effective_share=None, mean_shift=None)
-        report = replace(report, reliable=not problems, problems=problems, kl=None if report.kl is None else kl)
-        report = replace(
-            report, topology=found.topology, stop_reason=f"converted, which {note}", stages=(*report.stages, stage)
-        )
+        is_doubtful = lost > _HARMLESS and not _is_far(report, lost)
+        findings = _moved_moments(source, found, variables.names, rng) if is_doubtful else []
+        stage = Stage("convert", time.perf_counter() - began, losses=tuple(losses))
+        report = _converted(report, found.topology, lost, findings, stage)
         return found.state, found.coordinates, with_dependence(report, found.state, found.coordinates)
+
+
+def _reshape_kinds(parts: Parts, options: Options) -> tuple[State, Coordinates, Report]:
+    (state, coordinates, _, report), began = parts, time.perf_counter()
+    with own_modes():
+        found, topology, lost = reshaped(Behind(state, coordinates), report.topology, options, np.random.default_rng(0))
+    return *found, _converted(report, topology, lost, [], Stage("convert", time.perf_counter() - began))
+
+
+def _converted(report: Report, topology: str, lost: float, findings: list[Finding], stage: Stage) -> Report:
+    kl, note = lost + (report.kl or 0.0), f"lost {lost:.2g} nats"
+    problems = (*report.problems, *map(str, [verdict.Far(kl)] if _is_far(report, lost) else findings))
+    report = replace(report, fisher=math.nan, elbo=None, pareto_k=None, effective_share=None, mean_shift=None)
+    report = replace(report, reliable=not problems, problems=problems, kl=None if report.kl is None else kl)
+    stages = (*report.stages, replace(stage, note=note, kl=lost))
+    return replace(report, topology=topology, stop_reason=f"converted, which {note}", stages=stages)
+
+
+def _is_far(report: Report, lost: float) -> bool:
+    return report.reliable and not lost + (report.kl or 0.0) < verdict.SETTINGS.poor_kl
 
 
 def _moved_moments(

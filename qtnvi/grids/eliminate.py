@@ -9,6 +9,7 @@ import numpy as np
 from qtnvi.ansatz.skeleton import Node
 from qtnvi.grids.grid import Grid
 from qtnvi.grids.tabulate import Scope, Table
+from qtnvi.numerics.sum_product import spread
 
 
 @dataclass(frozen=True)
@@ -61,12 +62,6 @@ def eliminate(separators: dict[Node, Scope], tables: Sequence[Table], grids: Seq
         if node.variable is not None:
             model.marginals[node.variable] = summed_to(joint, scope, (node.variable,))
     return model
-
-
-def spread(values: np.ndarray, variables: Scope, scope: Scope) -> np.ndarray:
-    """Return a table with its axes in the order of `scope`, and of size 1 for the variables that it lacks."""
-    ordered = values.transpose([variables.index(d) for d in scope if d in variables])
-    return ordered[tuple(slice(None) if d in variables else None for d in scope)]
 
 
 def summed_to(values: np.ndarray, scope: Scope, kept: Scope) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 
 from qtnvi.errors import InputError, known_options
 from qtnvi.interop.rows import Rows
+from qtnvi.kinds import Kind, Periodic
 from qtnvi.targets.target import Target
 
 Named = dict[str, np.ndarray]
@@ -37,6 +38,8 @@ class Parameters:
     """The labels along each named axis."""
     observations: Observations | None = None
     """The model's data, where its library knows which they are."""
+    angles: Mapping[str, Periodic] = field(default_factory=dict)
+    """The parameters that are circular."""
 
 
 class ModelTarget(Target):
@@ -93,6 +96,10 @@ class ModelTarget(Target):
             axes = [self._axis_labels(axis, size) for axis, size in zip(dims, shape, strict=False)]
             labels += [f"{name}[{','.join(entry)}]" if shape else name for entry in itertools.product(*axes)]
         return labels
+
+    def _entry_kind(self, label: str) -> Kind:
+        """Whole numbers show in their draws, so only an angle needs telling."""
+        return self._parameters.angles.get(label.partition("[")[0]) or self._parameters.angles.get(label)
 
     def _axis_labels(self, axis: str, size: int) -> list[str]:
         """Coords that do not tell the entries apart give way to numbers."""

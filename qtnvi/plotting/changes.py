@@ -20,9 +20,14 @@ import numpy as np
 
 from qtnvi.coordinates import Bounds, Controlled, Coordinates, Map, Switch
 from qtnvi.coordinates.leading import Leading
+from qtnvi.density.hybrid import Hybrid
+from qtnvi.density.state import State
+from qtnvi.kinds import Periodic
 from qtnvi.network.labels import ancilla, variable_of, wire
 from qtnvi.plotting.lines import Legs
 from qtnvi.plotting.scene import CONTROL, DOT, HALF_HEIGHT, HALF_WIDTH, PLATE, Box, Change, Label, Line, Scene, kind_of
+
+TABLES = "tables"
 
 _ROW = 0.72
 _PLATE, _PLATE_HEAD = 0.43, 0.42
@@ -72,6 +77,33 @@ class Changes(NamedTuple):
             rows.append([Gate(_change(Bounds.kind, [Bounds.kind]), [d]) for d in bounded])
         return cls(rows, names, wires=dict(zip(variables, map(wire, np.argsort(order)), strict=True)))
 
+    @classmethod
+    def of_density(cls, state: State, coordinates: Coordinates, variables: Sequence[str]) -> "Changes":
+        """Return the same, with a `Hybrid`'s own maps on its continuous wires, and then its gate of tables."""
+        if not isinstance(state, Hybrid):
+            return cls.of(coordinates, variables)
+        names, rows, places = list(variables), [], state.wires
+        shown = [place for place in places if place is not None]
+        if state.inner is not None:
+            inner = cls.of(
+                state.inner.coordinates, [f"traced {k}" if d is None else names[d] for k, d in enumerate(places)]
+            )
+            names = (
+                names
+                if None in places
+                else [dict(zip(shown, inner.variables, strict=True)).get(d, name) for d, name in enumerate(names)]
+            )
+            for row in inner.rows:
+                moved = ([[d for k in side if (d := places[k]) is not None] for side in gate[1:]] for gate in row)
+                rows.append([Gate(gate.change, *sides) for gate, sides in zip(row, moved, strict=True) if sides[0]])
+        angles = [d for d in shown if isinstance(state.kinds[state.kept[variables.index(names[d])]], Periodic)]
+        rows.append([Gate(Change("roll up", ("rolling up",), ("an angle's turns are added up",)), [d]) for d in angles])
+        drawn, graph = sorted(set(range(state.dim)) - set(shown)), state.parts[0].gate.graph
+        facts = (f"a gate of tables, for {len(graph.sizes):,} discrete variables with {len(graph.links):,} links",)
+        rows.append([Gate(Change(TABLES, (TABLES,), facts), drawn, shown)] * bool(drawn))
+        ends = {name: wire(d) for d, name in enumerate(names)}
+        return cls([row for row in rows if row], names, wires={name: ends[name] for name in variables})
+
     @property
     def names(self) -> dict[str, str]:
         """The text at the far end of each system wire."""
@@ -79,7 +111,7 @@ class Changes(NamedTuple):
 
     @property
     def is_gated(self) -> bool:
-        return any(Controlled.kind in gate.change.maps for row in self.rows for gate in row)
+        return any({Controlled.kind, TABLES} & {*gate.change.maps} for row in self.rows for gate in row)
 
 
 def with_changes(scene: Scene, legs: Legs, changes: Changes) -> Scene:

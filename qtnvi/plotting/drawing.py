@@ -11,6 +11,7 @@ from qtnvi.ansatz.build import check_network
 from qtnvi.coordinates import Coordinates
 from qtnvi.density.branches import Branches
 from qtnvi.density.dependence import dependence_of
+from qtnvi.density.hybrid import Hybrid
 from qtnvi.density.spectra import gate_spectra
 from qtnvi.density.state import State
 from qtnvi.errors import InputError, TooLargeError, check_choice, import_extra
@@ -52,6 +53,8 @@ def draw_network(
 
 def describe_fit(state: State, coordinates: Coordinates) -> str:
     """Return the note under a density's drawing."""
+    if isinstance(state, Hybrid):
+        return "The network is of the continuous variables alone." * bool(state.discrete)
     try:
         note = f"Dependence: {dependence_of(state, coordinates)}."
     except TooLargeError:

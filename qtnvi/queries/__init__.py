@@ -3,13 +3,16 @@
 import numpy as np
 
 import qtnvi.kernels  # noqa: F401 (before quimb)
-from qtnvi.coordinates import Bounds, Coordinates, Polytope, Whitening
+from qtnvi.coordinates import Bounds, Coordinates, Levels, Polytope, Whitening
 from qtnvi.density.branches import Branches
+from qtnvi.density.hybrid import Hybrid
 from qtnvi.density.state import State
 from qtnvi.queries.base import Derived, Queries
 from qtnvi.queries.branched import BranchQueries, GaussianBranchQueries
 from qtnvi.queries.gated import GatedQueries
 from qtnvi.queries.gaussian import GaussianQueries
+from qtnvi.queries.hybrid import HybridQueries
+from qtnvi.queries.kinds import LevelQueries
 from qtnvi.queries.mixed import MixedQueries
 from qtnvi.queries.separable import SeparableQueries
 from qtnvi.queries.walled import WalledQueries
@@ -21,6 +24,10 @@ _STRAYED = 0.05
 
 def queries_for(state: State, coordinates: Coordinates) -> Queries:
     """Return the most exact way that applies. The last applies to any map."""
+    if isinstance(state, Hybrid):
+        return HybridQueries(state, queries_for)
+    if coordinates.maps and isinstance(coordinates.maps[0], Levels):
+        return LevelQueries(state, coordinates)
     if coordinates.separable:
         return SeparableQueries(state, coordinates)
     if isinstance(state, Branches) and Coordinates(coordinates.maps[:-1]).separable:

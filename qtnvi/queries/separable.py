@@ -102,9 +102,9 @@ class SeparableQueries(Queries):
         G━━G━━G━━G━┛
         """
         on_wires = opened_sides(sides, self._coordinates, self._state.dim)
-        projectors = {d: _projector(self._state.bases[d], *side)[None] for d, side in on_wires.items()}
+        projectors = {d: projector(self._state.bases[d], *side)[None] for d, side in on_wires.items()}
         mass = product_expectations(self._state, projectors.get).real.item()
-        largest = np.prod([np.linalg.norm(projector[0], 2) for projector in projectors.values()])
+        largest = np.prod([np.linalg.norm(each[0], 2) for each in projectors.values()])
         rounding = np.finfo(float).eps * sum(self._state.bases[d].size for d in sides) * largest
         return UncertainFloat(np.clip(mass, 0.0, 1.0), float(rounding))
 
@@ -121,7 +121,7 @@ class SeparableQueries(Queries):
         return self._coordinates.to_user(np.column_stack([quantiles(*wire) for wire in wires]))
 
 
-def _projector(basis: Basis, low: float, high: float) -> np.ndarray:
+def projector(basis: Basis, low: float, high: float) -> np.ndarray:
     """The cells go on past the basis's interval, where a tail's tiny mass may be all that is asked for."""
     breaks = piecewise(basis).breaks
     beyond = np.linspace(0, breaks[-1] - breaks[0], 2 * len(breaks))

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qtnvi.coordinates import Coordinates
-from qtnvi.density.sampling import draw_at
+from qtnvi.density.hybrid import Hybrid
+from qtnvi.density.sampling import draw_at, uniforms_in_a_draw
 from qtnvi.density.state import State
 from qtnvi.resources import chunks, require_memory
 
@@ -35,16 +36,22 @@ def draws_within(numbers: int, dim: int) -> int:
 
 def sobol_draws(state: State, coordinates: Coordinates, count: int) -> np.ndarray:
     """Return draws on the user's side of `coordinates`, the same at every call: (2, count, D)."""
-    from scipy.stats import qmc  # slow to load
-
     dim, rng = state.dim, np.random.default_rng(0)
     require_memory(24 * count * dim, f"summarising {dim} mixed variables", "use a few draws from sample()")
-    draws = np.empty((2, count, dim))
+    draws, width = np.empty((2, count, dim)), uniforms_in_a_draw(state) if isinstance(state, Hybrid) else dim
     for points in draws:
-        for group in chunks(dim, SETTINGS.points_a_wire, count):
-            cells = qmc.Sobol(group.stop - group.start, bits=SETTINGS.bits, seed=rng).random(count)
-            points[:, group] = (rng.permutation(cells) if group.start else cells) + 0.5 ** (SETTINGS.bits + 1)
-        points[:] = draw_at(state, points, rng)
+        points[:] = draw_at(state, sobol_points(count, width, rng), rng)
         for rows in chunks(count, dim):
             points[rows] = coordinates.to_user(points[rows])
     return draws
+
+
+def sobol_points(count: int, dim: int, rng: np.random.Generator) -> np.ndarray:
+    """Return one scrambling of the unit cube: (count, dim)."""
+    from scipy.stats import qmc  # slow to load
+
+    points = np.empty((count, dim))
+    for group in chunks(dim, SETTINGS.points_a_wire, count):
+        cells = qmc.Sobol(group.stop - group.start, bits=SETTINGS.bits, seed=rng).random(count)
+        points[:, group] = (rng.permutation(cells) if group.start else cells) + 0.5 ** (SETTINGS.bits + 1)
+    return points

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
+
+import numpy as np
 
 from qtnvi.errors import InputError
 from qtnvi.imports import torch
-from qtnvi.targets.calls import Batched, with_result_checks
-from qtnvi.variables import Key, Variables
+from qtnvi.targets.calls import Batched, autograd_score, with_result_checks
+from qtnvi.variables import Key, Variables, as_tensor
 
 
 @dataclass(frozen=True)
@@ -39,25 +41,55 @@ def parse_factors(
         if id(function) not in wrapped:
             wrapped[id(function)] = with_result_checks(function, f"factor {number}", backend)
         parsed.append(Factor(scope, wrapped[id(function)]))
-    missing = set(range(len(variables))).difference(*(factor.variables for factor in parsed))
+    lines = {d for d in range(len(variables)) if variables.kind(d) is None}
+    missing = lines.difference(*(factor.variables for factor in parsed))
     if missing:
         name = variables.names[min(missing)]
         raise InputError(f"the variable {name!r} is in no factor, so the density is improper; add one for it")
+    if not parsed:
+        raise InputError("factors is empty; give one pair (variables, function) at least")
     return tuple(parsed)
 
 
-def sum_of_factors(factors: Sequence[Factor]) -> Batched:
-    """Return the log density of a batch (n, D). It costs O(D) to differentiate, which slicing would not."""
-    scopes = defaultdict(list)
-    for factor in factors:
-        scopes[factor.function, len(factor.variables)].append(factor.variables)
-    arguments = [list(zip(*group, strict=True)) for group in scopes.values()]
-    gathered = torch.tensor([d for group in arguments for argument in group for d in argument])
-    lengths = [len(argument) for group in arguments for argument in group]
+class Terms(Protocol):
+    """The summands of log p, one by one. One point then shows many tables at once."""
 
-    def log_prob(x: torch.Tensor) -> torch.Tensor:
-        columns = iter(x.T[gathered].flatten().split([length * len(x) for length in lengths]))
-        values = [function(*(next(columns) for _ in range(arity))) for function, arity in scopes]
-        return torch.cat(values).reshape(-1, len(x)).sum(0)
+    count: int
+    scopes: Sequence[tuple[int, ...]] | None
+    """The variables that each reads, if those are known."""
 
-    return log_prob
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """Return (n, D) -> (n, T)."""
+
+    def weighted_score(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the gradient of their sum with some weights (n, T). It is asked only if the target has a score."""
+
+
+class FactorTerms:
+    """Factors that share a function go in one call. It costs O(D) to differentiate, which slicing would not."""
+
+    def __init__(self, factors: Sequence[Factor]) -> None:
+        groups = defaultdict(list)
+        for factor in factors:
+            groups[factor.function, len(factor.variables)].append(factor.variables)
+        arguments = [list(zip(*group, strict=True)) for group in groups.values()]
+        self.scopes: Sequence[tuple[int, ...]] | None = [scope for group in groups.values() for scope in group]
+        self.count = len(factors)
+        self._calls, self._lengths = list(groups), [len(argument) for group in arguments for argument in group]
+        self._gathered = torch.tensor([d for group in arguments for argument in group for d in argument])
+
+    def log_prob(self, x: torch.Tensor) -> torch.Tensor:
+        return self._terms(x).sum(0)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        with torch.no_grad():
+            return self._terms(as_tensor(x)).numpy().T
+
+    def weighted_score(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        shares = as_tensor(weights.T)
+        return autograd_score(lambda at: (self._terms(at).where(shares > 0, 0.0) * shares).sum(0), as_tensor(x)).numpy()
+
+    def _terms(self, x: torch.Tensor) -> torch.Tensor:
+        columns = iter(x.T[self._gathered].flatten().split([length * len(x) for length in self._lengths]))
+        values = [function(*(next(columns) for _ in range(arity))) for function, arity in self._calls]
+        return torch.cat(values).reshape(-1, len(x))

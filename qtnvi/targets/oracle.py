@@ -122,6 +122,15 @@ class Oracle:
             self.sightings.note(x, found[0])
         return found
 
+    def terms(self, x: np.ndarray, count: int) -> np.ndarray:
+        """Return the `count` summands of log p at points within the bounds: (n, D) -> (n, count)."""
+        return self._in_pieces(_Asking(_terms_at, (), [(count,)]), x, x.shape[1] + count)
+
+    def weighted_score(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the gradient of those summands' sum with some weights: (n, D)."""
+        rows = np.hstack([x, weights])
+        return self._in_pieces(_Asking(_weighted_score_at, (), [x.shape[1:]]), rows, rows.shape[1])
+
     def dropped_constants(self, x: np.ndarray) -> np.ndarray:
         """Return what the target's library leaves out of log p, at those of some points that have any density."""
         return self._run(_dropped_constants, [(x,)], 2 * len(x))[0]
@@ -153,6 +162,10 @@ class Oracle:
                 raise
             error.add_note(f"qtnvi takes this error for a NaN, and {blame}")
             raise error from error.__cause__
+
+    def _in_pieces(self, asking: _Asking, rows: np.ndarray, width: int) -> np.ndarray:
+        pieces = [rows[part] for part in chunks(len(rows), width, batches.SETTINGS.most_numbers // 4)]
+        return np.concatenate([answer for (answer,) in self._answers(asking, pieces)])
 
     def _answers(self, asking: _Asking, pieces: Sequence[np.ndarray]) -> list[list[np.ndarray]]:
         results = self._attempts(asking, pieces)
@@ -254,6 +267,16 @@ def _evaluate_strictly(target: Target, point: np.ndarray) -> bool:
 
 def _evaluate_likelihood(target: Target, *job: Any) -> list[np.ndarray]:
     return _evaluate(target._likelihood(), *job)
+
+
+def _terms_at(target: Target, x: np.ndarray) -> list[np.ndarray]:
+    assert target._terms is not None
+    return [target._terms.values(x)]
+
+
+def _weighted_score_at(target: Target, rows: np.ndarray) -> list[np.ndarray]:
+    assert target._terms is not None
+    return [target._terms.weighted_score(*np.hsplit(rows, [target.dim]))]
 
 
 def _dropped_constants(target: Target, x: np.ndarray) -> np.ndarray:

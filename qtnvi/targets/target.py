@@ -9,19 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from qtnvi.coordinates import Bounds
+from qtnvi.arrays import to_numpy
+from qtnvi.coordinates import Bounds, Levels
 from qtnvi.display import MOST_ROWS, card, variable_table
 from qtnvi.errors import InputError, TargetError, check_choice, check_integer, known_options
 from qtnvi.imports import torch
+from qtnvi.kinds import Discrete, wrap_angles
 from qtnvi.resources import chunks
 from qtnvi.targets import batches
 from qtnvi.targets.calls import Batched, Pointwise, central_differences, lenient, value_and_gradient, with_result_checks
-from qtnvi.targets.factors import Factor, parse_factors, sum_of_factors
+from qtnvi.targets.factors import Factor, FactorTerms, Terms, parse_factors
 from qtnvi.targets.prior import Prior
 from qtnvi.variables import Key, Variables, as_tensor, labelled_values
 
 _FARTHEST = 1e150
 Limits = Mapping[Key, tuple[float | None, float | None]]
+Values = Mapping[Key, int | Iterable[float]]
+Periods = Mapping[Key, tuple[float, float]]
 
 
 @known_options
@@ -41,6 +45,11 @@ class Target:
         batch_size: The most points in one call. By default it is up to 4096, and fewer if a point takes much memory.
         prior: A `Density`, such as the fit to earlier data. The callables are then those of a likelihood, and the
             target is their product with it. Its `dim`, `names` and `bounds` are the prior's.
+        discrete: The values of some variables, by name or index: a count for 0, 1, ..., or the numbers themselves, as
+            in {"z": 2, "k": range(1, 100), "s": (-1, 1)}. The callables get only those, as floats, and log p may be
+            -inf at many. The score's entries for such variables are ignored.
+        periodic: `(lower, upper)` for some angles, at whose two ends the density is the same. The callables get only
+            angles in that range.
 
     >>> target = Target(lambda x: -(x**2).sum(-1) / 2, dim=2)
     >>> target.score([1.0, 2.0])
@@ -59,6 +68,8 @@ class Target:
         vectorized: bool = True,
         batch_size: int | None = None,
         prior: Any = None,
+        discrete: Values | None = None,
+        periodic: Periods | None = None,
     ) -> None:
         if not isinstance(vectorized, bool | np.bool_):
             raise InputError(f"vectorized must be True or False, not {vectorized!r}")
@@ -71,8 +82,13 @@ class Target:
             self._bounds = parse_bounds(bounds, self._variables)
         else:
             self._variables, self._bounds = self._prior.variables, _inherit_bounds(self._prior, dim, names, bounds)
+        self._variables = self._variables.declare(discrete, periodic)
+        self._require_consistent_kinds(has_log_prob=log_prob is not None)
         self._backend = check_choice("backend", backend, ("torch", "numpy"))
         self._factors: tuple[Factor, ...] | None = None
+        self._terms: Terms | None = None
+        self._start: np.ndarray | None = None
+        """Set by an adapter: a point that is likely to have some density."""
         wrap: Callable[..., Batched] = with_result_checks if vectorized else Pointwise
         self._log_prob = None if log_prob is None else wrap(log_prob, "the log density", backend)
         self._score = None if score is None else wrap(score, "the score", backend, self._variables)
@@ -93,6 +109,8 @@ class Target:
         names: Iterable[str] | None = None,
         bounds: Limits | None = None,
         backend: str = "torch",
+        discrete: Values | None = None,
+        periodic: Periods | None = None,
     ) -> Target:
         """Return the target whose log density is a sum of factors, each of a few variables.
 
@@ -105,17 +123,22 @@ class Target:
             names: A name for each variable.
             bounds: `(lower, upper)` for some variables, as for `Target`.
             backend: Whether the functions take "torch" tensors or "numpy" arrays.
+            discrete: The values of some variables, as for `Target`.
+            periodic: `(lower, upper)` for some angles, as for `Target`.
 
         >>> step = lambda a, b: -((b - a) ** 2) / 2
         >>> target = Target.from_factors([((0,), lambda a: -(a**2) / 2), ((0, 1), step)], dim=2)
         >>> float(target.log_prob([1.0, 3.0]))
         -2.5
         """
+        dim = len(names) if dim is None and isinstance(names, list | tuple) else dim
         variables = Variables.of(check_integer("dim", dim, 1), names)
-        parsed = parse_factors(factors, variables, backend)
-        log_prob = sum_of_factors(parsed)
-        target = Target(log_prob, dim, names=variables.names, bounds=bounds, backend=backend)
-        target._factors, target._log_prob = parsed, log_prob  # the sum takes torch, whatever its factors take
+        parsed = parse_factors(factors, variables.declare(discrete, periodic), backend)
+        terms = FactorTerms(parsed)
+        kinds: dict[str, Any] = {"discrete": discrete, "periodic": periodic}
+        target = Target(terms.log_prob, dim, names=variables.names, bounds=bounds, backend=backend, **kinds)
+        target._factors, target._terms = parsed, terms
+        target._log_prob = terms.log_prob  # the sum takes torch, whatever its factors take
         return target
 
     @property
@@ -157,7 +180,10 @@ class Target:
         lower, upper = np.full(self.dim, -np.inf), np.full(self.dim, np.inf)
         if self._bounds is not None:
             lower, upper = self._bounds.lower, self._bounds.upper
-        rows = [(name, f"({lower[d]:g}, {upper[d]:g})") for d, name in enumerate(self.names[:MOST_ROWS])]
+        rows = [
+            (name, str(self._variables.kind(d) or f"({lower[d]:g}, {upper[d]:g})"))
+            for d, name in enumerate(self.names[:MOST_ROWS])
+        ]
         return card(repr(self)[1:-1], variable_table(rows, ("variable", "range"), self.dim))
 
     def _batch_log_prob(self, x: torch.Tensor) -> torch.Tensor:
@@ -178,16 +204,39 @@ class Target:
         has_overflowed = (
             rows is not None and self._bounds is None and not x.abs().amax() < _FARTHEST
         )  # in a fit's maps, far from any mass
-        if self._bounds is not None or has_overflowed:
+        is_unchecked = bool(self._variables.kinds) and rows is None  # a fit asks only at declared values
+        if self._bounds is not None or has_overflowed or is_unchecked:
             inside = (x.abs() < _FARTHEST if self._bounds is None else self._bounds.contains(x)).all(-1)
+            if is_unchecked:
+                inside &= Levels(self._variables.kinds).contains(x).all(-1)
             if not inside.all():
                 found = self._evaluate(x[inside], log_prob, score, rows)
                 return [filler.index_put((inside,), part) for filler, part in zip(outside, found, strict=True)]
         if self._prior is not None:
             return self._with_prior(self._prior.answers(x, score), x, log_prob, rows)
+        if is_unchecked:
+            x = x + as_tensor(wrap_angles(self._variables.kinds, to_numpy(x)) - to_numpy(x))
         rows = rows or self._own_rows(x, score)
         pieces = [self._call(x[part], log_prob, score) for part in chunks(len(x), 1, rows)]
-        return pieces[0] if len(pieces) == 1 else [torch.cat(column) for column in zip(*pieces, strict=True)]
+        found = pieces[0] if len(pieces) == 1 else [torch.cat(column) for column in zip(*pieces, strict=True)]
+        if score and is_unchecked:
+            found[-1] = found[-1].masked_fill(as_tensor(self._is_discrete), 0.0)
+        return found
+
+    @property
+    def _is_discrete(self) -> np.ndarray:
+        return np.array([isinstance(self._variables.kind(d), Discrete) for d in range(self.dim)])
+
+    def _require_consistent_kinds(self, has_log_prob: bool) -> None:
+        if self._prior is not None:
+            remedy = "add q.log_prob to the log density instead, which leaves that fit's own error unchecked"
+            for variables in (self._prior.variables, self._variables):
+                variables.require_lines("prior=", remedy)
+        if not has_log_prob:
+            self._variables.require_lines("a score alone", "give Target a log density")
+        if self._bounds is not None:
+            bounded = np.flatnonzero(np.isfinite([self._bounds.lower, self._bounds.upper]).any(0)).tolist()
+            self._variables.select(bounded).require_lines("bounds=", "its kind says what it ranges over")
 
     def _likelihood(self) -> Target:
         """Return the user's own part of the target, without any prior."""
@@ -217,6 +266,8 @@ class Target:
 
     def _call(self, x: torch.Tensor, log_prob: bool, score: bool) -> list[torch.Tensor]:
         """Make as few calls of the user's functions as will give what is wanted."""
+        if score and self._variables.kinds and self._is_discrete.all():
+            return [*(self._call(x, True, False) if log_prob else ()), torch.zeros_like(x)]
         if score and log_prob and self._both is not None:
             return [as_tensor(part) for part in self._both(x.detach().numpy())]
         if score and self._score is None and self._backend == "torch":
@@ -233,6 +284,8 @@ class Target:
         if self._bounds is not None:
             gaps = (x - torch.from_numpy(self._bounds.lower), torch.from_numpy(self._bounds.upper) - x)
             steps = steps.minimum(1e-5 * torch.minimum(*gaps).detach())
+        if self._variables.kinds:
+            steps = steps.masked_fill(as_tensor(self._is_discrete), 0.0)
         return central_differences(self._likelihood()._batch_log_prob, x.detach(), steps)
 
     def _own_rows(self, x: torch.Tensor, score: bool) -> int:

@@ -33,7 +33,7 @@ class Page:
     def __init__(self, parts: Parts) -> None:
         state, coordinates, variables, report = parts
         names = variables.names
-        changes = Changes.of(coordinates, names)
+        changes = Changes.of_density(state, coordinates, names)
         with single_threaded_blas():
             data = {
                 **structure_of(state.circuit, changes, names, coordinates.bounds(state.dim)),
