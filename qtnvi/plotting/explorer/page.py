@@ -14,9 +14,10 @@ from qtnvi.density.storage import Parts
 from qtnvi.display import printable
 from qtnvi.errors import known_options
 from qtnvi.plotting.changes import Changes
-from qtnvi.plotting.explorer.answers import answers_of
+from qtnvi.plotting.explorer.answers import answers_of, bounds_of
 from qtnvi.plotting.explorer.diagram import diagram_of
-from qtnvi.plotting.explorer.packing import Json
+from qtnvi.plotting.explorer.packing import Json, pack_variables
+from qtnvi.plotting.explorer.parameters import Parameters, parameters_of
 from qtnvi.plotting.explorer.structure import structure_of
 from qtnvi.resources import single_threaded_blas
 
@@ -30,16 +31,18 @@ _CELL_HEIGHT = 680
 class Page:
     """An interactive page about a density. It shows as the value of a notebook's cell, or with `display`."""
 
-    def __init__(self, parts: Parts) -> None:
+    def __init__(self, parts: Parts, parameters: Parameters | None = None) -> None:
+        """With `parameters`, the page asks about those, and the network is not linked to them."""
         state, coordinates, variables, report = parts
-        names = variables.names
-        changes = Changes.of_density(state, coordinates, names)
+        changes = Changes.of_density(state, coordinates, variables.names)
+        linked = variables.names if parameters is None else ()
         with single_threaded_blas():
             data = {
-                **structure_of(state.circuit, changes, names, coordinates.bounds(state.dim)),
+                **(_variables(parts) if parameters is None else parameters_of(parameters)),
+                **structure_of(state.circuit, changes, linked),
                 "separable": coordinates.separable,
-                "diagram": diagram_of(state.circuit, changes, names),
-                "source": answers_of(state, coordinates),
+                "diagram": diagram_of(state.circuit, changes, linked),
+                "given": printable(getattr(report, "_given", "")),
                 "fit": _fit(report),
             }
         self._html = _document(data)
@@ -64,6 +67,16 @@ class Page:
             f'<iframe title="qtnvi explorer" sandbox="allow-scripts" style="{frame}; box-sizing: border-box" '
             f'srcdoc="{html.escape(self._html)}"></iframe>'
         )
+
+
+def _variables(parts: Parts) -> Json:
+    state, coordinates, variables, _ = parts
+    kinds = [variables.kind(d) for d in range(state.dim)]
+    return {
+        **pack_variables(variables.names, bounds_of(state, coordinates), kinds),
+        "omitted": "",
+        "source": answers_of(state, coordinates, kinds),
+    }
 
 
 def _fit(report: Report) -> Json:

@@ -1,8 +1,7 @@
-"""What the page can say of each gate, bond and variable. Gates are numbered in causal order, the maps last."""
+"""What the page can say of each gate, bond and wire. Gates are numbered in causal order, the maps last."""
 
 from collections.abc import Sequence
 
-import numpy as np
 from quimb.tensor import Tensor
 
 from qtnvi.density.spectra import entropy, gate_spectra
@@ -19,10 +18,10 @@ from qtnvi.plotting.scene import Change
 from qtnvi.plotting.text import caption
 
 
-def structure_of(circuit: Circuit, changes: Changes, names: Sequence[str], bounds: np.ndarray) -> Json:
-    """Return the gates, the bonds and the variables. A gate's `feeds` lead back through its causal cone."""
+def structure_of(circuit: Circuit, changes: Changes, names: Sequence[str]) -> Json:
+    """Return the gates, the bonds and the wires of the named variables. A gate's `feeds` lead back through its cone."""
     gates = [_tensor(circuit, tensor) for tensor in circuit.tensors]
-    last = [circuit.source[wire(d)] for d in range(len(names))]
+    last = [circuit.source[wire(d)] for d in range(len(changes.variables))]
     for row in changes.rows:
         for change, wires, controls in row:
             gates.append(_change(change, sorted({last[d] for d in (*wires, *controls)})))
@@ -30,18 +29,11 @@ def structure_of(circuit: Circuit, changes: Changes, names: Sequence[str], bound
                 last[d] = len(gates) - 1
     wire_of = {name: d for d, name in enumerate(changes.variables)}
     costs = _costs(circuit, len(names))
-    variables = [
-        {
-            "name": printable(name),
-            "bounds": [end if np.isfinite(end) else None for end in ends],
-            "wire": wire_of[name],
-            "source": circuit.source[wire(wire_of[name])],
-            "last": last[wire_of[name]],
-            "cost": costs[wire_of[name]],
-        }
-        for name, ends in zip(names, bounds.tolist(), strict=True)
+    ends = [
+        {"wire": d, "source": circuit.source[wire(d)], "last": last[d], "cost": costs[d]}
+        for d in (wire_of[name] for name in names)
     ]
-    return {"gates": gates, "bonds": _bonds(circuit), "variables": variables}
+    return {"gates": gates, "bonds": _bonds(circuit), "wires": ends}
 
 
 def _tensor(circuit: Circuit, tensor: Tensor) -> Json:

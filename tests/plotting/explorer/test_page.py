@@ -63,7 +63,7 @@ def test_bonds_have_the_dense_states_spectra_and_costs_grow_along_the_cone():
         weights = np.linalg.svd(psi.reshape(4 ** bond["ends"][1], -1), compute_uv=False)[:3] ** 2
         np.testing.assert_allclose(bond["weights"], weights, rtol=1e-3)
         assert bond["entropy"] == pytest.approx(-weights @ np.log(weights))
-    costs = [variable["cost"]["products"] for variable in data["variables"]]
+    costs = [wire["cost"]["products"] for wire in data["wires"]]
     assert np.diff(costs)[1:4].tolist() == [2 * 4 * 3**3] * 3  # one more step E -> A E A^+ of a chain's environment
     assert costs[4] == pytest.approx(qtnvi.cost(q.marginal_network([4])).flops, rel=0.3)
 
@@ -71,6 +71,17 @@ def test_bonds_have_the_dense_states_spectra_and_costs_grow_along_the_cone():
 def test_a_plate_stands_for_its_variables_and_each_is_at_one_leg(monkeypatch):
     monkeypatch.setattr(answers, "SETTINGS", answers.Settings(most_draws=1000))
     legs = [leg["variables"] for leg in data_of(gates.gated(20))["diagram"]["legs"]]
-    assert legs[:2] == [[3], [1]]  # the hubs
+    assert legs[:2] == [[1], [3]]  # the hubs
     assert max(map(len, legs)) > 2
     assert sorted(d for leg in legs for d in leg) == list(range(20))
+
+
+def test_variables_leave_a_gate_in_the_users_order_and_keep_their_own_bounds(monkeypatch):
+    monkeypatch.setattr(answers, "SETTINGS", answers.Settings(most_draws=1000))
+    q = gates.gated(10)
+    data = data_of(q)
+    legs = data["diagram"]["legs"]
+    assert [leg["variables"] for leg in legs] == [[d] for d in (1, 3, 0, 2, 4, 5, 6, 7, 8, 9)]
+    boxes = [box for box in data["diagram"]["boxes"] if data["gates"][box["gate"]]["name"] == "bounds"]
+    under = {leg["variables"][0] for leg in legs for box in boxes if box["low"][0] < leg["x"] < box["high"][0]}
+    assert under == set(np.flatnonzero(np.isfinite(q._coordinates.bounds(10)).any(1)))

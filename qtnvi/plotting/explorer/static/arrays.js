@@ -28,6 +28,21 @@ function dot(left, right) {
   return sum;
 }
 
+/** A copy, less its mean.
+ * @param {Float64Array} values */
+function centred(values) {
+  const [mean, copy] = [total(values) / values.length, new Float64Array(values.length)];
+  for (let i = 0; i < values.length; i++) copy[i] = values[i] - mean;
+  return copy;
+}
+
+/** @param {Float64Array} values @param {number[]} rows */
+function taken(values, rows) {
+  const some = new Float64Array(rows.length);
+  for (let i = 0; i < rows.length; i++) some[i] = values[rows[i]];
+  return some;
+}
+
 /** @param {number} value @param {number} low @param {number} high */
 function clamped(value, low, high) {
   return Math.min(Math.max(value, low), high);

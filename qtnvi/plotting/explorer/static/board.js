@@ -17,8 +17,10 @@ class Board {
     const { legs } = explorer.data.diagram;
     this.plates = legs.filter(({ variables }) => variables.length > 1);
     const single = legs.filter(({ variables }) => variables.length === 1);
+    /** A model's own parameters, which are at the end of no wire. */
+    this.loose = explorer.data.wires.length ? [] : [...explorer.data.variables.keys()];
     /** The variables as they come on the page. */
-    this.order = [...single, ...this.plates].flatMap(({ variables }) => variables);
+    this.order = [...this.loose, ...[...single, ...this.plates].flatMap(({ variables }) => variables)];
     /** The one card that the Tab key stops at. */
     this.current = this.order[0];
     /** @type {Map<number, HTMLElement>} */
@@ -74,10 +76,16 @@ class Board {
       legs.length < 2 * FOLD_SIZE
         ? [element("div", { class: "rows" }, ...painted(rows))]
         : inGroups(rows, rowsInFold).map((some) => this.fold(variablesOf(some), () => painted(some)));
-    const grids = this.plates
-      .flatMap(({ variables }) => inGroups(variables, columns * rowsInFold))
-      .map((some) => this.fold(some, () => [this.grid(some, columns)]));
-    node.replaceChildren(...network, ...grids);
+    const foldedGrids = (/** @type {number[]} */ variables) =>
+      inGroups(variables, columns * rowsInFold).map((some) => this.fold(some, () => [this.grid(some, columns)]));
+    node.replaceChildren(...network, ...this.plates.flatMap(({ variables }) => foldedGrids(variables)));
+    if (this.loose.length) {
+      node.prepend(
+        ...(this.loose.length < 2 * FOLD_SIZE ? [this.grid(this.loose, columns)] : foldedGrids(this.loose)),
+        element("p", { id: "omitted", class: "muted" }, explorer.data.omitted),
+        element("h3", {}, "The network, on the fit's own variables"),
+      );
+    }
     for (const d of opened.length ? opened : [...this.unfold.keys()].slice(0, 1)) this.unfold.get(d)?.();
     this.fill(rows.length);
     this.mark();
@@ -89,10 +97,10 @@ class Board {
   fill(rowCount) {
     const { node } = this;
     node.style.setProperty("--plot", `${LOWEST_PLOT}px`);
-    if (node.querySelector("details")) return;
+    if (this.loose.length || node.querySelector("details")) return;
     const rows = /** @type {HTMLElement} */ (node.firstElementChild);
-    // The bar of pins may yet take two more lines.
-    const spare = Math.max(node.clientHeight - rows.clientHeight - 60, 0);
+    // The bar of pins may yet grow by the list of what they moved.
+    const spare = Math.max(node.clientHeight - rows.clientHeight - 90, 0);
     const growth = Math.floor(clamped(0.75 * this.unit - LOWEST_PLOT, 0, spare / rowCount));
     node.style.setProperty("--plot", `${LOWEST_PLOT + growth}px`);
     rows.style.marginTop = `${Math.floor(0.4 * (spare - growth * rowCount))}px`;
@@ -101,8 +109,12 @@ class Board {
   /** @param {number[]} variables @param {() => HTMLElement[]} contents Called when it is first opened. */
   fold(variables, contents) {
     const ends = [...new Set([variables[0], variables[variables.length - 1]])];
-    const title = variables.length ? ends.map((d) => this.explorer.name(d)).join(" … ") : "ancillas";
-    const count = element("span", { class: "muted" }, counted(variables.length, "variable"));
+    const title = variables.length
+      ? ends.map((d) => this.explorer.name(d)).join(" … ")
+      : this.loose.length
+        ? "wires"
+        : "ancillas";
+    const count = element("span", { class: "muted" }, variables.length ? counted(variables.length, "variable") : "");
     const node = element("details", { "data-first": variables[0] }, element("summary", {}, title, count));
     const open = () => {
       node.open = true;
@@ -124,7 +136,12 @@ class Board {
       return slot;
     });
     const drawing = this.diagram.paint(stretch, legs, unit);
-    return element("div", { class: "row" }, drawing, element("div", { class: "ends" }, ...ends));
+    return element(
+      "div",
+      { class: "row" },
+      drawing,
+      element("div", { class: this.loose.length ? "ends bare" : "ends" }, ...ends),
+    );
   }
 
   /** @param {number[]} variables @param {number} columns */
@@ -137,7 +154,8 @@ class Board {
   /** @param {Leg} leg */
   end(leg) {
     const [first, ...others] = leg.variables;
-    if (first === undefined) return element("div", { class: "traced" }, leg.name, element("small", {}, "traced out"));
+    if (leg.isTraced) return element("div", { class: "traced" }, leg.name, element("small", {}, "traced out"));
+    if (first === undefined) return element("div", { class: "name", title: leg.name }, ...nameParts(leg.name));
     if (others.length) return this.watched(plateCard(this.explorer, leg, () => this.reveal(first)));
     return this.card(first, this.unit);
   }

@@ -96,7 +96,8 @@ class Diagram {
 
   /** Light up the causal cone of what is picked, and mark what is inspected. */
   light() {
-    const { picks, part: chosen } = this.explorer;
+    const { data, part: chosen } = this.explorer;
+    const picks = data.wires.length ? this.explorer.picks : [];
     const cone = this.explorer.cone(picks);
     for (const { node, gate, part, variables } of this.painted) {
       const isLit = gate === undefined ? picks.some((d) => variables?.includes(d)) : cone.has(gate);

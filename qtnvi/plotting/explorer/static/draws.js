@@ -1,177 +1,200 @@
-// Approximate answers from draws. A conditional takes the draws nearest the pins, and moves them on to the pins by
-// local linear regression: y_i - beta . (u_i - u). Distances are in sds, with any bounds opened.
+// Approximate answers from draws. A conditional takes those that match the discrete pins and lie nearest the others,
+// and moves them on to the pins (regression.js). Distances are in sds, with any bounds opened, and go round a circle.
 //
-// Reference: Beaumont, Zhang and Balding (2002), "Approximate Bayesian computation in population genetics".
+// If the move is right, the draws no longer depend on where they came from. So a second regression, with the squared
+// distance as one more predictor, measures the bias of their window. The window is halved until it shows none.
 
-/** Fewer do not give a curve its shape. */
-const FEWEST_NEIGHBOURS = 100;
-/** In sds. Over a wider window the regression seldom holds, and the page warns. */
-const WIDEST_WINDOW = 0.75;
-const CURVE_BINS = 80;
+/** Fewer do not give a curve its shape, and fewer than the second give no answer at all. */
+const [FEWEST_NEIGHBOURS, FEWEST_DRAWS] = [100, 10];
+/** In sds. A window is narrowed to the first if it can be. Past the second a regression seldom holds. */
+const [USUAL_WINDOW, WIDEST_WINDOW] = [0.25, 0.75];
+/** In sds: a bias that matters, and the standard error from which an answer is rough, since a bias could hide in it. */
+const [LEAST_BIAS, MOST_NOISE] = [0.05, 0.1];
+/** Of a variable's sd with no pins. A bias is judged against no less, as the pins may fix a variable outright. */
+const LEAST_SPREAD = 0.01;
 
 /** @implements {Source} */
 class Draws {
-  /** @param {DrawsData} data */
-  constructor(data) {
+  lack = "the density is zero there, or too small for the page's draws";
+
+  /** @param {DrawsData} data @param {Domain[]} domains */
+  constructor(data, domains) {
     this.data = data;
+    this.domains = domains;
     this.maps = new Maps(data.maps);
-    this.column = remembered((/** @type {number} */ d) =>
-      Float64Array.from(new Int16Array(bytesOf(data.columns[d]))).map((code) => Math.sinh(code * data.steps[d])),
-    );
+    /** A discrete variable's values, and any other's in sds. */
+    this.column = remembered((/** @type {number} */ d) => {
+      const [bytes, domain] = [bytesOf(data.columns[d]), domains[d]];
+      if (domain instanceof Values) return Float64Array.from(new Uint16Array(bytes)).map((n) => domain.values[n]);
+      return Float64Array.from(new Int16Array(bytes)).map((code) => Math.sinh(code * data.steps[d]));
+    });
     /** With no pins. It sorts all the draws, so it is kept from one move of a pin to the next. */
-    this.unpinned = remembered((/** @type {number} */ d) => empirical(this.nearest([]).values(d)));
+    this.unpinned = remembered((/** @type {number} */ d) => empirical(this.toUser(d, this.column(d)), domains[d]));
+    this.rows = Array.from({ length: data.count }, (_, n) => n);
+  }
+
+  /** @param {number} d @param {Float64Array} values */
+  toUser(d, values) {
+    const domain = this.domains[d];
+    return domain instanceof Values ? values.slice() : values.map((u) => domain.wrap(this.maps.toUser(d, u)));
+  }
+
+  /** In sds, and 0 for a variable that is no angle.
+   * @param {number} d */
+  period(d) {
+    const domain = this.domains[d];
+    return domain instanceof Circle ? domain.period / this.maps.slope(d, 0) : 0;
+  }
+
+  /** The rows that match the discrete pins, and their offsets from each of the others.
+   * @param {[number, number][]} pins */
+  around(pins) {
+    let { rows } = this;
+    const isDiscrete = (/** @type {[number, number]} */ [d]) => this.domains[d] instanceof Values;
+    for (const [d, x] of pins.filter(isDiscrete)) {
+      const column = this.column(d);
+      rows = rows.filter((n) => column[n] === x);
+    }
+    const squares = new Float64Array(rows.length);
+    const offsets = pins
+      .filter((pin) => !isDiscrete(pin))
+      .map(([d, x]) => {
+        const [values, u, period] = [taken(this.column(d), rows), this.maps.toWire(d, x), this.period(d)];
+        for (let i = 0; i < values.length; i++) {
+          values[i] = period ? shortWay(values[i] - u, period) : values[i] - u;
+          squares[i] += values[i] * values[i];
+        }
+        return values;
+      });
+    return { rows, offsets, squares };
   }
 
   /** @param {Pins} pins @returns {Answers | null} */
   given(pins) {
-    const places = [...pins].map(([d, x]) => ({ d, u: this.maps.toWire(d, x) }));
-    if (!places.every(({ u }) => isFinite(u))) return null;
-    const all = this.nearest(places);
+    const around = this.around([...pins]);
+    if (around.rows.length < Math.min(FEWEST_DRAWS, this.data.count) || isEmpty(around)) return null;
+    const all = this.window(
+      around,
+      [...this.domains.keys()].filter((d) => !pins.has(d)),
+    );
     const without = (/** @type {number[]} */ own) =>
-      own.some((d) => pins.has(d)) ? this.nearest(places.filter(({ d }) => !own.includes(d))) : all;
+      own.some((d) => pins.has(d)) ? this.window(this.around([...pins].filter(([d]) => !own.includes(d))), own) : all;
     const count = grouped(this.data.count);
-    const isRough = all.radius > WIDEST_WINDOW;
-    const near = `the ${grouped(all.count)} of ${count} draws nearest the pins, up to ${brief(all.radius, 2)} sd away`;
-    const rough = `Rough: few draws lie here. This is from ${near}. Use q.condition for a better answer.`;
-    const { noise } = all;
-    const fair = `Approximate: from ${near}. Chance alone moves a mean by about ${brief(noise, 1)} sd.`;
-    const conditional = isRough ? rough : fair;
+    const doubt = pins.size ? all.doubt() : "";
+    const place = all.radius ? `nearest the pins, up to ${brief(all.radius, 2)} sd away` : "that match the pins";
+    const near = `the ${grouped(all.rows.length)} of ${count} draws ${place}`;
+    const rough = `Rough: ${doubt}. This is from ${near}. Use q.condition for a better answer.`;
+    const chance = `Chance moves a mean or an sd by about ${brief(all.noise, 1)} sd`;
+    const unbiased = all.radius ? ", and their distance shows no bias" : "";
+    const fair = `Approximate: from ${near}. ${chance}${unbiased}.`;
     return {
       marginal: remembered((d) =>
-        places.every((place) => place.d === d) ? this.unpinned(d) : empirical(without([d]).values(d)),
+        pins.size === Number(pins.has(d))
+          ? this.unpinned(d)
+          : empirical(this.toUser(d, without([d]).moved(d)), this.domains[d]),
       ),
-      joint: (variables, spans, size) => binnedPair(variables.map(without(variables).values), spans, size),
-      note: pins.size ? conditional : `${this.data.reason}, so the page works from ${count} draws.`,
-      isRough,
-      noise,
+      joint: (sides) => {
+        const pair = sides.map(({ variable }) => variable);
+        const { moved } = without(pair);
+        return binnedPair(
+          pair.map((d) => this.toUser(d, moved(d))),
+          sides,
+          pair.map((d) => this.domains[d]),
+        );
+      },
+      note: pins.size ? (doubt ? rough : fair) : `${this.data.reason}, so the page works from ${count} draws.`,
+      isRough: Boolean(doubt),
+      noise: all.noise,
     };
   }
 
-  /** The number taken grows as n^(4 / (4 + pins)), the rate that balances a smoother's bias and variance.
-   * @param {{d: number, u: number}[]} places */
-  nearest(places) {
-    const { count } = this.data;
-    const toUser = (/** @type {number} */ d, /** @type {Float64Array} */ u) => u.map((z) => this.maps.toUser(d, z));
-    if (!places.length) {
-      return { count, radius: 0, noise: count ** -0.5, values: (/** @type {number} */ d) => toUser(d, this.column(d)) };
+  /** The widest window in which some variables show no bias, or else the narrowest.
+   * It starts at n^(4 / (4 + pins)) draws, the rate that balances a smoother's bias and variance.
+   * @param {ReturnType<Draws["around"]>} around @param {number[]} judged */
+  window({ rows, offsets, squares }, judged) {
+    if (!offsets.length) return new Neighbours(this, rows, [], squares, []);
+    const fewest = Math.min(Math.max(FEWEST_NEIGHBOURS, 10 * offsets.length), rows.length);
+    let close = 0;
+    for (let i = 0; i < squares.length; i++) if (squares[i] < USUAL_WINDOW ** 2) close++;
+    const balanced = Math.round(rows.length ** (4 / (4 + offsets.length)) / 3);
+    let count = clamped(Math.min(balanced, close), 2 * fewest, rows.length);
+    for (; ; count >>= 1) {
+      const limit = selected(squares.slice(), Math.max(count, fewest) - 1);
+      /** @type {number[]} */
+      const kept = [];
+      for (let i = 0; i < squares.length; i++) if (squares[i] <= limit) kept.push(i);
+      [rows, offsets, squares] = [
+        kept.map((i) => rows[i]),
+        offsets.map((each) => taken(each, kept)),
+        taken(squares, kept),
+      ];
+      const found = new Neighbours(this, rows, offsets, squares, judged);
+      if (!found.bias || count <= fewest) return found;
     }
-
-    const squares = new Float64Array(count);
-    for (const { d, u } of places) {
-      const column = this.column(d);
-      for (let n = 0; n < count; n++) squares[n] += (column[n] - u) * (column[n] - u);
-    }
-    const wanted = Math.max(count ** (4 / (4 + places.length)) / 3, FEWEST_NEIGHBOURS, 10 * places.length);
-    const limit = selected(squares.slice(), Math.min(Math.round(wanted), count) - 1);
-    /** @type {number[]} */
-    const rows = [];
-    for (let n = 0; n < count; n++) if (squares[n] <= limit) rows.push(n);
-    const taken = (/** @type {number} */ d) => {
-      const [column, values] = [this.column(d), new Float64Array(rows.length)];
-      for (let i = 0; i < rows.length; i++) values[i] = column[rows[i]];
-      return values;
-    };
-    const { adjusted, leverage } = regression(places.map(({ d, u }) => ({ values: taken(d), pin: u })));
-    const values = (/** @type {number} */ d) => toUser(d, adjusted(taken(d)));
-    return { count: rows.length, radius: Math.sqrt(limit), noise: Math.sqrt(1 / rows.length + leverage), values };
   }
 }
 
-/** Least squares by Gram-Schmidt. `adjusted` moves a response, in place, to where the pins are.
- * `leverage` is the variance that the slopes' errors add there, in units of the residuals'.
- * @param {{values: Float64Array, pin: number}[]} predictors */
-function regression(predictors) {
-  /** Orthonormal and centred, each with its value at the pins.
-   * @type {typeof predictors} */
-  const axes = [];
-  for (let { values, pin } of predictors) {
-    const mean = total(values) / values.length;
-    values = values.map((value) => value - mean);
-    pin -= mean;
-    const before = Math.sqrt(dot(values, values));
-    for (const axis of axes) {
-      const overlap = dot(axis.values, values);
-      values = values.map((value, i) => value - overlap * axis.values[i]);
-      pin -= overlap * axis.pin;
-    }
-    const norm = Math.sqrt(dot(values, values));
-    const isNew = norm > 1e-3 * before; // what is left of a repeated predictor is the rounding of the draws
-    if (isNew) axes.push({ values: values.map((value) => value / norm), pin: pin / norm });
+/** Whether the pins lie in a hole, or beyond the edge. Where the density is even, the ball that reaches the nearest
+ * draw has a hundredth of the volume of that which reaches a hundred. In a hole it has over half.
+ * @param {ReturnType<Draws["around"]>} around */
+function isEmpty({ offsets, squares }) {
+  const isHole = (/** @type {Float64Array} */ distances, /** @type {number} */ power) => {
+    const far = selected(distances, Math.min(FEWEST_NEIGHBOURS, distances.length) - 1);
+    const near = selected(distances.subarray(0, FEWEST_NEIGHBOURS), 0);
+    return !((near / far) ** power < 0.5 || near < 1e-7); // as near as the draws' rounding allows
+  };
+  if (!offsets.length) return false;
+  if (!isFinite(total(squares)) || isHole(squares.slice(), offsets.length / 2)) return true;
+  return (
+    offsets.length > 1 &&
+    offsets.some((each) =>
+      isHole(
+        each.map((offset) => offset * offset),
+        1 / 2,
+      ),
+    )
+  );
+}
+
+/** Some draws near the pins. */
+class Neighbours {
+  /** @param {Draws} draws @param {number[]} rows @param {Float64Array[]} offsets @param {Float64Array} squares
+   * @param {number[]} judged The variables whose bias matters. */
+  constructor(draws, rows, offsets, squares, judged) {
+    this.draws = draws;
+    this.rows = rows;
+    this.radius = Math.sqrt(squares.reduce((most, square) => Math.max(most, square), 0));
+    const linear = new Regression(offsets, rows.length);
+    this.curved = new Regression([...offsets, squares], rows.length);
+    this.noise = linear.noise;
+    /** A discrete value cannot be moved, and an angle can only be turned. */
+    this.moved = remembered((/** @type {number} */ d) => {
+      const [values, period] = [taken(draws.column(d), rows), draws.period(d)];
+      if (!offsets.length || draws.domains[d] instanceof Values) return values;
+      return period ? linear.shift(unrolled(values, period)) : linear.rescale(linear.shift(values));
+    });
+    const errors = 1 + Math.sqrt(2 * Math.log(2 * judged.length)); // the largest of so many seldom passes this
+    /** The largest that chance does not explain, in sds, or 0. */
+    this.bias = judged.reduce((most, d) => Math.max(most, this.biasOf(d, errors)), 0);
   }
-  const adjusted = (/** @type {Float64Array} */ response) => {
-    for (const { values, pin } of axes) {
-      const slope = dot(values, response);
-      for (let i = 0; i < response.length; i++) response[i] -= slope * (values[i] - pin);
-    }
-    return response;
-  };
-  return { adjusted, leverage: total(axes.map(({ pin }) => pin ** 2)) };
-}
 
-/** Sorts the values in place.
- * @param {Float64Array} values @returns {Distribution} */
-function empirical(values) {
-  values.sort();
-  const masses = new Float64Array(values.length).fill(1 / values.length);
-  const quantile = (/** @type {number} */ probability) => values[Math.round(probability * (values.length - 1))];
-  const bandwidth = spreadOf(values) * values.length ** (-1 / 5);
-  return {
-    ...momentsOf(values, masses, Math.max(FAR_TAIL, FEWEST_FAR_DRAWS / values.length)),
-    quantile,
-    curve(span) {
-      const width = (span[1] - span[0]) / CURVE_BINS;
-      const below = (/** @type {number} */ edge) => cellOf(values, span[0] + edge * width);
-      const y = new Float64Array(CURVE_BINS).map((_, n) => (below(n + 1) - below(n)) / (values.length * width));
-      smooth(y, 0, 1, CURVE_BINS, bandwidth / width);
-      return { x: middles(span, CURVE_BINS), y };
-    },
-  };
-}
+  /** Of a variable's location or of its spread.
+   * @param {number} d @param {number} errors How many standard errors are more than chance. */
+  biasOf(d, errors) {
+    const period = this.draws.period(d);
+    const values = period ? unrolled(this.moved(d), period) : this.moved(d);
+    const sizes = absoluteDeviations(values);
+    const least = this.draws.domains[d] instanceof Values ? 0 : LEAST_SPREAD;
+    const sd = Math.max(Math.sqrt(dot(sizes, sizes) / sizes.length), least);
+    const gaps = [values, sizes].map((response) => this.curved.gap(response));
+    return Math.max(
+      ...gaps.map(({ size, error }) => (size > Math.max(errors * error, LEAST_BIAS * sd) ? size / sd : 0)),
+    );
+  }
 
-/** For a kernel's width: a normal's sd, from the narrowest range that holds a quarter of the draws. The sd itself would
- * blur separate modes together. The narrowest of many ranges errs low, so a third is added.
- * @param {Float64Array} ascending */
-function spreadOf(ascending) {
-  const quarter = ascending.length >> 2;
-  let narrowest = Infinity;
-  for (let i = quarter; i < ascending.length; i++)
-    narrowest = Math.min(narrowest, ascending[i] - ascending[i - quarter]);
-  return (4 / 3) * (narrowest / 0.637);
-}
-
-/** A kernel density estimate on a grid, with Scott's rate.
- * @param {Float64Array[]} pair @param {[Span, Span]} spans @param {number} size */
-function binnedPair(pair, spans, size) {
-  const [xs, ys] = pair.map((values, i) => values.map((v) => (size * (v - spans[i][0])) / (spans[i][1] - spans[i][0])));
-  const counts = new Float64Array(size * size);
-  xs.forEach((x, n) => {
-    if (x >= 0 && x < size && ys[n] >= 0 && ys[n] < size) counts[Math.floor(ys[n]) * size + Math.floor(x)]++;
-  });
-  // A correlated pair is narrower across than either marginal.
-  const [dx, dy] = [xs, ys].map((values) => {
-    const mean = total(values) / values.length;
-    return values.map((value) => value - mean);
-  });
-  const across = Math.sqrt(Math.max(1 - dot(dx, dy) ** 2 / (dot(dx, dx) * dot(dy, dy)), 0));
-  const [wide, high] = [xs, ys].map((values) => across * spreadOf(values.sort()) * values.length ** (-1 / 6));
-  for (let i = 0; i < size; i++) smooth(counts, i * size, 1, size, wide);
-  for (let i = 0; i < size; i++) smooth(counts, i, size, size, high);
-  return counts;
-}
-
-/** Smooth a line of bins with a Gaussian kernel, in place. It is renormalised at the ends, which may be bounds.
- * @param {Float64Array} bins @param {number} start @param {number} stride @param {number} count @param {number} sd */
-function smooth(bins, start, stride, count, sd) {
-  if (!(sd > 0)) return;
-  const reach = Math.min(Math.ceil(3 * sd), count);
-  const kernel = Float64Array.from({ length: reach + 1 }, (_, i) => Math.exp(-((i / sd) ** 2) / 2));
-  const line = Float64Array.from({ length: count }, (_, i) => bins[start + i * stride]);
-  for (let i = 0; i < count; i++) {
-    let [sum, weight] = [0, 0];
-    for (let j = Math.max(i - reach, 0); j <= Math.min(i + reach, count - 1); j++) {
-      sum += kernel[Math.abs(i - j)] * line[j];
-      weight += kernel[Math.abs(i - j)];
-    }
-    bins[start + i * stride] = sum / weight;
+  /** Why the answer is rough, or nothing. */
+  doubt() {
+    if (this.bias) return `the nearer draws differ from the farther, by about ${brief(this.bias, 1)} sd`;
+    return this.noise > MOST_NOISE || this.radius > WIDEST_WINDOW ? "few draws lie here" : "";
   }
 }

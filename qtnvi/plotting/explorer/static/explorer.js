@@ -7,8 +7,10 @@ class Explorer {
   /** @param {Data} data */
   constructor(data) {
     this.data = data;
+    const domains = domainsOf(data);
+    this.domains = domains;
     /** @type {Source} */
-    this.source = data.source.kind === "network" ? new SiteTree(data.source) : new Draws(data.source);
+    this.source = data.source.kind === "network" ? new SiteTree(data.source, domains) : new Draws(data.source, domains);
     /** @type {Pins} */
     this.pins = new Map();
     /** The answers with no pins. */
@@ -24,7 +26,7 @@ class Explorer {
     this.part = null;
     /** @type {Record<Topic, (() => void)[]>} */
     this.listeners = { pins: [], choice: [] };
-    this.baseSpan = remembered((/** @type {number} */ d) => this.bulk(d, this.base.marginal(d), 0.002));
+    this.baseSpan = remembered((/** @type {number} */ d) => domains[d].bulk(this.base.marginal(d), 0.002));
   }
 
   /** @param {Topic} topic @param {() => void} listener */
@@ -43,41 +45,26 @@ class Explorer {
     return this.data.variables[d].name;
   }
 
-  /** @param {number} d @returns {Span} */
-  bounds(d) {
-    const [lower, upper] = this.data.variables[d].bounds;
-    return [lower ?? -Infinity, upper ?? Infinity];
-  }
-
-  /** All but so much of each tail, though not so far along a heavy one that the bulk is lost. It takes in a near bound.
-   * @param {number} d @param {Distribution} distribution @param {number} tail @returns {Span} */
-  bulk(d, distribution, tail) {
-    const [least, low, high, most] = [tail, 0.05, 0.95, 1 - tail].map((p) => distribution.quantile(p));
-    const [lower, upper] = this.bounds(d);
-    const width = high - low;
-    const [start, stop] = [Math.max(least, low - width) - width / 10, Math.min(most, high + width) + width / 10];
-    return [start - lower < width / 4 ? lower : start, upper - stop < width / 4 ? upper : stop];
-  }
-
   /** What a variable's plots cover. It stays put unless the other pins push the mass out.
    * @param {number} d @returns {Span} */
   span(d) {
     const [low, high] = this.baseSpan(d);
-    const [start, stop] = this.bulk(d, this.answers.marginal(d), 0.03);
+    const [start, stop] = this.domains[d].bulk(this.answers.marginal(d), 0.03);
     return [Math.min(low, start), Math.max(high, stop)];
   }
 
-  /** @param {number} d */
+  /** The least move of a continuous variable's pin.
+   * @param {number} d */
   step(d) {
     const [low, high] = this.baseSpan(d);
-    return roundStep((high - low) / PIN_STEPS);
+    const width = this.domains[d] instanceof Circle ? Math.min(high - low, 8 * this.base.marginal(d).sd) : high - low;
+    return roundStep(width / PIN_STEPS);
   }
 
-  /** A round value close by, strictly within the bounds.
+  /** A round value close by, which the variable can take.
    * @param {number} d @param {number} x */
   rounded(d, x) {
-    const [[lower, upper], step] = [this.bounds(d), this.step(d)];
-    return snapped(clamped(x, lower + step, upper - step), step);
+    return this.domains[d].rounded(x, this.step(d));
   }
 
   /** Set some pins, unless that leaves no density.
@@ -85,7 +72,7 @@ class Explorer {
   pin(values) {
     if (!this.refusal && values.every(([d, x]) => this.pins.get(d) === x)) return;
     const named = values.map(([d, x]) => `${this.name(d)} = ${brief(x, 15)}`).join(" and ");
-    this.change(new Map([...this.pins, ...values]), `Cannot pin ${named}: the density is zero there, or nearly so.`);
+    this.change(new Map([...this.pins, ...values]), `Cannot pin ${named}: ${this.source.lack}.`);
   }
 
   /** @param {number[]} variables */
@@ -128,7 +115,7 @@ class Explorer {
   /** The gates that can influence some variables. All others cancel against their conjugates.
    * @param {number[]} variables */
   cone(variables) {
-    const found = new Set(variables.map((d) => this.data.variables[d].last));
+    const found = new Set(variables.flatMap((d) => this.data.wires[d]?.last ?? []));
     for (const gate of found) this.data.gates[gate].feeds.forEach((earlier) => found.add(earlier));
     return found;
   }

@@ -1,7 +1,9 @@
 // The joint density of two variables, shaded by the smallest regions that hold given shares of its mass.
+// With a discrete variable it is shown as cells, shaded by their probabilities.
 
 const JOINT_CELLS = 64;
 const JOINT_PIXELS = 400;
+const MOST_CELLS = 1e6;
 /** Each share, and the opacity that its region adds, so that one picture suits a light page and a dark one. */
 const REGIONS = [
   [0.5, 0.4],
@@ -52,15 +54,35 @@ function shade(canvas, density) {
   canvas.getContext("2d")?.putImageData(image, 0, 0);
 }
 
-/** Within the plot.
- * @param {Float64Array} density */
-function correlationOf(density) {
+/** A rectangle for each pair of points, with a little space between a discrete variable's values.
+ * @param {HTMLCanvasElement} canvas @param {Float64Array} density @param {Side[]} sides @param {Domain[]} domains */
+function shadeCells(canvas, density, sides, domains) {
+  const [columns, rows] = sides.map(({ span: [low, high], points }, i) => {
+    const [domain, scale] = [domains[i], JOINT_PIXELS / (high - low)];
+    const width = domain instanceof Values ? Math.max(0.94 * scale * domain.gap, 2) : JOINT_PIXELS / points.length;
+    return Array.from(points, (at) => [-0.5, 0.5].map((side) => Math.round(scale * (at - low) + side * width)));
+  });
+  const context = /** @type {CanvasRenderingContext2D} */ (canvas.getContext("2d"));
+  const peak = density.reduce((most, mass) => Math.max(most, mass), 0);
+  context.clearRect(0, 0, JOINT_PIXELS, JOINT_PIXELS);
+  context.fillStyle = `rgb(${JOINT_COLOUR})`;
+  density.forEach((mass, n) => {
+    if (!(mass > 0)) return;
+    const [[left, right], [bottom, top]] = [columns[n % columns.length], rows[Math.floor(n / columns.length)]];
+    context.globalAlpha = Math.sqrt(mass / peak); // the amplitude, so that a thin tail still shows
+    context.fillRect(left, JOINT_PIXELS - top, right - left, top - bottom);
+  });
+}
+
+/** Within the plot. It is NaN if either variable is certain.
+ * @param {Float64Array} density @param {Side[]} sides */
+function correlationOf(density, [{ points: xs }, { points: ys }]) {
   const whole = total(density);
   const expected = (/** @type {(x: number, y: number) => number} */ of) =>
-    density.reduce((sum, mass, n) => sum + mass * of(n % JOINT_CELLS, Math.floor(n / JOINT_CELLS)), 0) / whole;
+    density.reduce((sum, mass, n) => sum + (mass / whole) * of(xs[n % xs.length], ys[Math.floor(n / xs.length)]), 0);
   const [mx, my] = [expected((x) => x), expected((_, y) => y)];
-  const variances = expected((x) => (x - mx) ** 2) * expected((_, y) => (y - my) ** 2);
-  return expected((x, y) => (x - mx) * (y - my)) / Math.sqrt(variances);
+  const sds = Math.sqrt(expected((x) => (x - mx) ** 2)) * Math.sqrt(expected((_, y) => (y - my) ** 2));
+  return expected((x, y) => (x - mx) * (y - my)) / sds;
 }
 
 /** A drag pins both.
@@ -75,7 +97,9 @@ function jointView(explorer, pair) {
   const titles = [element("div", { class: "across" }, across), element("div", { class: "up" }, up)];
   const caption = remark("");
   const node = element("div", {}, element("div", { class: "joint" }, area, ...axes, ...titles), caption);
-  const sides = /** @type {const} */ (["left", "bottom"]);
+  const domains = pair.map((d) => explorer.domains[d]);
+  const hasCells = domains.some((domain) => domain instanceof Values);
+  const edges = /** @type {const} */ (["left", "bottom"]);
   /** @type {[Span, Span]} */
   let spans = [
     [0, 1],
@@ -88,14 +112,25 @@ function jointView(explorer, pair) {
 
   function draw() {
     const start = performance.now();
-    spans = [explorer.span(pair[0]), explorer.span(pair[1])];
-    const density = explorer.answers.joint(pair, spans, JOINT_CELLS);
-    shade(canvas, density);
-    axes.forEach((axis, i) => axis.replaceChildren(...tickLabels(spans[i], 6, sides[i])));
-    const correlation = signed(correlationOf(density).toFixed(2));
-    const given = others ? ", given the other pins" : "";
-    caption.textContent = `50%, 90% and 99% of the mass in view${given}. Correlation:\u00a0${correlation}.`;
     area.classList.remove("stale");
+    spans = [explorer.span(pair[0]), explorer.span(pair[1])];
+    const sides = domains.map((domain, i) => {
+      const points = domain instanceof Values ? domain.within(spans[i]).x : middles(spans[i], JOINT_CELLS);
+      return { variable: pair[i], span: spans[i], points };
+    });
+    axes.forEach((axis, i) => axis.replaceChildren(...tickLabels(domains[i], spans[i], 6, edges[i])));
+    if (sides[0].points.length * sides[1].points.length > MOST_CELLS) {
+      caption.textContent = "These two have too many values to show together.";
+      canvas.getContext("2d")?.clearRect(0, 0, JOINT_PIXELS, JOINT_PIXELS);
+      return mark();
+    }
+    const density = explorer.answers.joint(sides);
+    if (hasCells) shadeCells(canvas, density, sides, domains);
+    else shade(canvas, density);
+    const correlation = domains.some((domain) => domain instanceof Circle) ? NaN : correlationOf(density, sides);
+    const key = hasCells ? "The stronger a cell's colour, the more probable" : "50%, 90% and 99% of the mass in view";
+    const figure = isFinite(correlation) ? ` Correlation:\u00a0${signed(correlation.toFixed(2))}.` : "";
+    caption.textContent = `${key}${others ? ", given the other pins" : ""}.${figure}`;
     mark();
     took = performance.now() - start;
   }
@@ -104,7 +139,7 @@ function jointView(explorer, pair) {
     pair.forEach((d, i) => {
       const pin = explorer.pins.get(d);
       markers[i].hidden = pin === undefined;
-      markers[i].style[sides[i]] = `${100 * clamped(((pin ?? 0) - spans[i][0]) / (spans[i][1] - spans[i][0]), 0, 1)}%`;
+      markers[i].style[edges[i]] = `${100 * clamped(((pin ?? 0) - spans[i][0]) / (spans[i][1] - spans[i][0]), 0, 1)}%`;
     });
   }
 

@@ -75,9 +75,23 @@ function enableKeys(explorer, board, panel) {
   /** The first press pins a variable at its median.
    * @param {number} d @param {number} steps */
   function nudge(d, steps) {
-    const pin = explorer.pins.get(d);
-    const value = pin === undefined ? explorer.answers.marginal(d).quantile(0.5) : pin + steps * explorer.step(d);
+    const [pin, domain] = [explorer.pins.get(d), explorer.domains[d]];
+    let value = explorer.answers.marginal(d).quantile(0.5);
+    if (pin !== undefined) {
+      value = domain instanceof Values ? nextValue(d, pin, steps / NUDGE) : domain.wrap(pin + steps * explorer.step(d));
+    }
     explorer.pin([[d, explorer.rounded(d, value)]]);
+  }
+
+  /** So many values on from a pin, passing over those that would be refused.
+   * @param {number} d @param {number} pin @param {number} count */
+  function nextValue(d, pin, count) {
+    const { x, y } = explorer.answers.marginal(d).curve([-Infinity, Infinity]);
+    const onwards = x.filter((value, n) => (value - pin) * count > 0 && y[n] > LEAST_DENSITY);
+    if (count < 0) onwards.reverse();
+    const start = Math.max(Math.min(Math.abs(count), onwards.length) - 1, 0);
+    const isAllowed = (/** @type {number} */ value) => explorer.source.given(new Map([...explorer.pins, [d, value]]));
+    return [...onwards.slice(start), ...onwards.slice(0, start).reverse()].find(isAllowed) ?? pin;
   }
 
   /** @type {Record<string, () => void>} */
@@ -104,7 +118,8 @@ function enableKeys(explorer, board, panel) {
     delete: (d) => explorer.release([d]),
     backspace: (d) => explorer.release([d]),
     g(d) {
-      explorer.inspect("gate", explorer.data.variables[d].source);
+      if (!explorer.data.wires.length) return;
+      explorer.inspect("gate", explorer.data.wires[d].source);
       panel.chosen.focus();
     },
   };

@@ -1,12 +1,13 @@
 // Starts the page. This script comes last, when all the others have declared their parts.
 
 /** @param {Data} data */
-function showHeader({ variables, gates, source, fit }) {
+function showHeader({ variables, gates, source, fit, given }) {
   const tensors = gates.filter(({ isMap }) => !isMap).length;
   byId("summary").textContent = `${counted(variables.length, "variable")} · ${counted(tensors, "tensor")}`;
   byId("verdict").textContent = fit.reliable ? "✓ reliable" : "✕ not reliable";
   byId("verdict").classList.add(fit.reliable ? "good" : "bad");
   byId("method").textContent = source.kind === "network" ? "exact queries" : `from ${grouped(source.count)} draws`;
+  Object.assign(byId("given"), { textContent: `given ${given}`, hidden: !given });
   byId("theme").addEventListener("click", () => {
     const { style } = document.documentElement;
     const isDark = style.colorScheme

@@ -6,14 +6,43 @@ const PLOT = 200;
 const [FINEST_ACROSS, FINEST_UP] = [2.5, 10];
 /** The most curves that a plate's card overlays. */
 const MOST_OVERLAID = 12;
+/** In pixels. A finger that moves less has tapped. */
+const TAP_SLOP = 8;
 
-/** The highest point, leaving out the very ends, where a density may rise without limit to a bound.
- * @param {Curve} curve @param {Span} span */
-function peakOf({ x, y }, [low, high]) {
-  const margin = (high - low) / 100;
+/** The highest point, leaving out the very ends of a line, where a density may rise without limit to a bound.
+ * @param {Domain} domain @param {Curve} curve @param {Span} span */
+function peakOf(domain, { x, y }, [low, high]) {
+  const margin = domain instanceof Interval ? (high - low) / 100 : 0;
   let peak = 0;
   for (let n = 0; n < x.length; n++) if (x[n] > low + margin && x[n] < high - margin) peak = Math.max(peak, y[n]);
   return peak;
+}
+
+/** @param {Domain} domain @param {Curve} curve @param {Span} span @param {number} peak */
+function pathOf(domain, curve, span, peak) {
+  return domain instanceof Values ? barsOf(curve, span, peak, domain.gap) : outlineOf(curve, span, peak);
+}
+
+/** A bar at each value, which closes below the plot.
+ * @param {Curve} curve @param {Span} span @param {number} peak @param {number} gap The least between two values. */
+function barsOf({ x, y }, [low, high], peak, gap) {
+  const [half, floor] = [Math.max((0.36 * PLOT * gap) / (high - low), 0.5), 1.1 * PLOT];
+  const bars = Array.from(x, (value, n) => {
+    const [at, top] = [(PLOT * (value - low)) / (high - low), PLOT * (1 - (0.92 * y[n]) / peak)];
+    if (!(top < PLOT - 0.05)) return "";
+    return pathThrough([[at - half, floor], [at - half, top], [at + half, top], [at + half, floor]]);
+  });
+  return bars.join("");
+}
+
+/** Each bar's probability, for a row above the plot.
+ * @param {Curve} curve @param {Span} span */
+function barLabels({ x, y }, [low, high]) {
+  return Array.from(x, (value, n) => {
+    const label = element("span", {}, percent(y[n]));
+    label.style.left = `${(100 * (value - low)) / (high - low)}%`;
+    return label;
+  });
 }
 
 /** An outline that closes below the plot.
@@ -44,18 +73,36 @@ function plotOf(...shapes) {
 }
 
 /** Call `move` while the pointer is down, with its place as shares from the left and from the bottom.
+ * A finger may be about to scroll, so it counts only once it has moved sideways, or has tapped.
  * @param {HTMLElement} node @param {(shares: Point) => void} move */
 function draggable(node, move) {
   const report = (/** @type {PointerEvent} */ event) => {
     const { left, bottom, width, height } = node.getBoundingClientRect();
     move([clamped((event.clientX - left) / width, 0, 1), clamped((bottom - event.clientY) / height, 0, 1)]);
   };
+  /** Where a finger came down, until it is known to be dragging.
+   * @type {PointerEvent | null} */
+  let touch = null;
+  const travel = (/** @type {PointerEvent} */ from, /** @type {PointerEvent} */ to) =>
+    [to.clientX - from.clientX, to.clientY - from.clientY].map(Math.abs);
   node.addEventListener("pointerdown", (event) => {
     if (event.button !== 0) return;
     node.setPointerCapture(event.pointerId);
+    touch = event.pointerType === "mouse" ? null : event;
+    if (!touch) report(event);
+  });
+  node.addEventListener("pointermove", (event) => {
+    if (!node.hasPointerCapture(event.pointerId)) return;
+    if (touch) {
+      const [across, up] = travel(touch, event);
+      if (across < Math.max(up, TAP_SLOP)) return;
+    }
+    touch = null;
     report(event);
   });
-  node.addEventListener("pointermove", (event) => node.hasPointerCapture(event.pointerId) && report(event));
+  node.addEventListener("pointerup", (event) => {
+    if (touch?.pointerId === event.pointerId && Math.hypot(...travel(touch, event)) < TAP_SLOP) report(event);
+  });
 }
 
 /** A pinned variable keeps the curve that the other pins give it, so the plot holds still under the pointer.
@@ -63,7 +110,9 @@ function draggable(node, move) {
 function marginalView(explorer, d, room) {
   const [before, now] = ["before", "now"].map((name) => shape("path", { class: name }));
   const marker = element("div", { class: "marker" });
-  const area = element("div", { class: "area" }, plotOf(before, now), marker);
+  const domain = explorer.domains[d];
+  const labels = domain instanceof Values ? element("div", { class: "axis probabilities" }) : null;
+  const area = element("div", { class: "area" }, plotOf(before, now), labels, marker);
   const axis = element("div", { class: "axis" });
   const node = element("div", { class: "marginal" }, area, axis);
   /** @type {Span} */
@@ -76,16 +125,18 @@ function marginalView(explorer, d, room) {
   function update() {
     const span = explorer.span(d);
     if (span[0] !== shown[0] || span[1] !== shown[1]) {
-      axis.replaceChildren(...tickLabels(span, room));
+      axis.replaceChildren(...tickLabels(domain, span, room));
       [shown, unpinned] = [span, null];
     }
     const pin = explorer.pins.get(d);
     const isConditional = explorer.pins.size > (pin === undefined ? 0 : 1);
     unpinned ??= explorer.base.marginal(d).curve(span);
     const curve = isConditional ? explorer.answers.marginal(d).curve(span) : unpinned;
-    const peak = Math.max(peakOf(curve, span), peakOf(unpinned, span));
-    filled(now, { d: outlineOf(curve, span, peak) });
-    filled(before, { d: isConditional ? outlineOf(unpinned, span, peak) : "" });
+    const isLabelled = labels !== null && (span[1] - span[0]) / /** @type {Values} */ (domain).gap <= room + 1e-9;
+    labels?.replaceChildren(...(isLabelled ? barLabels(curve, span) : []));
+    const peak = Math.max(peakOf(domain, curve, span), peakOf(domain, unpinned, span)) * (isLabelled ? 1.25 : 1);
+    filled(now, { d: pathOf(domain, curve, span, peak) });
+    filled(before, { d: isConditional ? pathOf(domain, unpinned, span, peak) : "" });
     node.classList.toggle("pinned", pin !== undefined);
     if (pin !== undefined) marker.style.left = `${100 * clamped((pin - span[0]) / (span[1] - span[0]), 0, 1)}%`;
   }
@@ -95,7 +146,7 @@ function marginalView(explorer, d, room) {
 /** A name in two parts, so that a long one loses its middle and not the index at its end.
  * @param {string} name */
 function nameParts(name) {
-  const index = name.match(/[[(_.]?\d[\d,]{0,6}[\])]?$/)?.[0] ?? "";
+  const index = name.match(/(\[[^[\]]{1,12}\]|[(_.]?\d[\d,]{0,6}\)?)$/)?.[0] ?? "";
   return [name.slice(0, name.length - index.length), index].map((text) => element("span", {}, text));
 }
 
@@ -114,7 +165,7 @@ function variableCard(explorer, d, room) {
     plot.update();
     const pin = explorer.pins.get(d);
     const { mean, sd } = pin === undefined ? explorer.answers.marginal(d) : { mean: pin, sd: 0 };
-    const text = pin === undefined ? `${toScale(mean, sd)} ± ${toScale(sd, sd)}` : `= ${brief(pin, 15)}`;
+    const text = pin === undefined ? `${toScale(mean, sd)} ± ${toScale(sd, sd, 2)}` : `= ${brief(pin, 15)}`;
     if (figure.textContent !== text) figure.textContent = text;
     node.classList.toggle("pinned", pin !== undefined);
     filled(node, { "data-mean": mean, "data-sd": sd, "aria-label": `${name} ${text}` });
@@ -125,8 +176,10 @@ function variableCard(explorer, d, room) {
 /** Some of a plate's marginals on one axis.
  * @param {Explorer} explorer @param {Leg} leg @param {() => void} unfold @returns {View} */
 function plateCard(explorer, { name, variables }, unfold) {
-  const count = Math.min(variables.length, MOST_OVERLAID);
-  const some = Array.from(middles([0, variables.length], count), (place) => variables[Math.floor(place)]);
+  const domain = explorer.domains[variables[0]];
+  const like = variables.filter((d) => explorer.data.variables[d].kind === explorer.data.variables[variables[0]].kind);
+  const count = Math.min(like.length, MOST_OVERLAID);
+  const some = Array.from(middles([0, like.length], count), (place) => like[Math.floor(place)]);
   const paths = some.map(() => shape("path", { class: "overlaid" }));
   const axis = element("div", { class: "axis" });
   const node = button(
@@ -142,9 +195,9 @@ function plateCard(explorer, { name, variables }, unfold) {
     /** @type {Span} */
     const span = [Math.min(...spans.map(([low]) => low)), Math.max(...spans.map(([, high]) => high))];
     const curves = some.map((d) => explorer.answers.marginal(d).curve(span));
-    const peak = Math.max(...curves.map((curve) => peakOf(curve, span)));
-    curves.forEach((curve, i) => paths[i].setAttribute("d", outlineOf(curve, span, peak)));
-    axis.replaceChildren(...tickLabels(span, 4));
+    const peak = Math.max(...curves.map((curve) => peakOf(domain, curve, span)));
+    curves.forEach((curve, i) => paths[i].setAttribute("d", pathOf(domain, curve, span, peak)));
+    axis.replaceChildren(...tickLabels(domain, span, 4));
   }
   return { node, update };
 }

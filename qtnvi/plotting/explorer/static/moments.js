@@ -1,4 +1,5 @@
-// Means and sds as in qtnvi/density/tails.py: each tail is summed outwards, and stops where its terms rise again.
+// Summaries of weighted points.
+// Means and sds are as in qtnvi/density/tails.py: each tail is summed outwards, and stops where its terms rise again.
 
 const [NEAR_TAIL, FAR_TAIL, FEWEST_FAR_DRAWS, DOUBTFUL_SHARE] = [1e-2, 1e-4, 8, 0.1];
 
@@ -46,7 +47,7 @@ class Tail {
 /** @param {Numbers} x Ascending. @param {Numbers} masses @param {number} far The probability of each far tail. */
 function momentsOf(x, masses, far = FAR_TAIL) {
   let middle = 0;
-  for (let below = masses[0]; below < 0.5 && middle < x.length - 1; ) below += masses[++middle];
+  for (let below = masses[0]; below < 0.5 && middle < x.length - 1;) below += masses[++middle];
   const [distances, all] = [Array.from(x, (value) => Math.abs(value - x[middle])), Array.from(masses)];
   const tails = [
     new Tail(distances.slice(0, middle + 1), all.slice(0, middle + 1)),
@@ -61,4 +62,16 @@ function momentsOf(x, masses, far = FAR_TAIL) {
   const mean = dot(masses, counted);
   const squares = counted.map((value) => (value - mean) ** 2);
   return { mean, sd: Math.sqrt(dot(masses, squares)) };
+}
+
+/** Half of each point's mass lies on either side of it.
+ * @param {Numbers} x Ascending. @param {Numbers} masses */
+function quantilesOf(x, masses) {
+  let sum = 0;
+  const below = masses.map((mass) => (sum += mass) - mass / 2);
+  const quantile = (/** @type {number} */ probability) => {
+    const n = cellOf(below, probability);
+    return x[n] + (x[n + 1] - x[n]) * (clamped((probability - below[n]) / (below[n + 1] - below[n]), 0, 1) || 0);
+  };
+  return { quantile };
 }

@@ -11,13 +11,17 @@ const LEAST_DENSITY = 1e-8;
 
 /** @implements {Source} */
 class SiteTree {
-  /** @param {NetworkData} data */
-  constructor(data) {
+  lack = "the density is zero there, or nearly so";
+
+  /** @param {NetworkData} data @param {Domain[]} domains */
+  constructor(data, domains) {
     const maps = new Maps(data.maps);
-    const table = remembered((/** @type {number} */ number) => new BasisTable(data.tables[number], data.rule));
-    this.wire = remembered(
-      (/** @type {number} */ d) => new Wire(table(data.wires[d].table), data.wires[d].combinations, maps, d),
-    );
+    const tables = remembered((/** @type {number} */ number) => new BasisTable(data.tables[number], data.rule));
+    this.wire = remembered((/** @type {number} */ d) => {
+      const [{ table, combinations }, domain] = [data.wires[d], domains[d]];
+      if (domain instanceof Values) return new DiscreteWire(combinations, domain);
+      return new Wire(tables(table ?? 0), combinations, maps, d, domain);
+    });
     this.sites = data.sites.map(({ re, im, ...site }) => ({
       ...site,
       array: { re: unpacked(re), im: im === null ? null : unpacked(im) },
@@ -127,10 +131,10 @@ class Messages {
   }
 
   /** Pins the first variable at each of its points in turn, and carries those messages to the second.
-   * @param {Span} variables @param {[Span, Span]} spans @param {number} size */
-  joint([first, second], spans, size) {
-    const { tree } = this;
-    let carried = Array.from(middles(spans[0], size), (x) => outer(tree.wire(first).at(x)));
+   * @param {Side[]} sides */
+  joint([across, up]) {
+    const [{ tree }, first, second, size] = [this, across.variable, up.variable, across.points.length];
+    let carried = Array.from(across.points, (x) => outer(tree.wire(first).at(x)));
     for (const { site, entry, exit } of tree.way(first, second)) {
       const { array, shape } = tree.sites[site];
       if (entry !== PARENT && exit !== PARENT) this.reach(site);
@@ -138,8 +142,8 @@ class Messages {
       carried = carried.map((message) => reduced(applied(ket, shape, entry, message), array, shape, exit));
       normalise(carried);
     }
-    const rows = Float64Array.from(Array.from(middles(spans[1], size), (y) => [...tree.wire(second).at(y)]).flat());
-    const density = new Float64Array(size * size);
+    const rows = Float64Array.from(Array.from(up.points, (y) => [...tree.wire(second).at(y)]).flat());
+    const density = new Float64Array(size * up.points.length);
     carried.forEach(({ re }, column) => {
       quadraticForms(re, rows).forEach((value, row) => (density[row * size + column] = value));
     });

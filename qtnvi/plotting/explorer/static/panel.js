@@ -12,7 +12,8 @@ class Panel {
     this.views = [];
     this.shifts = shiftsView(explorer, (d) => board.reveal(d));
     this.hint = remark("Click a name, a gate or a bond, or drag on a marginal.");
-    byId("inspect").append(this.chosen, this.hint, this.shifts.node);
+    byId("inspect").append(this.chosen, this.hint);
+    byId("shifts").append(this.shifts.node);
     byId("fit").append(fitPanel(explorer.data.fit));
     for (const tab of TABS) byId(`${tab}-tab`).addEventListener("click", () => this.show(tab));
     byId("verdict").addEventListener("click", () => this.show("fit"));

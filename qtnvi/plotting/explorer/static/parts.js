@@ -31,10 +31,10 @@ function spectrumPlot(weights) {
 
 /** @param {Explorer} explorer @param {number} number */
 function gatePanel(explorer, number) {
-  const { gates, bonds, variables } = explorer.data;
+  const { gates, bonds, wires } = explorer.data;
   const { isMap, facts, feeds } = gates[number];
   const fed = [...gates.keys()].filter((other) => gates[other].feeds.includes(number));
-  const own = [...variables.keys()].filter((d) => variables[d].source === number || variables[d].last === number);
+  const own = [...wires.keys()].filter((d) => wires[d].source === number || wires[d].last === number);
   const chips = [
     ...[...feeds, ...fed].map((other) => gateChip(explorer, other)),
     ...own.map((d) => button({ class: "chip variable" }, () => explorer.pick(d), explorer.name(d))),

@@ -12,6 +12,12 @@ type Pins = Map<number, number>;
 
 interface Data {
   variables: Variable[];
+  kinds: ({ values: number[] } | { circle: Span })[];
+  /** One for each variable, or none if those are a model's own parameters. */
+  wires: WireData[];
+  /** What a conditional is given, and a note on parameters that are left out. Either may be empty. */
+  given: string;
+  omitted: string;
   gates: Gate[];
   bonds: Bond[];
   separable: boolean;
@@ -23,6 +29,11 @@ interface Data {
 interface Variable {
   name: string;
   bounds: [number | null, number | null];
+  /** Its place in `kinds`, or null on a line. */
+  kind: number | null;
+}
+
+interface WireData {
   wire: number;
   /** The tensor that outputs its wire, and the last gate on it, which may be a map. */
   source: number;
@@ -36,7 +47,7 @@ interface Bond { ends: Span; indices: string[]; shape: number[]; weights: number
 interface Box { low: Point; high: Point; kind: string; gate: number }
 interface Line { points: Point[]; kind: string; ends: Span | null }
 /** An ancilla has no variables, and a plate has many. */
-interface Leg { x: number; name: string; variables: number[] }
+interface Leg { x: number; name: string; isTraced: boolean; variables: number[] }
 
 interface Stage {
   name: string;
@@ -55,7 +66,8 @@ interface NetworkData {
   /** Gauss-Legendre, on -1 to 1. */
   rule: { nodes: number[]; weights: number[] };
   tables: { size: number; breaks: number[]; powers: Packed }[];
-  wires: { table: number; combinations: Packed | null }[];
+  /** A discrete wire has no table. */
+  wires: { table: number | null; combinations: Packed | null }[];
   /** The root is first, and each site comes before its children. */
   sites: { variable: number | null; shape: number[]; children: number[]; re: Packed; im: Packed | null }[];
 }
@@ -75,7 +87,13 @@ interface Complex { re: Numbers; im: Numbers | null }
 /** One step of a way through the tree: a site, and the axes by which the way enters and leaves it. */
 interface Passage { site: number; entry: number; exit: number }
 
+/** A density, or the probabilities of a discrete variable's values. */
 interface Curve { x: Numbers; y: Numbers }
+
+/** One side of a joint plot, and the ascending points at which it is computed. */
+interface Side { variable: number; span: Span; points: Float64Array }
+
+type Domain = Interval | Circle | Values;
 
 interface Distribution {
   mean: number;
@@ -88,8 +106,8 @@ interface Distribution {
 /** What is known given some pins. A variable's own pin is left out of its marginal and its joint densities. */
 interface Answers {
   marginal(variable: number): Distribution;
-  /** Proportional to the density at the middles of size x size cells, with a row for each cell of the second span. */
-  joint(variables: Span, spans: [Span, Span], size: number): Float64Array;
+  /** Proportional to the density at the points, with a row for each point of the second side. */
+  joint(sides: Side[]): Float64Array;
   /** Where the answers come from. */
   note: string;
   isRough: boolean;
@@ -100,6 +118,8 @@ interface Answers {
 interface Source {
   /** Null if there is no density at the pins. */
   given(pins: Pins): Answers | null;
+  /** Why it gives null. */
+  lack: string;
 }
 
 /** A piece of the page, and how to bring it up to date with the pins. */

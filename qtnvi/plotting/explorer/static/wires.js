@@ -38,8 +38,10 @@ class BasisTable {
 }
 
 class Wire {
-  /** @param {BasisTable} table @param {Packed | null} combinations @param {Maps} maps @param {number} d */
-  constructor(table, combinations, maps, d) {
+  /** @param {BasisTable} table @param {Packed | null} combinations @param {Maps} maps @param {number} d
+   * @param {Interval | Circle} domain */
+  constructor(table, combinations, maps, d, domain) {
+    this.domain = domain;
     this.table = table;
     this.combinations = combinations === null ? null : unpacked(combinations);
     this.size = this.combinations ? this.combinations.length / table.size : table.size;
@@ -78,23 +80,44 @@ class Wire {
     const y = quadraticForms(rho, this.atNodes);
     const whole = dot(y, weights);
     const masses = new Float64Array(y.length);
-    const below = new Float64Array(y.length);
-    for (let n = 0, sum = 0; n < y.length; n++) {
+    for (let n = 0; n < y.length; n++) {
       masses[n] = (y[n] * weights[n]) / whole;
-      below[n] = sum + masses[n] / 2;
-      sum += masses[n];
       y[n] /= whole * slopes[n];
     }
+    const { domain } = this;
     return {
-      ...momentsOf(x, masses),
-      quantile(probability) {
-        const n = cellOf(below, probability);
-        return x[n] + (x[n + 1] - x[n]) * clamped((probability - below[n]) / (below[n + 1] - below[n]), 0, 1);
-      },
+      ...(domain instanceof Circle
+        ? domain.summary(x, masses)
+        : { ...momentsOf(x, masses), ...quantilesOf(x, masses) }),
       curve([low, high]) {
         const [start, stop] = [cellOf(x, low), cellOf(x, high) + 2];
         return { x: x.subarray(start, stop), y: y.subarray(start, stop) };
       },
     };
+  }
+}
+
+/** Its functions are the indicators of its values, or combinations of them. */
+class DiscreteWire {
+  /** @param {Packed | null} combinations @param {Values} domain */
+  constructor(combinations, domain) {
+    const count = domain.values.length;
+    this.domain = domain;
+    /** A row for each value. */
+    this.rows = combinations === null ? null : unpacked(combinations);
+    this.size = this.rows ? this.rows.length / count : count;
+  }
+
+  /** @param {number} x One of the values. */
+  at(x) {
+    const [{ rows, size }, level] = [this, this.domain.level(x)];
+    return rows?.subarray(level * size, (level + 1) * size) ?? new Float64Array(size).fill(1, level, level + 1);
+  }
+
+  /** @param {Numbers} rho */
+  distribution(rho) {
+    const { rows, size, domain } = this;
+    const diagonal = () => domain.values.map((_, level) => Math.max(rho[level * (size + 1)], 0));
+    return domain.distribution(rows ? quadraticForms(rho, rows) : diagonal());
   }
 }
