@@ -56,9 +56,9 @@ class Discrete:
     def array(self) -> np.ndarray:
         return np.array(self.values)
 
-    @property
+    @cached_property
     def is_whole(self) -> bool:
-        return bool((self.array == np.rint(self.array)).all())
+        return bool(((self.array == np.rint(self.array)) & (np.abs(self.array) < 2**53)).all())
 
     def levels(self, x: np.ndarray) -> np.ndarray:
         """Return the place of each number among the values, or -1."""
@@ -71,10 +71,6 @@ class Discrete:
     def between(self, x: np.ndarray, low: float, high: float) -> np.ndarray:
         """Both ends count."""
         return (low <= x) & (x <= high)
-
-    def continued(self, count: int) -> Discrete:
-        """Return an endless count with so many values."""
-        return Discrete(tuple((self.values[0] + np.arange(count)).tolist()), True)
 
 
 @dataclass(frozen=True)
@@ -126,6 +122,11 @@ Kind = Discrete | Periodic | None
 
 def columns_of_kind(kinds: Iterable[Kind], *wanted: type) -> list[int]:
     return [d for d, kind in enumerate(kinds) if isinstance(kind, wanted)]
+
+
+def whole_columns(kinds: Iterable[Kind]) -> list[int]:
+    """Return the variables that are to be shown as integers."""
+    return [d for d, kind in enumerate(kinds) if isinstance(kind, Discrete) and kind.is_whole]
 
 
 def alike(kinds: Iterable[Kind]) -> dict[Discrete | Periodic, list[int]]:

@@ -9,6 +9,7 @@ from qtnvi.bench.evidence.tables import evidence_tables
 from qtnvi.bench.figures import figures
 from qtnvi.bench.hierarchical_tables import KEY as _HIERARCHICAL_KEY
 from qtnvi.bench.hierarchical_tables import hierarchical_tables
+from qtnvi.bench.kinds import kinds_tables
 from qtnvi.bench.networks import networks_tables
 from qtnvi.bench.panel.suites import SUITES
 from qtnvi.bench.panel.tables import KEY as _PANEL_KEY
@@ -44,6 +45,7 @@ _OWN_TABLES: dict[str, Callable[[Sequence[Row]], Tables]] = {
     "corrected": corrected_tables,
     "evidence": evidence_tables,
     "hierarchical": hierarchical_tables,
+    "kinds": kinds_tables,
     "networks": networks_tables,
     "queries": queries_tables,
 }

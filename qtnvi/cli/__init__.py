@@ -24,6 +24,7 @@ BENCHMARKS = (
     "general",
     "queries",
     "networks",
+    "kinds",
     "parts",
     "ablations",
     "speed",

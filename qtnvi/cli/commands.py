@@ -20,6 +20,7 @@ from qtnvi.display import printable
 from qtnvi.errors import InputError, MissingExtraError, PathError, check_integer
 from qtnvi.facade.caveats import Caveat
 from qtnvi.interop.stan import from_posteriordb, from_stan
+from qtnvi.kinds import whole_columns
 from qtnvi.resources import chunks
 from qtnvi.targets.database import Database
 from qtnvi.variables import generator
@@ -94,7 +95,11 @@ def sample(arguments: Namespace) -> None:
         writer = csv.writer(file, lineterminator="\n")
         for rows in chunks(count, max(q.dim, len(names))):
             draws = q.sample(rows.stop - rows.start, rng) if corrected is None else corrected[rows]
-            writer.writerows(convert(draws).tolist())
+            table, whole = convert(draws), whole_columns(q._variables.kinds)
+            if whole:
+                table = table.astype(object)
+                table[:, whole] = draws[:, whole].astype(int)
+            writer.writerows(table.tolist())
 
     if arguments.output is None:
         if isinstance(sys.stdout, io.TextIOWrapper):  # the same bytes as in a file, whatever the locale

@@ -12,10 +12,7 @@ from qtnvi.facade.caveats import Caveat
 def print_marginals(q: qtnvi.Density, most: int | None = None) -> None:
     """Print the fit's own variables, or the first `most`."""
     caveat, levels = Caveat.of(q.report, q._sample), [0.05, 0.5, 0.95]
-    x = caveat.draws
-    rows = (
-        [q.mean(), q.sd(), q.quantile(levels)] if x is None else [x.mean(0), x.std(0), np.quantile(x, levels, axis=0)]
-    )
+    rows = [q.mean(), q.sd(), q.quantile(levels)] if caveat.draws is None else [q.summary().to_numpy()[:, :5].T]
     _print_table(q.names, ("mean", "sd", "5%", "50%", "95%"), np.vstack(rows).T, most, caveat.note)
 
 

@@ -16,7 +16,7 @@ is a fit only if their target does without that prior, and they do not reach mas
 _FAULTS_IN_OLD_FILES = {"prior": ("its prior",), "mass": ("the search found mass", "the target's mass runs past")}
 """Versions 1 and 2 of the format hold only the words of their problems."""
 _OPTIONAL: dict[str, Any] = dict.fromkeys(("effective_share", "mean_shift", "log_evidence_error"))
-_OPTIONAL |= {"undetermined_means": [], "undetermined_sds": [], "_dependence": ""}
+_OPTIONAL |= {"undetermined_means": [], "undetermined_sds": [], "_dependence": "", "_given": ""}
 """The fields that a file may lack, and what they are then."""
 _MOST_NAMES = 6
 
@@ -71,6 +71,8 @@ class Report:
     """The worst of `FAULTS` among the problems."""
     _dependence: str = field(default="", repr=False)
     """How much of it is the network's, and how much the maps'."""
+    _given: str = field(default="", repr=False)
+    """What a conditional is given."""
 
     @classmethod
     def _unjudged(cls, topology: str) -> "Report":
@@ -105,6 +107,7 @@ class Report:
         query = self.stages[-1].name if self.stages else ""
         origin = []
         if query in DERIVED:
+            origin += [("given", self._given)] * bool(self._given)
             origin.append((f"this {query}", self.stages[-1].note))
             origin.append(("these figures are", f"those of the fit that this {query} came from"))
         return [

@@ -20,7 +20,7 @@ from qtnvi.density.ancestor import Ancestor
 from qtnvi.density.archive import FilePath
 from qtnvi.density.evaluate import graph_bytes, is_tracked, log_prob, log_prob_and_score
 from qtnvi.density.replacing import state_of, wire_sizes
-from qtnvi.density.report import UNJUDGED, Report, Stage
+from qtnvi.density.report import UNJUDGED, Report, Stage, list_names
 from qtnvi.density.sample import Sample
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
@@ -357,6 +357,8 @@ class Density(Summaries, Inspectable, Workable):
         )
         stages = (*(each for each in self._report.stages if not (given and each.name == "corrected")), stage)
         report = replace(self._report, stages=stages, undetermined_means=means, undetermined_sds=sds)
+        words = [f"{self._variables.names[d]} = {value:.6g}" for d, value in given.items()]
+        report = replace(report, _given=", ".join(filter(None, [report._given, list_names(words)])))
         ancestors = tuple(each.restrict(kept, given) for each in self._ancestors)
         sample = None if given or self._sample is None else replace(self._sample, x=self._sample.x[:, kept])
         return Density(derived.state, derived.coordinates, variables, report, ancestors, sample)

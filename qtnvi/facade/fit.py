@@ -23,7 +23,8 @@ from qtnvi.fitting.checkpoint import Checkpoint
 from qtnvi.fitting.driver import Driver
 from qtnvi.fitting.earlier import require_match
 from qtnvi.fitting.isolation import isolate
-from qtnvi.fitting.kinds import fit_kinds
+from qtnvi.fitting.kinds.fit import fit_kinds
+from qtnvi.fitting.kinds.job import Job
 from qtnvi.fitting.options import options_from, require_room
 from qtnvi.fitting.progress import ProgressBar
 from qtnvi.fitting.signature import settings
@@ -82,7 +83,8 @@ def fit(
         executor: A `concurrent.futures` executor, or a Dask client, over which to spread the target's evaluations.
         progress: Whether to show a progress bar. By default there is one in a terminal.
         callback: Gets an object with `stage`, `step` and `loss` after each step. True from it stops the fit.
-        checkpoint: A file that always holds the best fit so far. The same call again goes on from it.
+        checkpoint: A file that always holds the best fit so far. The same call again goes on from it. With
+            discrete or periodic variables it is written only once the fit has finished.
 
     Returns:
         The density, whose `report` says how good it is.
@@ -109,14 +111,10 @@ def fit(
     keywords |= {"estimator": estimator, "steps": steps, "dtype": dtype, "search": search}
     options = options_from(target.dim, preset, start=start if earlier is None else "projection", **keywords)
     rng = generator(seed)
-    if earlier is not None or checkpoint is not None:
-        target._variables.require_lines("checkpoint=" if earlier is None else "a fit as start=", "leave it out")
     if not target._variables.kinds:
         require_room(target.dim, options)
     with isolate(target, executor) as view, closing(ProgressBar(progress, callback, max_evaluations)) as bar:
         view.oracle.on_answer, saved, result = bar.count, None, None
-        if target._variables.kinds:
-            result = fit_kinds(view.oracle, options, rng, budget, bar)
         if earlier is not None:
             require_match(view, earlier)
         if checkpoint is not None:
@@ -124,7 +122,9 @@ def fit(
             bases = [*(options.bases or ()), *(() if state is None else state.bases)]
             saved = Checkpoint(checkpoint, settings(view, options, seed, state), bases, view)
             result = saved.open()
-        if result is None:
+        if result is None and target._variables.kinds:
+            result = fit_kinds(Job(view.oracle, options, rng, budget, bar), earlier, saved)
+        elif result is None:
             found, report = Driver(view, options, rng, start=earlier, budget=budget, bar=bar, checkpoint=saved).run()
             result = (found.state, found.coordinates, view.variables, report), found.corrected
     q = Density(*result[0], target._ancestors, result[1])

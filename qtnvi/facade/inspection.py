@@ -22,7 +22,7 @@ from qtnvi.density.state import State
 from qtnvi.errors import InputError, UnsupportedError, known_options
 from qtnvi.facade.caveats import Caveat
 from qtnvi.facade.networks import with_names
-from qtnvi.facade.parameters import parameter_draws
+from qtnvi.facade.parameters import own_draws, parameter_draws
 from qtnvi.network.labels import BRA, KET, POINT, ancilla, bra, variable_of, wire
 from qtnvi.network.sandwich import cone_network
 from qtnvi.targets.target import Target
@@ -220,7 +220,9 @@ class Inspectable(ABC):
             raise InputError("plot takes the variables first; for a model's parameters, write plot(target=target)")
         caveat = Caveat.of(self._report, self._sample)
         drawn = parameter_draws(self._state, self._coordinates, self._variables, target, caveat.draws)
-        figure = marginals_plot(cast("Marginals", self), drawn, variables, reference, kind, caveat.note)
+        if drawn is None and isinstance(self._state, Hybrid) and kind == "corner":  # each pair would take an integral
+            drawn = own_draws(self._state, self._coordinates, self._variables)
+        figure = marginals_plot(cast("Marginals", self), self._variables, drawn, variables, reference, kind, caveat.note)
         caveat.warn(stacklevel=3)
         return figure
 

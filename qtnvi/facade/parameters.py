@@ -9,7 +9,7 @@ from qtnvi.density.hybrid import Hybrid
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.errors import InputError
-from qtnvi.kinds import Kind
+from qtnvi.kinds import Discrete, Kind
 from qtnvi.queries.sobol import draws_within, sobol_draws
 from qtnvi.resources import require_memory, single_threaded_blas
 from qtnvi.targets.target import Target
@@ -22,6 +22,8 @@ class Settings(NamedTuple):
 
 
 SETTINGS = Settings()
+_MOST_VALUES = 4096
+"""From a whole parameter's least draw to its greatest, that are all listed."""
 
 
 @runtime_checkable
@@ -34,22 +36,22 @@ class Model(Protocol):
     def _entry_kind(self, label: str) -> Kind: ...
 
 
-def kinds_of_parameters(labels: list[str], variables: Variables, target: Target | None) -> list[Kind]:
-    """Return the kind of each column of `parameter_draws`, as far as it is known without them."""
-    if isinstance(target, Model):
-        return [target._entry_kind(label) for label in labels]
-    return [variables.kind(d) for d in range(len(labels))]
+class Drawn(NamedTuple):
+    """A label and a kind for each column of some draws (n, k)."""
+
+    variables: Variables
+    draws: np.ndarray
 
 
 def parameter_draws(
     state: State, coordinates: Coordinates, variables: Variables, target: Target | None, x: np.ndarray | None = None
-) -> tuple[list[str], np.ndarray] | None:
-    """Return the label of each entry of a model's parameters, and their draws (n, k). None if there is no model.
+) -> Drawn | None:
+    """Return each entry of a model's parameters. One that is always a whole number is discrete. None if there is no model.
 
     Args:
         x: Draws of the variables to take in place of the fit's. With no model, they are the parameters.
     """
-    plain = None if x is None else (list(variables.names), x)
+    plain = None if x is None else Drawn(variables, x)
     if target is None:
         return plain
     if not isinstance(target, Target):
@@ -59,6 +61,7 @@ def parameter_draws(
             f"the density is on {variables} and the target on {target._variables}; "
             "use the whole fit, with the target that it was fitted to"
         )
+    variables.require_kinds_of(target._variables)
     if not isinstance(target, Model):
         return plain
     with single_threaded_blas():
@@ -67,7 +70,18 @@ def parameter_draws(
         remedy = "use target.constrain on a few draws from sample()"
         require_memory(40 * count * len(labels), f"summarising {len(labels)} parameters", remedy)
         x = sobol_draws(state, coordinates, count).reshape(-1, state.dim) if x is None else x
-    return labels, target._entries(coordinates.rounded_inwards(x))
+    draws = target._entries(coordinates.rounded_inwards(x))
+    kinds = [target._entry_kind(label) for label in labels]
+    for column in np.flatnonzero(((draws == np.rint(draws)) & (np.abs(draws) < 2**53)).all(0) & (draws != draws[0]).any(0)):
+        values = np.unique(draws[:, column])
+        is_run = np.ptp(values) < _MOST_VALUES
+        kinds[column] = Discrete(tuple((np.arange(values[0], values[-1] + 1) if is_run else values).tolist()))
+    return Drawn(Variables(tuple(labels)).with_kinds(kinds), draws)
+
+
+def own_draws(state: State, coordinates: Coordinates, variables: Variables) -> Drawn:
+    count = draws_within(SETTINGS.numbers, state.dim) // SETTINGS.thinning
+    return Drawn(variables, sobol_draws(state, coordinates, count).reshape(-1, state.dim))
 
 
 def _any_point(state: State) -> np.ndarray:

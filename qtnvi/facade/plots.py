@@ -2,14 +2,17 @@
 
 import contextlib
 from collections.abc import Iterable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from qtnvi.errors import InputError, check_choice
+from qtnvi.facade.parameters import Drawn
 from qtnvi.plotting.corner import Marginals, corner_plot
 from qtnvi.plotting.forest import forest_plot
 from qtnvi.plotting.smoothed import Smoothed
+from qtnvi.queries.kinds import quantiles_of_draws
 from qtnvi.variables import Key, Variables, has_names
 
 if TYPE_CHECKING:
@@ -26,17 +29,18 @@ _KINDS = {"corner": _Counts(5, 20), "forest": _Counts(60, 400)}
 
 def marginals_plot(
     q: Marginals,
-    drawn: tuple[list[str], np.ndarray] | None,
+    variables: Variables,
+    drawn: Drawn | None,
     keys: Key | Iterable[Key] | None,
     reference: Any,
     kind: str,
     caveat: str,
 ) -> "Figure":
-    """Plot a density's variables, or else a model's parameters, whose labels and draws are `drawn`."""
+    """Plot a density's variables, or else a model's parameters, if those are `drawn`."""
     usual, most = _KINDS[check_choice("kind of plot", kind, _KINDS)]
-    every = Variables(tuple(q.names if drawn is None else drawn[0]))
+    every = variables if drawn is None else drawn.variables
     if keys is None:
-        chosen, note = _first(usual, len(every), None if drawn is None else drawn[1])
+        chosen, note = _first(usual, len(every), None if drawn is None else drawn.draws)
     else:
         chosen, note = every.indices(_spell_out(every, keys)), ""
     note = "\n".join(filter(None, (note, caveat)))
@@ -44,20 +48,21 @@ def marginals_plot(
         hint = '; kind="forest" shows more' if kind == "corner" and chosen else ""
         raise InputError(f"a {kind} plot takes 1 to {most} variables, found {len(chosen)}{hint}")
     others = None if reference is None else _reference(every, reference, chosen)
-    names = [every.names[d] for d in chosen]
+    names, kinds = [every.names[d] for d in chosen], [every.kind(d) for d in chosen]
+    forest = None if others is None else partial(quantiles_of_draws, others, kinds), 0 if others is None else len(others), note, kinds
     if drawn is None:
         if kind == "corner":
-            return corner_plot(q, chosen, others, note)
-        return forest_plot(names, lambda levels: q.quantile(levels)[:, chosen], others, note)
-    draws = drawn[1][:, chosen]
+            return corner_plot(q, chosen, others, note, kinds)
+        return forest_plot(names, lambda levels: q.quantile(levels)[:, chosen], *forest)
+    draws = drawn.draws[:, chosen]
     for name, column in zip(names, draws.T, strict=True):
         if not np.isfinite(column).all():
             raise InputError(f"the model gives NaN or inf for {name!r}; choose others with variables=[...]")
         if kind == "corner" and not np.ptp(column):
             raise InputError(f'{name!r} is constant, so it has no density; choose others, or kind="forest"')
     if kind == "corner":
-        return corner_plot(Smoothed(names, draws), range(len(names)), others, note)
-    return forest_plot(names, lambda levels: np.quantile(draws, levels, axis=0), others, note)
+        return corner_plot(Smoothed(names, draws, kinds), range(len(names)), others, note, kinds)
+    return forest_plot(names, partial(quantiles_of_draws, draws, kinds), *forest)
 
 
 def _first(usual: int, count: int, draws: np.ndarray | None) -> tuple[list[int], str]:

@@ -130,13 +130,14 @@ class Workable(ABC):
         Warns:
             FitWarning: If the density is not to be trusted. `report.reliable` is then false.
         """
+        from qtnvi.fitting.earlier import require_match
         from qtnvi.fitting.isolation import isolate
         from qtnvi.fitting.judging import judge
-        from qtnvi.fitting.kinds.checking import check_kinds
+        from qtnvi.fitting.kinds.fit import check_kinds
 
         with isolate(_require_target(target, "check"), None) as view:
-            has_kinds = self._variables.kinds or target._variables.kinds
-            report = (check_kinds if has_kinds else judge)(view, self._parts, generator(seed))
+            require_match(view, self._parts, "this density")
+            report = (check_kinds if self._variables.kinds else judge)(view, self._parts, generator(seed))
         warn_of_problems(report)
         return self._remade(self._state, self._coordinates, report)
 

@@ -18,11 +18,11 @@ from qtnvi.density.state import State
 from qtnvi.density.tails import Tails, is_undetermined
 from qtnvi.errors import FitWarning, InputError, UnsupportedError, known_options
 from qtnvi.facade.caveats import Caveat
-from qtnvi.facade.parameters import kinds_of_parameters, parameter_draws
+from qtnvi.facade.parameters import parameter_draws
 from qtnvi.kinds import Discrete, Kind, Periodic
 from qtnvi.queries import empirical
 from qtnvi.queries.base import Queries
-from qtnvi.queries.kinds import Angles, Line, Masses
+from qtnvi.queries.kinds import Angles, lines_of_draws
 from qtnvi.queries.uncertain import UncertainArray, UncertainFloat
 from qtnvi.resources import chunks, require_memory, single_threaded_blas
 from qtnvi.targets.target import Target
@@ -108,10 +108,10 @@ class Summaries(ABC):
             rows = [*self._means_and_sds(), self.quantile(_LEVELS), self.hdi(_MASS), self._queries.moment_errors()]
             labels, figures, doubted = list(self._variables.names), np.vstack(rows), self._undetermined_names
         else:
-            labels, draws = drawn
+            labels, draws = list(drawn.variables.names), drawn.draws
             parts = [_summary_of(draws[:, columns]) for columns in chunks(len(labels), len(draws))]
             figures, far_shares = (np.hstack(each) for each in zip(*parts, strict=True))
-            for column, line in _lines_of(draws, kinds_of_parameters(labels, self._variables, target)).items():
+            for column, line in lines_of_draws(draws, drawn.variables.kinds).items():
                 figures[:7, column] = [
                     line.mean,
                     math.sqrt(line.variance),
@@ -219,16 +219,6 @@ def _summary_of(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             np.where(np.isfinite(draws), draws.clip(*tails.limits), draws),
         )
         return np.vstack([x.mean(0), x.std(0), quantiles, interval, empirical.moment_errors(x)]), tails.far_shares
-
-
-def _lines_of(draws: np.ndarray, kinds: Sequence[Kind]) -> dict[int, Line]:
-    """Return the marginals of the discrete and the periodic columns. One of whole numbers counts as discrete."""
-    is_whole = (draws == np.rint(draws)).all(0) & (np.abs(draws) < 2**53).all(0)
-    return {
-        d: Angles.of_draws(kind, draws[:, d]) if isinstance(kind, Periodic) else Masses.of_draws(draws[:, d])
-        for d, kind in enumerate(kinds)
-        if kind is not None or is_whole[d]
-    }
 
 
 def _side(name: str, limits: Any, kind: Kind) -> np.ndarray:

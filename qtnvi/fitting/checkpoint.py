@@ -86,6 +86,7 @@ class Checkpoint:
 
     def finish(self, found: Approximation, report: Report) -> None:
         """Replace the state with the finished fit."""
+        self._probes = self._probes or probe(self._view, found)
         self._write(found, report, {})
 
     def _require_own(self, saved: Any) -> None:

@@ -67,6 +67,9 @@ def require_match(view: View, earlier: Parts, called: str = "start") -> None:
             found = f"has {len(variables)} variables, and the target has {view.dim}"
             found += "; give a fit of this target, and not a marginal or a conditional of one"
         raise InputError(f"{called} {found}")
+    variables.require_kinds_of(view.variables)
+    if variables.kinds:  # a new fit of the target then shows whatever it lacks
+        return
     has, wanted = coordinates.bounds(view.dim), view.coordinates.bounds(view.dim)
     walls = undeclared_walls(view, coordinates)
     if view.has_log_prob and len(walls):  # those that the earlier fit found for itself have no mass beyond them

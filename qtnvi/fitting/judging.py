@@ -9,7 +9,6 @@ from qtnvi.checks.modes import UnweighedModes
 from qtnvi.density.report import Report
 from qtnvi.density.storage import Parts
 from qtnvi.fitting.driver import Driver
-from qtnvi.fitting.earlier import require_match
 from qtnvi.fitting.policy import Rule
 from qtnvi.routes.base import Options
 from qtnvi.routes.earlier.route import Earlier
@@ -21,7 +20,6 @@ def judge(view: View, parts: Parts, rng: np.random.Generator) -> Report:
 
     The search shows only modes that a density lacks, so it would not find those again.
     """
-    require_match(view, parts, "this density")
     blank = Report._unjudged(parts[3].topology)
     sign = UnweighedModes.words.split("{count}")[1]
     unweighed = [problem for problem in parts[3].problems if sign in problem and not view.has_log_prob]

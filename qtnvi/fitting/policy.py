@@ -17,10 +17,12 @@ from qtnvi.density.branches import Branches
 from qtnvi.explore.modes import Allowance
 from qtnvi.explore.survey import FEW_VARIABLES, Survey, is_forest
 from qtnvi.fitting.trimming import Trimming
+from qtnvi.grids.multiply import chain_order, spans
 from qtnvi.routes.base import USUAL_GOAL, Options, Route
 from qtnvi.routes.conversion.route import Conversion
 from qtnvi.routes.cross.route import Cross
 from qtnvi.routes.earlier.route import Earlier
+from qtnvi.routes.elimination.lattice import Lattice
 from qtnvi.routes.elimination.route import Elimination
 from qtnvi.routes.general.route import General
 from qtnvi.routes.hubs.route import Hubs
@@ -40,6 +42,7 @@ class Settings(NamedTuple):
     most_parts: int = 8  # modes that are each fitted by a special route
     tight: float = 12.0  # conditional sds in an sd, past which a basis is so large that whitening is tried first
 
+    lattice: tuple[int, int] = (8, 1200)  # the most neighbours of a variable, and bonds that all the edges cross
     first_rounds: int = 3  # in which a route is still finding its way, so that its errors are not yet comparable
     most_rounds: int = 10
     gain: float = 0.7  # the share of its best error that a round must be under, not to count as a stall
@@ -197,7 +200,7 @@ def _scores_suit(now: Situation) -> bool:
         return False
     if view.dim == 2:  # one table holds them, and it takes jumps too
         return survey.fisher < math.inf
-    return survey.fisher < SETTINGS.near_gaussian or not survey.suits_grids or _are_grids_dear(now)
+    return survey.fisher < SETTINGS.near_gaussian or not (survey.suits_grids or _lattice_suits(now)) or _are_grids_dear(now)
 
 
 def _scores_goal(now: Situation, effort: Effort) -> float:
@@ -214,9 +217,21 @@ def _elimination_suits(now: Situation) -> bool:
     modes, dim, edges = now.survey.modes, now.view.dim, now.survey.graph.number_of_edges()
     is_complete = dim > 2 and edges == dim * (dim - 1) // 2
     is_mixture = len(modes) > 1 and edges > max(mode.edges for mode in modes)
-    is_tight = max((mode.sd / mode.conditional_sd).max() for mode in modes) > SETTINGS.tight
-    is_unsuited = is_complete or is_mixture or is_tight or _are_grids_dear(now) or now.survey.separators is None
+    is_unsuited = is_complete or is_mixture or _is_tight(now.survey) or _are_grids_dear(now) or now.survey.separators is None
     return now.start is None and (_wants_grids(now) or not is_unsuited)
+
+
+def _lattice_suits(now: Situation) -> bool:
+    """It does a graph with no hubs that is too wide for elimination, if a chain across it can have a large bond."""
+    survey, graph = now.survey, now.survey.graph
+    if survey.hierarchy is not None or survey.is_dense or max(dict(graph.degree).values()) > SETTINGS.lattice[0]:
+        return False
+    is_small = graph.number_of_edges() < SETTINGS.lattice[1] and spans(chain_order(graph), graph.edges) < SETTINGS.lattice[1]
+    return is_small and survey.separators is None and not _is_tight(survey) and now.options.standardize != "full"
+
+
+def _is_tight(survey: Survey) -> bool:
+    return max((mode.sd / mode.conditional_sd).max() for mode in survey.modes) > SETTINGS.tight
 
 
 def splits(now: Situation) -> bool:
@@ -237,6 +252,7 @@ SPECIAL = [
         is_short_cut=True,
     ),
     Rule(Elimination, _elimination_suits),
+    Rule(Lattice, _lattice_suits),
 ]
 
 PLAN = [

@@ -12,6 +12,7 @@ from qtnvi.approximation import Approximation
 from qtnvi.basis.base import Basis
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
+from qtnvi.kinds import alike
 from qtnvi.routes.base import Options
 from qtnvi.targets.view import View
 from qtnvi.variables import Seed
@@ -28,6 +29,7 @@ def settings(view: View, options: Options, seed: Seed, earlier: State | None) ->
         "bounds": f"on {view.bounded.sum()} variables {_digest([view.coordinates.bounds(view.dim)])}",
         "target": "a log density" if view.has_log_prob else "a score alone",
         **({} if view.target._prior is None else {"prior": f"a fit #{view.target._prior.digest}"}),
+        **({"kinds": _digest(alike(view.variables.kinds).items())} if view.variables.kinds else {}),
         "preset": repr("paper" if options.paper else None),
         "start": start if earlier is None else f"a fit {_digest(t.data for t in earlier.circuit.tensors)}",
         **{name: repr(getattr(options, name)) for name in ("tolerance", "standardize", "estimator", "steps")},
@@ -43,7 +45,8 @@ def probe(view: View, found: Approximation) -> dict[str, np.ndarray]:
     """Return the target's values at a few points in and around a fit of it. They stand for the target itself."""
     z = draw(found.state, _PROBES, np.random.default_rng(0))
     points = found.coordinates.after(view.coordinates).to_user(z)
-    points[::4] += 2 * (points[::4] - np.median(points, axis=0))
+    if not view.variables.kinds:
+        points[::4] += 2 * (points[::4] - np.median(points, axis=0))
     return {"points": points, "values": _values(view, points)}
 
 

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,6 +24,15 @@ class GridModel:
     weights: dict[Node, np.ndarray]
     """The joint probabilities of each node's separator."""
     marginals: list[np.ndarray]
+
+    def masses(self, scope: Scope) -> np.ndarray:
+        """Return the joint probabilities of a table's variables, of which the first is eliminated first."""
+        whole, joint = self.joint(self._nodes[scope[0]])
+        return summed_to(joint, whole, scope)
+
+    @cached_property
+    def _nodes(self) -> dict[int | None, Node]:
+        return {node.variable: node for node in self.separators}
 
     def joint(self, node: Node) -> tuple[Scope, np.ndarray]:
         """Return the variables of a node and its separator, and their joint probabilities."""

@@ -37,6 +37,7 @@ from qtnvi.records import Record
 class Settings(NamedTuple):
     room: float = 1.25  # times the largest bond, while a factor is zipped in
     scalings: int = 30
+    level: float = 0.01  # nats, within which a margin is level
     bonds: tuple[int, ...] = (16, 32, 48, 64, 96, 128, 192, 256)
     most_work: float = 1e11  # bonds crossed, times the largest's cube, times a leg's square: about a minute
     most_crossed: int = 300_000  # bonds, each of which takes a fraction of a millisecond however small
@@ -169,12 +170,14 @@ def _balanced(
                     holding.setdefault(d, []).append(home)
             links[home] = links.get(home, 0.0) + spread(table.values, own, home)
     for scope, values in links.items():
-        for _, (axis, d) in itertools.product(range(SETTINGS.scalings), enumerate(scope)):
+        for turn, (axis, d) in itertools.product(range(SETTINGS.scalings), enumerate(scope)):
             weights = spread(log_weights[d], (d,), scope)
             others = sum(spread(log_weights[other], (other,), scope) for other in scope) - weights
             margin = _log_sum(values + others, tuple(k for k in range(len(scope)) if k != axis))
             values = values - np.where(np.isfinite(margin), margin, 0.0)
             alone[d] += margin.ravel()
+            if turn and axis and not np.ptp(margin[np.isfinite(margin)]) > SETTINGS.level:
+                break
         links[scope] = values
     return alone, links
 

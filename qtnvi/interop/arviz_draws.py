@@ -10,6 +10,7 @@ from qtnvi.errors import InputError, check_integer, import_extra
 from qtnvi.facade.caveats import Caveat
 from qtnvi.interop.arviz_groups import Choice, data_groups
 from qtnvi.interop.model import ModelTarget
+from qtnvi.kinds import whole_columns
 from qtnvi.targets.target import Target
 from qtnvi.variables import Seed, generator
 
@@ -61,6 +62,7 @@ def to_arviz(
             f"the density is on {q._variables} and the target on {target._variables}; "
             "pass the whole fit, with the target that it was fitted to"
         )
+    q._variables.require_kinds_of(target._variables)
     count, rng = check_integer("draws", draws, 1), generator(seed)
     attributes: dict[str, float | str] = {"reliable": int(q.report.reliable)}
     weighted, caveat = None if q.report.reliable else q.corrected, Caveat.of(q.report, q._sample)
@@ -76,6 +78,7 @@ def to_arviz(
     attributes |= {"note": caveat.note} if caveat.note else {}
     caveat.warn(stacklevel=2)
     values, dims, coords = dict(zip(q.names, x.T, strict=True)), {}, {}
+    values |= {q.names[d]: x[:, d].astype(int) for d in whole_columns(q._variables.kinds)}
     if isinstance(target, ModelTarget):
         values, dims, coords = target.constrain(x), dict(target._parameters.dims), dict(target._parameters.coords)
     statistics = {"log_q": q.log_prob(x)}

@@ -50,6 +50,20 @@ class Joint(Protocol):
     """Of the `values`: the latent sites, constrained, and the deterministic ones."""
     masks: dict[str, Masks]
     differentiable: bool
+    integers: list[str]
+    angles: list[str]
+    """The latent sites of those kinds, whose columns hold their own values."""
+    start: np.ndarray
+    """A point at which the model runs."""
+
+    def ends(self, point: np.ndarray) -> dict[str, tuple[Any, Any]]:
+        """Return the least and the greatest value of each integer site."""
+
+    def terms(self, x: np.ndarray) -> Arrays:
+        """Return the pointwise summands of log p, side by side."""
+
+    def weighted_score(self, rows: np.ndarray) -> Arrays:
+        """Return the gradient of their weighted sum, for rows of a point and its weights."""
 
     def log_prob(self, x: np.ndarray) -> np.ndarray: ...
     def log_prob_and_score(self, x: np.ndarray) -> Arrays: ...

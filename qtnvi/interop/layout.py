@@ -36,6 +36,11 @@ class Layout:
             for index in np.ndindex(shape)
         ]
 
+    def columns(self, values: Mapping[str, Any], others: float = 0.0) -> np.ndarray:
+        """Lay values of some of the variables end to end, with one number for all the others: (dim,)."""
+        parts = [np.broadcast_to(values.get(name, others), shape).ravel() for name, shape in self.shapes.items()]
+        return np.concatenate(parts, dtype=float)
+
     def split(self, point: Any) -> dict[str, Any]:
         """Cut one point (dim,), an array of any library, into the model's variables."""
         parts, start = {}, 0
@@ -44,14 +49,6 @@ class Layout:
             parts[name] = point[start:stop].reshape(shape) if shape else point[start]
             start = stop
         return parts
-
-
-def discrete_latent_error(name: str) -> TargetError:
-    """Return the error for a latent variable that has no density on the real line."""
-    return TargetError(
-        f"the latent variable {name!r} is discrete, and only continuous ones can be fitted; "
-        "sum it out of the model, as a mixture distribution does, or observe it"
-    )
 
 
 def subsampling_error(name: str) -> TargetError:

@@ -5,6 +5,7 @@ is seen. The padding of a ragged plate is the same. Such an entry is *idle*: it 
 A masked entry that the model does read has a flat prior, and stays a variable.
 """
 
+import itertools
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
@@ -13,9 +14,11 @@ import numpy as np
 
 from qtnvi.errors import InputError, TargetError
 from qtnvi.interop.joint import Entries, Joint, Masks, Seen
-from qtnvi.interop.layout import Layout, discrete_latent_error
+from qtnvi.interop.layout import Layout
 from qtnvi.interop.model import ModelTarget, Named, Parameters
 from qtnvi.interop.rows import Arrays
+from qtnvi.interop.supports import CIRCLE, ModelTerms, kinds_from_supports
+from qtnvi.kinds import Discrete, Kind
 from qtnvi.resources import chunks
 
 _RADII = np.repeat([0.5, 2.0, 5.0, 20.0], 2)
@@ -24,12 +27,17 @@ _RADII = np.repeat([0.5, 2.0, 5.0, 20.0], 2)
 
 def target_of(joint: Joint) -> ModelTarget:
     """Return the posterior of the entries that are not idle."""
-    idle = _find_idle(joint)
+    kinds = _kinds_of(joint)
+    idle = _find_idle(joint, kinds)
     if idle.all():
         raise InputError("the model has no latent variable to fit, since all are masked or observed")
-    posterior = _WithoutIdle(joint, idle)
+    posterior, start = _WithoutIdle(joint, idle), joint.start[~idle]
+    count = posterior.terms(start[None])[0].shape[1] if any(kind is not None for kind in kinds) else 0
     return ModelTarget(
-        Parameters(posterior.constrain, observations=posterior),
+        Parameters(posterior.constrain, observations=posterior, angles=dict.fromkeys(joint.angles, CIRCLE)),
+        kinds=list(itertools.compress(kinds, ~idle)),
+        start=start,
+        terms=ModelTerms(posterior.terms, posterior.weighted_score, count) if count else None,
         log_prob=posterior.log_prob,
         both=posterior.log_prob_and_score if joint.differentiable else None,
         names=[name for name, dropped in zip(joint.layout.names, idle, strict=True) if not dropped],
@@ -58,16 +66,6 @@ def observed_twin(name: str, sites: Collection[str]) -> str | None:
     return twin if name.endswith("_unobserved") and twin in sites else None
 
 
-def discrete_site_error(name: str, sites: Collection[str]) -> TargetError:
-    """Return the error for a discrete latent site, which may stand for missing data."""
-    if observed_twin(name, sites) is None:
-        return discrete_latent_error(name)
-    return TargetError(
-        f"obs_mask makes the latent variable {name!r}, which is discrete, and only continuous ones can be fitted; "
-        "if nothing else reads the missing values, sum them out by giving the mask to the distribution's .mask()"
-    )
-
-
 def _masked_entries(joint: Joint, name: str, masks: Masks) -> np.ndarray:
     """Return which of a latent site's columns some mask turns off."""
     shape = joint.layout.shapes[name]
@@ -85,22 +83,36 @@ def _entries_with_data(joint: Joint, name: str) -> np.ndarray:
     return _masked_entries(joint, name, joint.masks[name]) & ~_masked_entries(joint, name, joint.masks[twin])
 
 
-def _find_idle(joint: Joint) -> np.ndarray:
+def _kinds_of(joint: Joint) -> list[Kind]:
+    is_integer, is_angle = (joint.layout.columns(dict.fromkeys(names, 1)) > 0 for names in (joint.integers, joint.angles))
+
+    def ends_at(point: np.ndarray) -> np.ndarray:
+        ends = joint.ends(point)
+        return np.array([joint.layout.columns({name: ends[name][k] for name in ends})[is_integer] for k in (0, 1)])
+
+    return kinds_from_supports(joint.start, is_integer, is_angle, ends_at)
+
+
+def _find_idle(joint: Joint, kinds: list[Kind]) -> np.ndarray:
     """Return which columns are idle, and leave `joint` without their Jacobians."""
     names = joint.layout.shapes
     idle = np.concatenate([_entries_with_data(joint, name) for name in names])
     doubtful = np.concatenate([_masked_entries(joint, name, arrays_among(joint.masks[name])) for name in names]) & ~idle
     if doubtful.any():
         joint.drop_jacobian(_entries(joint.layout, idle | doubtful))
-        idle[_unread(joint, np.flatnonzero(doubtful))] = True
+        idle[_unread(joint, kinds, np.flatnonzero(doubtful))] = True
     if idle.any() or doubtful.any():
         joint.drop_jacobian(_entries(joint.layout, idle))
     return idle
 
 
-def _unread(joint: Joint, columns: np.ndarray) -> list[int]:
+def _unread(joint: Joint, kinds: list[Kind], columns: np.ndarray) -> list[int]:
     """Return those of `columns` on which log p does not depend. Without a point of finite density, none."""
     x, others = np.random.default_rng(0).uniform(-1, 1, (2, len(_RADII), joint.layout.dim)) * _RADII[:, None]
+    for d, kind in enumerate(kinds):
+        if isinstance(kind, Discrete):
+            x[:, d], others[:, d] = kind.values[-1], kind.values[0]
+            x[::2, d], others[::2, d] = joint.start[d], kind.values[-1 if joint.start[d] == kind.values[0] else 0]
     log_p = joint.log_prob(x)
     finite = np.isfinite(log_p)
     if not finite.any():
@@ -130,6 +142,7 @@ class _WithoutIdle:
 
     def __init__(self, joint: Joint, idle: np.ndarray) -> None:
         self._joint, self._kept = joint, ~idle
+        self._is_integer = joint.layout.columns(dict.fromkeys(joint.integers, 1))
 
     def log_prob(self, x: np.ndarray) -> np.ndarray:
         return np.concatenate([self._joint.log_prob(piece) for piece in self._pieces(x)])
@@ -139,11 +152,19 @@ class _WithoutIdle:
         log_p, scores = zip(*((log_p, score[:, self._kept]) for log_p, score in results), strict=True)
         return np.concatenate(log_p), np.concatenate(scores)
 
+    def terms(self, x: np.ndarray) -> Arrays:
+        return self._joint.terms(self._fill(x))
+
+    def weighted_score(self, rows: np.ndarray) -> Arrays:
+        x, weights = np.hsplit(rows, [self._kept.sum()])
+        return [self._joint.weighted_score(np.hstack([self._fill(x), weights]))[0][:, self._kept]]
+
     def constrain(self, x: np.ndarray) -> Named:
         """A value that changes with the idle entries has no posterior, and is NaN."""
         values = self._joint.values(self._fill(x))
         if not self._kept.all():
-            others = self._joint.values(self._fill(x, np.random.default_rng(0).uniform(0.5, 1, len(self._kept))))
+            filler = np.random.default_rng(0).uniform(0.5, 1, len(self._kept))
+            others = self._joint.values(self._fill(x, np.fmax(filler, self._is_integer)))
             pairs = zip(values, others, strict=True)
             values = [a if np.array_equal(a, b) else np.where(a == b, a, np.nan) for a, b in pairs]
         return dict(zip(self._joint.shapes, values, strict=True))

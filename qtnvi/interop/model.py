@@ -13,6 +13,7 @@ import numpy as np
 from qtnvi.errors import InputError, known_options
 from qtnvi.interop.rows import Rows
 from qtnvi.kinds import Kind, Periodic
+from qtnvi.targets.factors import Terms
 from qtnvi.targets.target import Target
 
 Named = dict[str, np.ndarray]
@@ -50,12 +51,21 @@ class ModelTarget(Target):
 
     _FIRST_INDEX = 0
 
-    def __init__(self, parameters: Parameters, both: Rows | None = None, **keywords: Any) -> None:
+    def __init__(
+        self,
+        parameters: Parameters,
+        both: Rows | None = None,
+        kinds: Sequence[Kind] = (),
+        start: np.ndarray | None = None,
+        terms: Terms | None = None,
+        **keywords: Any,
+    ) -> None:
         if both is not None:
             keywords["score"] = partial(_score, both)
         super().__init__(**keywords)
         self._both = both
-        self._parameters = parameters
+        self._parameters, self._variables = parameters, self._variables.with_kinds(kinds)
+        self._start, self._terms = start, terms
 
     @known_options
     def constrain(self, x: Any) -> dict[str, np.ndarray]:

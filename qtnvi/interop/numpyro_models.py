@@ -9,12 +9,12 @@ import numpy as np
 from qtnvi.errors import InputError, TargetError, import_extra
 from qtnvi.interop.joint import Entries, Seen
 from qtnvi.interop.layout import Layout, subsampling_error
-from qtnvi.interop.masks import discrete_site_error, masks_of, target_of
+from qtnvi.interop.masks import masks_of, target_of
 from qtnvi.interop.model import ModelTarget
 from qtnvi.interop.numpyro_batches import Batched
 from qtnvi.interop.numpyro_support import libraries, numpyro_settings
 from qtnvi.interop.rows import Arrays, in_pieces, point_by_point, warn_of_loop
-from qtnvi.interop.support import innermost
+from qtnvi.interop.support import innermost, integer_ends, scalar_support
 
 Sites = dict[str, dict[str, Any]]
 
@@ -46,9 +46,11 @@ class _Joint:
         self._without_jacobian: Entries = {}
         handlers = numpyro.handlers
         with numpyro_settings(), handlers.trace() as sites:
-            handlers.substitute(handlers.seed(self._call, 0), substitute_fn=partial(_starting_value, sites))()
+            handlers.substitute(handlers.seed(self._call, 0), substitute_fn=_starting_value)()
         with numpyro_settings():
-            self.layout = Layout(_unconstrained_shapes(sites))
+            free, self.integers, self.angles = _unconstrained_values(sites)
+            self.layout = Layout({name: np.shape(value) for name, value in free.items()})
+            self.start = self.layout.columns({name: free[name] for name in self.integers})
         self.masks = {name: masks_of(site["fn"]) for name, site in sites.items() if site["type"] == "sample"}
         self._constants = {name: site["value"] for name, site in sites.items() if site["type"] == "param"}
         self.shapes = {
@@ -68,7 +70,7 @@ class _Joint:
             if self._traceable:
                 self._batched[self._both] = Batched(self._both, self.layout.dim)
             else:
-                _at_one_point(self._both, np.zeros(self.layout.dim))
+                _at_one_point(self._both, self.start)
             self.differentiable = True
         except (jax.errors.JAXTypeError, ValueError):  # a while loop, a callback, or plain NumPy
             self.differentiable = False
@@ -81,6 +83,17 @@ class _Joint:
 
     def log_prob_and_score(self, x: np.ndarray) -> Arrays:
         return self._map(self._both, x, [(), (self.layout.dim,)])
+
+    def terms(self, x: np.ndarray) -> Arrays:
+        return self._map(self._terms, x, [(0,)])
+
+    def weighted_score(self, rows: np.ndarray) -> Arrays:
+        return self._map(self._weighted_score, rows, [(self.layout.dim,)])
+
+    def ends(self, point: np.ndarray) -> dict[str, tuple[Any, Any]]:
+        with numpyro_settings():
+            sites = self._trace(libraries()[0].numpy.asarray(point))
+            return {name: integer_ends(name, sites[name]["fn"]) for name in self.integers}
 
     def values(self, x: np.ndarray) -> Arrays:
         return self._map(self._values, x, list(self.shapes.values()))
@@ -122,26 +135,50 @@ class _Joint:
         if not (self._traceable and len(x)):
             return in_pieces(point_by_point(partial(_at_one_point, method)), x, 1, shapes)
         if method not in self._batched:
-            self._batched[method] = Batched(method, self.layout.dim)
+            self._batched[method] = Batched(method, x.shape[1])
         return self._batched[method](x)
 
     def _log_prob(self, point: Any) -> list[Any]:
-        numpyro = libraries()[1]
-        model = numpyro.handlers.substitute(self._call, data=self._constants)
-        parts = self.layout.split(point)
+        log_p, _, jacobian = self._run(point)
+        return [log_p - jacobian]
+
+    def _run(self, point: Any) -> tuple[Any, Sites, Any]:
+        """Return NumPyro's own log p, the sites, and the part of its log Jacobian that is to be dropped."""
+        numpyro, (model, parts) = libraries()[1], self._with_kinds(point)
         with numpyro.handlers.trace() as sites:
             log_p = -numpyro.infer.util.potential_energy(model, (), {}, parts)
-        for name, dropped in self._without_jacobian.items():
-            log_p -= _counted_jacobian(sites, name, parts[name], dropped)
-        return [log_p]
+        dropped = self._without_jacobian.items()
+        return log_p, sites, sum(_counted_jacobian(sites, name, parts.get(name), each) for name, each in dropped)
+
+    def _with_kinds(self, point: Any) -> tuple[Callable[[], None], dict[str, Any]]:
+        """Return the model with its integers and its angles in place, and the other sites' unconstrained values."""
+        parts = self.layout.split(point)
+        own = {name: parts.pop(name).astype(int) for name in self.integers}
+        own |= {name: (parts.pop(name) + np.pi) % (2 * np.pi) - np.pi for name in self.angles}
+        return libraries()[1].handlers.substitute(self._call, data=self._constants | own), parts
+
+    def _terms(self, point: Any) -> list[Any]:
+        (jax, numpyro), (_, sites, jacobian) = libraries(), self._run(point)
+        terms = [-jacobian]
+        for site in (site for site in sites.values() if site["type"] == "sample"):
+            law = site["fn"]
+            while isinstance(law, numpyro.distributions.Independent) and np.ndim(site["scale"]) == 0:
+                law = law.base_dist
+            terms.append(law.log_prob(site["value"]) * (1.0 if site["scale"] is None else site["scale"]))
+        return [jax.numpy.concatenate([jax.numpy.ravel(term) for term in terms], dtype=float)]
+
+    def _weighted_score(self, row: Any) -> list[Any]:
+        pull_back = libraries()[0].vjp(lambda point: self._terms(point)[0], row[: self.layout.dim])[1]
+        return list(pull_back(row[self.layout.dim :]))
 
     def _both(self, point: Any) -> list[Any]:
         return list(libraries()[0].value_and_grad(lambda point: self._log_prob(point)[0])(point))
 
     def _values(self, point: Any) -> list[Any]:
-        numpyro = libraries()[1]
-        model = numpyro.handlers.substitute(self._call, data=self._constants)
-        values = numpyro.infer.util.constrain_fn(model, (), {}, self.layout.split(point), return_deterministic=True)
+        numpyro, (model, parts) = libraries()[1], self._with_kinds(point)
+        with numpyro.handlers.trace() as sites:
+            values = numpyro.infer.util.constrain_fn(model, (), {}, parts, return_deterministic=True)
+        values |= {name: sites[name]["value"] for name in (*self.integers, *self.angles)}
         return [values[name] for name in self.shapes]
 
     def _trace(self, point: Any) -> Sites:
@@ -176,28 +213,34 @@ def _widen(value: Any) -> Any:
     return value
 
 
-def _starting_value(earlier: Sites, site: dict[str, Any]) -> Any:
-    """Give each latent site a value without drawing it, since an improper prior has no draws."""
+def _starting_value(site: dict[str, Any]) -> Any:
+    """Give each continuous latent site a value without drawing it, since an improper prior has no draws."""
     if site["type"] != "sample" or site["is_observed"] or site["value"] is not None:
         return None
     if site["fn"].support.is_discrete:
-        raise discrete_site_error(site["name"], earlier)
+        return None
     try:
         return libraries()[1].infer.init_to_uniform(site)
     except (NotImplementedError, ValueError) as error:
         raise TargetError(f"NumPyro has no unconstrained coordinates for {site['name']!r}: {error}") from error
 
 
-def _unconstrained_shapes(sites: Sites) -> dict[str, tuple[int, ...]]:
-    biject_to, shapes = libraries()[1].distributions.biject_to, {}
+def _unconstrained_values(sites: Sites) -> tuple[dict[str, Any], list[str], list[str]]:
+    """Return an array of the right shape for each latent site, and the names of the integers and of the angles."""
+    distributions, values, integers, angles = libraries()[1].distributions, {}, [], []
     for name, site in sites.items():
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
             raise subsampling_error(name)
         if site["type"] == "sample" and not site["is_observed"]:
-            if site["fn"].support.is_discrete:
-                raise discrete_site_error(name, sites)
-            shapes[name] = tuple(biject_to(site["fn"].support).inverse_shape(np.shape(site["value"])))
-    return shapes
+            values[name], law = site["value"], site["fn"]
+            if law.support.is_discrete:
+                integer_ends(name, law)
+                integers.append(name)
+            elif scalar_support(law) is distributions.constraints.circular:
+                angles.append(name)
+            else:
+                values[name] = np.zeros(distributions.biject_to(law.support).inverse_shape(np.shape(site["value"])))
+    return values, integers, angles
 
 
 def _counted_jacobian(sites: Sites, name: str, free: Any, entries: np.ndarray) -> Any:

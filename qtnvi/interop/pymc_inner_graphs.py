@@ -31,7 +31,7 @@ def stable_form(outputs: list[Any]) -> list[Any]:
         return scan(*node.inputs, return_list=True)
 
     return list(
-        import_extra("pytensor.graph", "pymc").rewrite_graph(_replace_nodes(outputs, rebuild), include=_REWRITES)
+        import_extra("pytensor.graph", "pymc").rewrite_graph(replace_nodes(outputs, rebuild), include=_REWRITES)
     )
 
 
@@ -63,10 +63,10 @@ def with_batches_inside(outputs: list[Any], scans_only: bool = False) -> list[An
             return None
         return [_spread(new, batch, old.ndim) for old, new in zip(node.outputs, results, strict=True)]
 
-    return _replace_nodes(outputs, rebuild)
+    return replace_nodes(outputs, rebuild)
 
 
-def _replace_nodes(outputs: list[Any], rebuild: Callable[[Any], list[Any] | None]) -> list[Any]:
+def replace_nodes(outputs: list[Any], rebuild: Callable[[Any], list[Any] | None]) -> list[Any]:
     """Return a copy of a graph, with new outputs for each node for which `rebuild` gives some."""
     graphs = import_extra("pytensor.graph", "pymc")
     graph = graphs.FunctionGraph(outputs=graphs.clone_replace(outputs), clone=False)

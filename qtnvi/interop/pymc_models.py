@@ -2,15 +2,19 @@
 
 import threading
 import tracemalloc
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from qtnvi.errors import InputError, TargetError, import_extra
-from qtnvi.interop.layout import Layout, discrete_latent_error
+from qtnvi.interop.layout import Layout
 from qtnvi.interop.model import ModelTarget, Named, Parameters
 from qtnvi.interop.pymc_inner_graphs import stable_form, with_batches_inside
+from qtnvi.interop.pymc_support import integer_ends, with_level_logs
 from qtnvi.interop.rows import Arrays, Rows, in_pieces, point_by_point, rows_within_memory, warn_of_loop
+from qtnvi.interop.supports import CIRCLE, ModelTerms, kinds_from_supports
+from qtnvi.kinds import Kind, Periodic
 
 _LOCK = threading.RLock()
 """A compiled PyTensor function keeps its intermediate arrays in itself, and so takes one call at a time."""
@@ -37,21 +41,26 @@ def from_pymc(model: Any = None) -> ModelTarget:
         log_p, *values = _of_point([model.logp(), *model.replace_rvs_by_values(named)], model, layout, point)
         if _is_random([log_p]):
             raise TargetError("the model's log density is random; give it all the data, with no Minibatch or Simulator")
-        (log_p,) = stable_form([log_p])
-        density = _Graph(point, [log_p])
+        (log_p,) = _stable(model, [log_p])
+        kinds, start, angles = _kinds(model, layout, point)
+        density = _Graph(point, [log_p], start)
         try:
-            both = _Graph(point, [log_p, _gradient(log_p, point)], with_score=True)
+            both = _Graph(point, [log_p, _gradient(log_p, point)], start, with_score=True)
         except (NotImplementedError, pytensor.gradient.NullTypeGradError):  # an Op without a gradient
             both = None
         obstacle = (both or density).compile()
         if obstacle is not None:
             warn_of_loop(obstacle, "give each scan a fixed number of steps, and each array a fixed shape", depth=1)
-        observations = _Observations(model, layout, point)
-    names, constrained = [variable.name for variable in named], _Graph(point, values)
+        observations = _Observations(model, layout, point, start)
+        terms = _terms(model, layout, point, start) if any(kind is not None for kind in kinds) else None
+    names, constrained = [variable.name for variable in named], _Graph(point, values, start)
     dims = {name: tuple(axes) for name, axes in model.named_vars_to_dims.items()}
     coords = {name: labels for name, labels in model.coords.items() if labels is not None}
     return ModelTarget(
-        Parameters(lambda x: dict(zip(names, constrained(x), strict=True)), dims, coords, observations),
+        Parameters(lambda x: dict(zip(names, constrained(x), strict=True)), dims, coords, observations, angles),
+        kinds=kinds,
+        start=start,
+        terms=terms,
         log_prob=density.first,
         both=both,
         dim=layout.dim,
@@ -63,11 +72,11 @@ def from_pymc(model: Any = None) -> ModelTarget:
 class _Graph:
     """Outputs that depend on one point, compiled for batches. A copy in another process compiles again.
 
-    `with_score` says that they are log p and its gradient.
+    They are tried at `start`. `with_score` says that they are log p and its gradient.
     """
 
-    def __init__(self, point: Any, outputs: list[Any], with_score: bool = False) -> None:
-        self._point, self._outputs, self._with_score = point, outputs, with_score
+    def __init__(self, point: Any, outputs: list[Any], start: np.ndarray, with_score: bool = False) -> None:
+        self._point, self._outputs, self._start, self._with_score = point, outputs, start, with_score
         self._compiled: tuple[Rows, int, list[tuple[int, ...]]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -87,7 +96,7 @@ class _Graph:
     @np.errstate(all="ignore")
     def compile(self) -> Exception | None:
         """Compile for batches, or else for one point at a time and return what stood in the way."""
-        trial, obstacle = np.zeros((2, *self._point.type.shape)), None
+        trial, obstacle = np.tile(self._start, (2, 1)), None
         try:
             function = self._vectorize()
             results = function(trial)
@@ -124,8 +133,8 @@ class _Graph:
 class _Observations:
     """The observed variables, with the data as they are now. Nothing is compiled until it is asked for."""
 
-    def __init__(self, model: Any, layout: Layout, point: Any) -> None:
-        observed, self._point = model.observed_RVs, point
+    def __init__(self, model: Any, layout: Layout, point: Any, start: np.ndarray) -> None:
+        observed, self._point, self._start = model.observed_RVs, point, start
         self._names = [variable.name for variable in observed]
         draws = [_given_the_others(variable, model) for variable in observed]
         terms = model.logp(observed, sum=False) if observed else []
@@ -138,7 +147,7 @@ class _Observations:
 
     def log_likelihood(self, x: np.ndarray) -> Named:
         with _LOCK:
-            return self._by_name(_Graph(self._point, stable_form(self._terms))(x))
+            return self._by_name(_Graph(self._point, stable_form(self._terms), self._start)(x))
 
     def predictive(self, x: np.ndarray, rng: np.random.Generator) -> Named:
         with _LOCK:
@@ -187,12 +196,69 @@ def _function(argument: Any, outputs: list[Any], mode: Any = None, seed: int = 0
 def _layout(model: Any) -> Layout:
     for variable in model.free_RVs:
         dtype = np.dtype(model.rvs_to_values[variable].dtype)
-        if dtype.kind != "f":
-            raise discrete_latent_error(variable.name)
-        if dtype != np.float64:
+        if dtype.kind == "f" and dtype != np.float64:
             raise TargetError(f"the variable {variable.name!r} is {dtype}; build the model with floatX set to float64")
     shapes = model.eval_rv_shapes() if model.free_RVs else {}
     return Layout({value.name: tuple(map(int, shapes[value.name])) for value in model.value_vars})
+
+
+def _kinds(model: Any, layout: Layout, point: Any) -> tuple[list[Kind], np.ndarray, dict[str, Periodic]]:
+    """Return each column's kind, a point at which the model runs, and the variables that are angles."""
+    circular, values = import_extra("pymc.logprob.transforms", "pymc").CircularTransform, model.rvs_to_values
+    angles = [each for each in model.free_RVs if isinstance(model.rvs_to_transforms[each], circular)]
+    integers = {values[each].name: each for each in model.free_RVs if values[each] in model.discrete_value_vars}
+    names = integers, [values[each].name for each in angles]
+    is_integer, is_angle = (layout.columns(dict.fromkeys(each, 1)) > 0 for each in names)
+    first = model.initial_point(0) if integers else {}
+    start = layout.columns({name: first[name] for name in integers})
+    ends = model.replace_rvs_by_values([end for each in integers.values() for end in integer_ends(each)]) if integers else []
+    read = _function(point, _of_point(ends, model, layout, point), _in_numpy()) if integers else None
+
+    def ends_at(x: np.ndarray) -> np.ndarray:
+        assert read is not None
+        with np.errstate(all="ignore"):
+            found = read(x)
+        return np.array([layout.columns(dict(zip(integers, found[k::2], strict=True)))[is_integer] for k in (0, 1)])
+
+    kinds = kinds_from_supports(start, is_integer, is_angle, ends_at)
+    return kinds, start, dict.fromkeys((each.name for each in angles), CIRCLE)
+
+
+def _terms(model: Any, layout: Layout, point: Any, start: np.ndarray) -> ModelTerms:
+    """Return the pointwise summands of log p. They are compiled when they are first asked for."""
+    tensor = import_extra("pytensor.tensor", "pymc")
+    summands = model.logp(sum=False)
+    values = _Graph(point, stable_form(_of_point(summands, model, layout, point)), start)
+    shapes = {str(number): array.shape[1:] for number, array in enumerate(values(start[None]))}
+    count = Layout(shapes).dim
+    row = tensor.tensor("row", shape=(layout.dim + count,), dtype="float64")
+    own = _stable(model, _of_point(summands, model, layout, row))
+    pairs = zip(own, Layout(shapes).split(row[layout.dim :]).values(), strict=True)
+    constant = import_extra("pytensor.gradient", "pymc").disconnected_grad
+    total = tensor.add(*((term * constant(weights)).sum() for term, weights in pairs))
+    return ModelTerms(partial(_side_by_side, values), _WeightedScore(row, total, start, count), count)
+
+
+def _stable(model: Any, outputs: list[Any]) -> list[Any]:
+    return with_level_logs(stable_form(outputs)) if model.discrete_value_vars else stable_form(outputs)
+
+
+def _side_by_side(graph: _Graph, x: np.ndarray) -> Arrays:
+    return [np.hstack([array.reshape(len(x), -1) for array in graph(x)])]
+
+
+class _WeightedScore:
+    """Its gradient is taken only when it is asked for, since a model may have none."""
+
+    def __init__(self, row: Any, total: Any, start: np.ndarray, count: int) -> None:
+        self._row, self._total, self._start, self._dim = row, total, np.append(start, np.ones(count)), len(start)
+
+    def __call__(self, rows: np.ndarray) -> Arrays:
+        return [self._graph(rows)[1][:, : self._dim]]
+
+    @cached_property
+    def _graph(self) -> _Graph:
+        return _Graph(self._row, [self._total, _gradient(self._total, self._row)], self._start, with_score=True)
 
 
 def _of_point(outputs: list[Any], model: Any, layout: Layout, point: Any) -> list[Any]:
@@ -200,6 +266,8 @@ def _of_point(outputs: list[Any], model: Any, layout: Layout, point: Any) -> lis
     pytensor = import_extra("pytensor", "pymc")
     parts = layout.split(point)
     given = {value: parts[value.name] for value in model.value_vars}
+    for value in model.discrete_value_vars:
+        given[value] = pytensor.gradient.disconnected_grad(given[value]).astype(value.dtype)
     for leaf in _leaves(outputs):
         if isinstance(leaf, pytensor.tensor.sharedvar.TensorSharedVariable):
             given[leaf] = pytensor.tensor.constant(leaf.get_value(), dtype=leaf.dtype)

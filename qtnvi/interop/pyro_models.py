@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch.distributions import biject_to
+from torch.distributions import biject_to, constraints
 from torch.distributions.transforms import IndependentTransform
 
 from qtnvi.errors import InputError, QtnviError, TargetError
 from qtnvi.interop.joint import Entries, Masks, Seen
 from qtnvi.interop.layout import Layout, subsampling_error
-from qtnvi.interop.masks import arrays_among, discrete_site_error, masks_of, observed_twin, target_of
+from qtnvi.interop.masks import arrays_among, masks_of, observed_twin, target_of
 from qtnvi.interop.model import ModelTarget
 from qtnvi.interop.pyro_support import feasible_value
 from qtnvi.interop.rows import Arrays, in_pieces, point_by_point, rows_within_memory, warn_of_loop
-from qtnvi.interop.support import innermost
+from qtnvi.interop.support import innermost, integer_ends
 from qtnvi.interop.torch_settings import MemoryCounter, double_precision, import_pyro
 from qtnvi.resources import chunks
 
@@ -43,6 +43,13 @@ def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> ModelT
     return target_of(_Joint(model, args, kwargs))
 
 
+def _is_circular(law: Any) -> bool:
+    """torch gives such a law the whole line as its support."""
+    while hasattr(law, "base_dist") and not hasattr(law, "transforms"):
+        law = law.base_dist
+    return any("VonMises" in kind.__name__ and "3D" not in kind.__name__ for kind in type(law).mro())
+
+
 class _Observed(NamedTuple):
     law: Any
     value: torch.Tensor
@@ -50,11 +57,14 @@ class _Observed(NamedTuple):
 
 
 class _Run:
-    """One run of a model at unconstrained values. Each site is constrained by the support that it has in this run."""
+    """One run of a model at unconstrained values. Each site is constrained by the support that it has in this run.
+
+    `latent` gives a site's value from its name, its shape, and its least value if it is an integer.
+    """
 
     def __init__(
         self,
-        latent: Callable[[str, tuple[int, ...]], torch.Tensor],
+        latent: Callable[[str, tuple[int, ...], Any], torch.Tensor],
         constants: dict[str, Any],
         without_jacobian: Entries,
     ) -> None:
@@ -63,7 +73,17 @@ class _Run:
         self.point: dict[str, torch.Tensor] = {}
         self.values: dict[str, torch.Tensor] = {}
         self.observed: dict[str, _Observed] = {}
-        self.log_prob = torch.zeros(())
+        self.terms: list[torch.Tensor] = []
+        self.ends: dict[str, tuple[Any, Any]] = {}
+        self.angles: list[str] = []
+
+    @property
+    def log_prob(self) -> torch.Tensor:
+        return sum((term.sum() for term in self.terms), torch.zeros(()))
+
+    @property
+    def flat_terms(self) -> torch.Tensor:
+        return torch.cat([term.reshape(-1) for term in self.terms])
 
     def through(self, model: Callable[[], Any]) -> "_Run":
         self._pyro = import_pyro()
@@ -87,10 +107,8 @@ class _Run:
             return
         if name in self.point:
             raise TargetError(f"the model samples {name!r} twice; give each site its own name")
-        if law.support.is_discrete:
-            raise discrete_site_error(name, self.masks)
         try:
-            transform = biject_to(law.support)
+            transform = biject_to(constraints.real if law.support.is_discrete else law.support)
         except NotImplementedError as error:
             raise TargetError(
                 f"Pyro has no unconstrained coordinates for {name!r}, whose support is {law.support}; "
@@ -102,7 +120,14 @@ class _Run:
             # Without a plate, all the missing entries would share one value.
             batch_shape = torch.broadcast_shapes(batch_shape, site["mask"].shape)
         shape = transform.inverse_shape((*batch_shape, *law.event_shape))
-        free = self.point[name] = self._latent(name, tuple(shape))
+        if law.support.is_discrete:
+            self.ends[name] = integer_ends(name, law)
+            free = self.point[name] = self._latent(name, tuple(shape), self.ends[name][0])
+            site["value"] = free.long() if isinstance(innermost(law), torch.distributions.Categorical) else free.detach()
+            return
+        if _is_circular(law):
+            self.angles.append(name)
+        free = self.point[name] = self._latent(name, tuple(shape), None)
         site["value"] = transform(free)
         while isinstance(transform, IndependentTransform):
             transform = transform.base_transform
@@ -110,7 +135,7 @@ class _Run:
         if name in self._without_jacobian:
             dropped = self._without_jacobian[name]
             terms = torch.where(torch.as_tensor(dropped.all(tuple(range(terms.ndim, dropped.ndim)))), 0.0, terms)
-        self.log_prob = self.log_prob + terms.sum()
+        self.terms.append(terms)
 
     def _after_sample(self, site: Site) -> None:
         name, law, value = site["name"], site["fn"], site["value"]
@@ -127,8 +152,9 @@ class _Run:
         laws, terms = self._pyro.distributions, law.log_prob(value)
         if site["is_observed"] and not isinstance(innermost(law), laws.Delta | laws.Unit):
             self.observed[name] = _Observed(law, site["value"], terms)
-        terms = laws.util.scale_and_mask(terms, site["scale"], site["mask"])
-        self.log_prob = self.log_prob + terms.sum()
+        if isinstance(law, torch.distributions.Independent) and site["mask"] is None and self.ends and not torch.is_tensor(site["scale"]):
+            terms = law.base_dist.log_prob(value)
+        self.terms.append(laws.util.scale_and_mask(terms, site["scale"], site["mask"]))
 
     def _before_param(self, site: Site) -> None:
         if site["name"] in self._constants:
@@ -155,6 +181,8 @@ class _Joint:
             self.shapes = {name: tuple(value.shape) for name, value in first.values.items()}
             self.masks = first.masks
             point = torch.cat([free.reshape(-1) for free in first.point.values()])
+            self.integers, self.angles = list(first.ends), first.angles
+            self.start, self._count = self.layout.columns({name: first.point[name] for name in first.ends}), len(first.flat_terms)
             with double_precision(validate=False):
                 with torch.enable_grad(), MemoryCounter() as counter:
                     log_p = self._run(point.clone().requires_grad_()).log_prob
@@ -173,6 +201,19 @@ class _Joint:
 
     def log_prob_and_score(self, x: np.ndarray) -> Arrays:
         return in_pieces(self._both, x, self._rows, [(), (self.layout.dim,)])
+
+    def terms(self, x: np.ndarray) -> Arrays:
+        return in_pieces(lambda piece: self._map(lambda run: [run.flat_terms], piece), x, self._rows, [(self._count,)])
+
+    def weighted_score(self, rows: np.ndarray) -> Arrays:
+        def of_piece(piece: np.ndarray) -> Arrays:
+            return self._both(*np.hsplit(piece, [self.layout.dim]))[1:]
+
+        return in_pieces(of_piece, rows, self._rows, [(self.layout.dim,)])
+
+    def ends(self, point: np.ndarray) -> dict[str, tuple[Any, Any]]:
+        with double_precision(validate=False), torch.no_grad():
+            return self._run(torch.tensor(point)).ends
 
     def values(self, x: np.ndarray) -> Arrays:
         def of_piece(piece: np.ndarray) -> Arrays:
@@ -213,10 +254,12 @@ class _Joint:
         with double_precision(validate=False), torch.no_grad():
             return [column.detach().numpy() for column in self._batch(read, torch.tensor(x))]
 
-    def _both(self, x: np.ndarray) -> Arrays:
+    def _both(self, x: np.ndarray, weights: np.ndarray | None = None) -> Arrays:
         with double_precision(validate=False), torch.enable_grad():
             points = torch.tensor(x, requires_grad=True)
-            (log_p,) = self._batch(lambda run: [run.log_prob], points)
+            (log_p,) = self._batch(lambda run: [run.log_prob if weights is None else run.flat_terms], points)
+            if weights is not None:
+                log_p = log_p.where(torch.tensor(weights > 0), 0.0) * torch.tensor(weights)
             if not log_p.requires_grad:
                 return [log_p.numpy(), np.zeros_like(x)]
             (score,) = torch.autograd.grad(log_p.sum(), points, materialize_grads=True)
@@ -230,7 +273,7 @@ class _Joint:
     def _run(self, point: torch.Tensor) -> _Run:
         parts = self.layout.split(point)
 
-        def latent(name: str, shape: tuple[int, ...]) -> torch.Tensor:
+        def latent(name: str, shape: tuple[int, ...], least: Any) -> torch.Tensor:
             if self.layout.shapes.get(name) != shape:
                 raise TargetError(f"the variable {name!r} appears or changes shape at some points; {_FIXED}")
             return parts.pop(name)
@@ -244,16 +287,21 @@ class _Joint:
         """Run under the user's validation, so that data outside a support are found here."""
         rng, radius, errors = np.random.default_rng(0), 0, []
 
-        def latent(name: str, shape: tuple[int, ...]) -> torch.Tensor:
-            return torch.tensor(rng.uniform(-radius, radius, shape))
+        def latent(name: str, shape: tuple[int, ...], least: Any) -> torch.Tensor:
+            value = torch.tensor(rng.uniform(-radius, radius, shape))
+            return value if least is None else torch.zeros_like(value) + least
 
         for radius in _RADII:  # noqa: B007
+            run = _Run(latent, self._constants, self._without_jacobian)
             try:
                 with double_precision(validate=True):
-                    return _Run(latent, self._constants, self._without_jacobian).through(self._call)
+                    return run.through(self._call)
             except QtnviError:
                 raise
             except ValueError as error:
+                if run.ends:  # data may be impossible at an integer's least value
+                    with double_precision(validate=False):
+                        return _Run(latent, self._constants, self._without_jacobian).through(self._call)
                 errors.append(error)
         reason = str(errors[0]).splitlines()[0]
         raise TargetError(f"the model failed at every point tried ({reason}); check it and its data") from errors[0]

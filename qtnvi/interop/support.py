@@ -1,6 +1,9 @@
 """The bounds of a distribution's support, as NumPyro and torch both declare them."""
 
+import math
 from typing import Any
+
+from qtnvi.interop.supports import unlisted_error
 
 
 def outside_bounds(law: Any, value: Any) -> Any:
@@ -32,6 +35,16 @@ def scalar_support(law: Any) -> Any:
         return support if support is not None and support.event_dim == 0 else None
     except NotImplementedError:
         return None
+
+
+def integer_ends(name: str, law: Any) -> tuple[Any, Any]:
+    """Return the least and the greatest value of each entry of a discrete law."""
+    support = scalar_support(law)
+    if "Boolean" in type(support).__name__:
+        return 0, 1
+    if not hasattr(support, "lower_bound"):
+        raise unlisted_error(name, law.support)
+    return support.lower_bound, getattr(support, "upper_bound", math.inf)
 
 
 def innermost(law: Any) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from qtnvi.kinds import Kind, Periodic
 from qtnvi.plotting.corner import EXACT, REFERENCE
 from qtnvi.plotting.static import new_figure
 from qtnvi.plotting.text import drawable, plain_style, shorten
@@ -15,16 +16,29 @@ _THIN, _THICK = 1.2, 3.5
 
 
 def forest_plot(
-    names: Sequence[str], quantile: Callable[[np.ndarray], np.ndarray], reference: np.ndarray | None, note: str
+    names: Sequence[str],
+    quantile: Callable[[np.ndarray], np.ndarray],
+    reference: Callable[[np.ndarray], np.ndarray] | None,
+    count: int,
+    note: str,
+    kinds: Sequence[Kind],
 ) -> Figure:
-    """Return each variable's median, and its central 50% and 90%. `reference` has a column of draws for each."""
+    """Return each variable's median, and its central 50% and 90%. `reference` gives the quantiles of `count` draws.
+
+    An angle's intervals are drawn in one piece, and so may pass its seam.
+    """
     layers = [(quantile(_LEVELS), EXACT, 0.0 if reference is None else -0.17)]
     if reference is not None:
-        layers.append((np.quantile(reference, _LEVELS, axis=0), REFERENCE, 0.17))
+        layers.append((reference(_LEVELS), REFERENCE, 0.17))
     figure = new_figure(6.4, 1.1 + (0.12 + 0.1 * len(layers)) * len(names), layout="constrained")
     axes, rows = figure.add_subplot(), np.arange(len(names))
     dot = {"marker": "o", "linestyle": "", "markerfacecolor": "white", "markersize": 4.5}
-    for (lowest, low, median, high, highest), colour, offset in layers:
+    for ends, colour, offset in layers:
+        for d, kind in enumerate(kinds):
+            if isinstance(kind, Periodic):
+                ends[:, d] = ends[0, d] + (ends[:, d] - ends[0, d]) % kind.period
+                ends[:, d] -= kind.period * np.rint((ends[2, d] - kind.wrap(layers[0][0][2, d])) / kind.period)
+        lowest, low, median, high, highest = ends
         axes.hlines(rows + offset, lowest, highest, color=colour, linewidth=_THIN)
         axes.hlines(rows + offset, low, high, color=colour, linewidth=_THICK)
         axes.add_line(Line2D(median, rows + offset, color=colour, **dot))  # type: ignore[arg-type]
@@ -40,7 +54,7 @@ def forest_plot(
         Line2D([], [], color=EXACT, linewidth=_THIN, label="central 90%"),
     ]
     if reference is not None:
-        handles.append(Line2D([], [], color=REFERENCE, label=f"{len(reference):,} reference draws"))
+        handles.append(Line2D([], [], color=REFERENCE, label=f"{count:,} reference draws"))
     figure.legend(handles=handles, loc="outside upper center", ncols=len(handles), frameon=False, fontsize=8)
     if note:
         figure.supxlabel(note, size=9)

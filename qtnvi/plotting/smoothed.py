@@ -3,11 +3,15 @@
 Reference: Scott (1992), "Multivariate Density Estimation", chapter 6.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter, map_coordinates
+
+from qtnvi.kinds import Discrete, Kind
 
 _BINS = {1: 2048, 2: 256}
 _TAIL = 2e-4
@@ -16,21 +20,36 @@ _TAIL = 2e-4
 
 @dataclass(frozen=True)
 class Smoothed:
+    """A discrete variable is not smoothed, and an angle is smoothed round its circle."""
+
     names: list[str]
     draws: np.ndarray
+    kinds: Sequence[Kind]
 
     def marginal(self, variables: list[int], /) -> "Smoothed":
-        return Smoothed([self.names[d] for d in variables], self.draws[:, variables])
+        return Smoothed([self.names[d] for d in variables], self.draws[:, variables], [self.kinds[d] for d in variables])
 
     def quantile(self, probabilities: Any) -> np.ndarray:
         return np.quantile(self.draws, probabilities, axis=0)
 
     def log_prob(self, x: np.ndarray) -> np.ndarray:
-        (count, dim), (low, first, third, high) = self.draws.shape, self.quantile([_TAIL, 0.25, 0.75, 1 - _TAIL])
-        sd, cell = self.draws.std(0), (high - low) / _BINS[dim]
-        spread = np.where(third > first, np.minimum(sd, (third - first) / 1.349), sd)
-        counts = np.histogramdd(self.draws, _BINS[dim], list(zip(low, high, strict=True)))[0]
-        density = gaussian_filter(counts, spread * count ** (-1 / (dim + 4)) / cell) / (count * cell.prod())
-        found = map_coordinates(density, np.moveaxis((x - low) / cell - 0.5, -1, 0), order=1, mode="nearest")
+        axes = [self._axis(d, x[..., d]) for d in range(len(self.names))]
+        edges, places, widths, modes, cells = zip(*axes, strict=True)
+        density = gaussian_filter(np.histogramdd(self.draws, edges)[0], widths, mode=modes) / len(self.draws)
+        found = map_coordinates(density / math.prod(cells), np.array(places), order=1, mode="nearest")
+        inside = [(own[0] <= x[..., d]) & (x[..., d] <= own[-1]) for d, own in enumerate(edges)]
         with np.errstate(divide="ignore"):
-            return np.log(found * ((low <= x) & (x <= high)).all(-1))
+            return np.log(found * np.all(inside, axis=0))
+
+    def _axis(self, d: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, str, float]:
+        """Return its bins' edges, where `x` lies among them, the kernel's width in bins, its ends' rule, and a bin's size."""
+        (count, dim), kind, draws = self.draws.shape, self.kinds[d], self.draws[:, d]
+        if isinstance(kind, Discrete):
+            edges = np.concatenate([kind.array[:1] - 1, (kind.array[1:] + kind.array[:-1]) / 2, kind.array[-1:] + 1])
+            return edges, kind.levels(x), 0.0, "nearest", 1.0
+        low, high = np.quantile(draws, [_TAIL, 1 - _TAIL]) if kind is None else (kind.low, kind.high)
+        if kind is not None:
+            draws = np.angle(np.exp(2j * np.pi * (draws - draws[0]) / kind.period)) * kind.period / (2 * np.pi)
+        (edges, cell), between = np.linspace(low, high, _BINS[dim] + 1, retstep=True), np.ptp(np.quantile(draws, [0.25, 0.75]))
+        spread = min(draws.std(), between / 1.349) if between else draws.std()
+        return edges, (x - low) / cell - 0.5, spread * count ** (-1 / (dim + 4)) / cell, "wrap" if kind else "reflect", cell

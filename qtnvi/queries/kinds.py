@@ -125,6 +125,22 @@ class Angles:
 Line = Masses | Angles
 
 
+def lines_of_draws(draws: np.ndarray, kinds: Sequence[Kind]) -> dict[int, Line]:
+    """Return the marginal of each column that has a kind."""
+    return {
+        d: Angles.of_draws(kind, draws[:, d]) if isinstance(kind, Periodic) else Masses.of_draws(draws[:, d])
+        for d, kind in enumerate(kinds)
+        if kind is not None
+    }
+
+
+def quantiles_of_draws(draws: np.ndarray, kinds: Sequence[Kind], levels: np.ndarray) -> np.ndarray:
+    found = np.quantile(draws, levels, axis=0, method="hazen")
+    for d, line in lines_of_draws(draws, kinds).items():
+        found[:, d] = line.quantile(levels)
+    return found
+
+
 class KindQueries(Queries):
     """Each variable that has a kind answers from its `lines`, and the others from `_plain`."""
 

@@ -6,6 +6,7 @@ their own, of whatever order, or a constraint. Bisection finds each in about log
 Reference: Zeller and Hildebrandt (2002), "Simplifying and isolating failure-inducing input", IEEE TSE 28.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qtnvi.errors import UnsupportedError
+from qtnvi.imports import nx
 from qtnvi.numerics.sum_product import MOST_WORK, FactorGraph, Scope
 from qtnvi.summing.design import Design, by_slices, subsets
 from qtnvi.summing.source import Source
@@ -20,7 +22,7 @@ from qtnvi.summing.source import Source
 
 class Settings(NamedTuple):
     faint: tuple[float, float] = (1e-5, 1e-11)  # nats, and the share of log p, by which tables may be off
-    tests: int = 96  # configurations of each sort in a round
+    tests: int = 192  # configurations of each sort in a round
     few: int = 256  # configurations, which are all asked with no search
     whole: tuple[int, int] = (2**20, 2**16)  # the most that are, if nothing else will do: with no h, and with one
     links: tuple[int, int] = (2000, 12)  # at most: so many, and so many more for each variable
@@ -68,7 +70,7 @@ def find_interactions(
         found -= {part for link in known for part in subsets(link)}
         if not len(wrong) or not (found or may_be_whole):
             return design
-        known, tests = known | found, max(min(6 * len(found), 6 * count), SETTINGS.tests)
+        known, tests = _with_cliques(known | found, source.sizes), max(6 * min(len(found), count), SETTINGS.tests)
         entries = sum(math.prod(source.sizes[list(link)].tolist()) for link in known)
         is_many = len(known) > SETTINGS.links[0] + SETTINGS.links[1] * count or entries > SETTINGS.whole[0]
         is_tangled = is_many or max(map(len, known), default=0) > SETTINGS.widest
@@ -81,6 +83,17 @@ def find_interactions(
                 "reads only a few of them, or give them continuous stand-ins, as a horseshoe does for indicators"
             )
     return by_slices(source, anchor, [tuple(range(count))])
+
+
+def _with_cliques(links: set[Scope], sizes: np.ndarray) -> set[Scope]:
+    """Once three variables interact, take each small clique around them for a link. A sum has to carry it anyway."""
+    larger = [link for link in links if len(link) > 2]
+    if not larger or len(links) > SETTINGS.links[0]:
+        return links
+    graph = nx.Graph(pair for link in links for pair in itertools.combinations(link, 2))
+    cliques = itertools.islice(nx.find_cliques(graph.subgraph(itertools.chain(*larger))), 2 * len(sizes))
+    small = {tuple(sorted(clique)) for clique in cliques if math.prod(sizes[clique].tolist()) <= SETTINGS.few}
+    return (links - {part for clique in small for part in subsets(clique)}) | small
 
 
 def neighbours(source: Source, levels: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qtnvi.numerics.sum_product import MOST_WORK
 from qtnvi.resources import chunks
 from qtnvi.summing.design import Design
 from qtnvi.summing.reduced import Reduced
@@ -43,9 +44,9 @@ class Sums:
         """Whether some h had density, and none at the anchor."""
         self._reduced: Reduced | None = None
         self._credit, self._doubts = SETTINGS.patience * len(design), SETTINGS.doubts
-        if may_reduce and self._pays(1):
+        self.has_score = self.source.has_score and self.graph.work <= MOST_WORK
+        if may_reduce and self._pays(1) and self.graph.work <= MOST_WORK:
             self._reduce(h, rng)
-        self.has_score = self.source.has_score
         if self.has_score and len(self.source.sizes):
             log_p, score = self.log_prob_and_score(np.vstack([h, self.source.around(h, 0.1, rng)]))
             self.has_score = bool(np.isfinite(score[np.isfinite(log_p)]).all())  # 0 log 0 has no gradient

@@ -25,7 +25,7 @@ class Settings(NamedTuple):
     draws: int = 48  # of the discrete variables at each, with twice as many neighbours
     off: float = 1e-3  # nats
     depth: float = 12.0  # nats below the lowest draw, past which a configuration that is off does not matter
-    most_repairs: int = 4
+    most_repairs: int = 4  # as long as each halves the share of the tests that are off
     last: float = 0.15  # the share of a count's levels that are its last
     spilled: float = 1e-4  # the mass on those, for all the counts together
     most_entries: int = 2**18  # on average for each thousand variables, past which no count goes on
@@ -54,7 +54,7 @@ class Tabulation:
 
     def __init__(self, source: Source, rng: np.random.Generator, like: Design | None = None) -> None:
         """`like` is a design of the same variables on other values."""
-        self._rng, self._repairs, self._may_reduce = rng, 0, bool(source.continuous)
+        self._rng, self._off, self._may_reduce = rng, list[float](), bool(source.continuous)
         self.findings: tuple[Finding, ...] = ()
         found = source.find_density(rng)
         while found is None and (longer := self._continued(source, self._endless(source), 4)) is not None:
@@ -141,8 +141,8 @@ class Tabulation:
                 np.maximum(log_p, tabled) > np.quantile(tabled[: len(typical)], 0.05, method="lower") - SETTINGS.depth
             )
             if is_off.any():
-                self.findings, self._repairs = (WrongTables(),), self._repairs + 1
-                if self._repairs > SETTINGS.most_repairs:
+                self.findings, self._off = (WrongTables(),), [*self._off, is_off.mean()]
+                if len(self._off) > SETTINGS.most_repairs or (len(self._off) > 1 and self._off[-1] > self._off[-2] / 2):
                     return False
                 anchor = levels[log_p.argmax()] if np.isfinite(log_p).any() else design.anchor
                 self._tabulate(source, point, anchor, design, levels[is_off])

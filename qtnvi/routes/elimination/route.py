@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from qtnvi.approximation.findings import BasisLimit, BondLimit, Limit
 from qtnvi.basis.base import Basis
 from qtnvi.grids import tabulate
 from qtnvi.grids.breaks import breaks_along
+from qtnvi.grids.eliminate import GridModel, eliminate
 from qtnvi.grids.frames import FIVE_SDS, Frames, Outline
 from qtnvi.grids.grid import FUNCTIONS_A_COUPLING, SIZES, affordable, hermite, larger, size_for
 from qtnvi.grids.project import KL_PER_LOST_WEIGHT, Projection, Truncation, project
@@ -54,9 +55,8 @@ class Elimination(Route):
 
     def init(self, rng: np.random.Generator) -> EliminationState:
         view, extent, tolerance = self.view, self.survey.extent, self.options.tolerance
-        order = [node.variable for node in self._tree if node.variable is not None]
         probes = extent.centre + extent.conditional_sd * rng.standard_normal((8, view.dim))
-        scopes = tabulate.scopes(view, self.survey.graph, order, probes)
+        scopes = tabulate.scopes(view, self.survey.graph, self._order, probes)
         bases = self._first_bases()
         loose = self._width <= 1
         sd = extent.sd * (SETTINGS.loose_margin if loose else SETTINGS.margin)
@@ -68,7 +68,7 @@ class Elimination(Route):
         return EliminationState(plan, allowed)
 
     def step(self, state: EliminationState, rng: np.random.Generator) -> Step:
-        tables, allowed = zoom_tables(self.view, self.survey, self._tree, state.plan, rng), state.allowed
+        tables, allowed = zoom_tables(self.view, self.survey, self._order, partial(eliminate, self._tree), state.plan, rng), state.allowed
         projection = self._project(tables, allowed)
         progress = Progress("project", state.round, KL_PER_LOST_WEIGHT * projection.lost)
         coarse = projection.unresolved.sum() > max(0.7 * allowed, 0.1 * projection.capped)
@@ -101,6 +101,10 @@ class Elimination(Route):
         separators = self.survey.separators
         assert separators is not None
         return separators
+
+    @property
+    def _order(self) -> list[int]:
+        return [node.variable for node in self._tree if node.variable is not None]
 
     @property
     def _width(self) -> int:
@@ -142,7 +146,7 @@ class Elimination(Route):
                 return replace(plan, bases=bases, frames=Frames.around(plan.outline))
         return None
 
-    def _project(self, tables: Tables, allowed: float) -> Projection:
+    def _project(self, tables: Tables[GridModel], allowed: float) -> Projection:
         bases = tables.bases
         largest = min(SETTINGS.largest_bond, math.isqrt(SETTINGS.most_parameters // sum(b.size for b in bases)))
         for node, separator in self._tree.items():

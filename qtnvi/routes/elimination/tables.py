@@ -2,23 +2,21 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import scipy.ndimage
 
-from qtnvi.ansatz.skeleton import Node
 from qtnvi.basis.base import Basis
 from qtnvi.explore.placing import improper
 from qtnvi.explore.survey import Survey
 from qtnvi.explore.walls import is_far_from_the_mass
 from qtnvi.grids import tabulate
 from qtnvi.grids.breaks import with_edges
-from qtnvi.grids.eliminate import GridModel, eliminate, summed_to
 from qtnvi.grids.frames import Frames, Outline, outline_on_grids
-from qtnvi.grids.grid import grids_for
+from qtnvi.grids.grid import Grid, grids_for
 from qtnvi.grids.tabulate import Scope, Table
 from qtnvi.records import Record
 from qtnvi.targets.tables import Slice
@@ -65,27 +63,39 @@ class Discretization(Record):
         return {d: places for d, places in self.breaks if len(places)}
 
 
-class Tables:
-    """log p as a sum of tables, and exact inference on them. `plan` takes in what is learnt on the way."""
+class Inference(Protocol):
+    """The probabilities of the grids' nodes under some tables."""
+
+    @property
+    def marginals(self) -> list[np.ndarray]: ...
+
+    def masses(self, scope: Scope) -> np.ndarray: ...
+
+
+Model = TypeVar("Model", bound=Inference)
+Infer = Callable[[Sequence[Table], Sequence[Grid]], Model]
+
+
+class Tables(Generic[Model]):
+    """log p as a sum of tables, and inference on them. `plan` takes in what is learnt on the way."""
 
     def __init__(
-        self, view: View, survey: Survey, separators: dict[Node, Scope], plan: Discretization, rng: np.random.Generator
+        self, view: View, survey: Survey, order: list[int], infer: Infer[Model], plan: Discretization, rng: np.random.Generator
     ) -> None:
-        self._view, self._graph, self._separators, self.plan = view, survey.graph, separators, plan
-        self._nodes = {node.variable: node for node in separators if node.variable is not None}
+        self._view, self._graph, self._infer, self.plan = view, survey.graph, infer, plan
         self._scale = survey.extent.conditional_sd
         self.bases = with_edges(plan.bases, plan.frames, plan.broken)
         self.grids = grids_for(plan.frames, self.bases)
         jitter = 0.1 * np.minimum(self._scale, plan.outline.core) * rng.uniform(-1, 1, view.dim)
         self._anchor = plan.outline.median + jitter  # off the centre, where a density may be singular
         if view.factors is not None:
-            tables = tabulate.from_factors(view, list(self._nodes), self.grids)
+            tables = tabulate.from_factors(view, order, self.grids)
         else:
             tables = self._complete(plan.scopes.keys() - plan.delicate)
             done = {table.variables for table in tables}
             tables += self._recover(plan.scopes.keys() - plan.delicate - done, careful=False)
             tables += self._recover(plan.delicate, careful=True)
-        self.model: GridModel = eliminate(separators, tables, self.grids)
+        self.model = infer(tables, self.grids)
         lost = sum(table.lost + self._mass_in_holes(table) for table in self._doubtful_remade(tables))
         self.plan = replace(self.plan, lost=max(plan.lost, lost))
         places = [grid.places for grid in self.grids]
@@ -103,7 +113,7 @@ class Tables:
         self.plan = replace(self.plan, delicate=delicate)
         tables[:] = [table for table in tables if table.variables not in doubtful]  # in place, to free their memory
         tables += self._recover(doubtful, careful=True)
-        self.model = eliminate(self._separators, tables, self.grids)
+        self.model = self._infer(tables, self.grids)
         return self._doubtful_remade(tables)  # the mass has moved, and may now fall on others
 
     def _by_differences(self, scopes: Collection[Scope], budget: int) -> bool:
@@ -138,21 +148,17 @@ class Tables:
     def _size(self, scope: Scope) -> int:
         return math.prod(len(self.grids[d].nodes) for d in scope)
 
-    def _masses(self, table: Table) -> np.ndarray:
-        scope, joint = self.model.joint(self._nodes[table.variables[0]])
-        return summed_to(joint, scope, table.variables)
-
     def _risk(self, table: Table) -> float:
         """Return the share of the squared amplitude that a table's errors would misplace."""
         assert table.errors is not None
         errors = table.errors if self._view.has_log_prob else SETTINGS.cusp * table.errors
-        return float(np.vdot(self._masses(table), np.fmin(errors, 2.0) ** 2)) / 4
+        return float(np.vdot(self.model.masses(table.variables), np.fmin(errors, 2.0) ** 2)) / 4
 
     def _mass_in_holes(self, table: Table) -> float:
         """Refuse a NaN beside the mass. A table holds the other variables still, so its own can be far from that."""
         if table.holes is None:
             return 0.0
-        nearby = scipy.ndimage.maximum_filter(self._masses(table), size=3) * table.holes
+        nearby = scipy.ndimage.maximum_filter(self.model.masses(table.variables), size=3) * table.holes
         if not nearby.sum() > SETTINGS.beside_a_hole:
             return 0.0
         piece = Slice(table.variables, tuple(self.grids[d].nodes for d in table.variables))
@@ -164,10 +170,10 @@ class Tables:
 
 
 def zoom_tables(
-    view: View, survey: Survey, separators: dict[Node, Scope], plan: Discretization, rng: np.random.Generator
-) -> Tables:
+    view: View, survey: Survey, order: list[int], infer: Infer[Model], plan: Discretization, rng: np.random.Generator
+) -> Tables[Model]:
     """Tabulate the target, and move the frames, until the mass fills each grid and stays inside it."""
-    tables = Tables(view, survey, separators, plan, rng)
+    tables = Tables(view, survey, order, infer, plan, rng)
     for attempt in range(1, SETTINGS.most_zooms):
         plan = tables.plan
         (overhang, unused), leniency = plan.frames.misfit(plan.outline), (2 + attempt) / 3  # so that it cannot cycle
@@ -175,7 +181,7 @@ def zoom_tables(
         if overhang < leniency * SETTINGS.overhang and unused < may_be_unused:
             return tables
         del tables  # they are large, and go before the next are made
-        tables = Tables(view, survey, separators, replace(plan, frames=Frames.around(plan.outline)), rng)
+        tables = Tables(view, survey, order, infer, replace(plan, frames=Frames.around(plan.outline)), rng)
     spilled = [max(mass[0], mass[-1]) for mass in tables.model.marginals]
     if max(spilled) > SETTINGS.spilled:
         raise improper(view, int(np.argmax(spilled)))
