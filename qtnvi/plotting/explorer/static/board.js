@@ -100,7 +100,7 @@ class Board {
     if (this.loose.length || node.querySelector("details")) return;
     const rows = /** @type {HTMLElement} */ (node.firstElementChild);
     // The bar of pins may yet grow by the list of what they moved.
-    const spare = Math.max(node.clientHeight - rows.clientHeight - 90, 0);
+    const spare = Math.max(node.clientHeight - rows.clientHeight - 120, 0);
     const growth = Math.floor(clamped(0.75 * this.unit - LOWEST_PLOT, 0, spare / rowCount));
     node.style.setProperty("--plot", `${LOWEST_PLOT + growth}px`);
     rows.style.marginTop = `${Math.floor(0.4 * (spare - growth * rowCount))}px`;

@@ -61,6 +61,13 @@ class Explorer {
     return roundStep(width / PIN_STEPS);
   }
 
+  /** What a variable's figures are rounded against. Draws cannot show a spread that is very far below their own.
+   * @param {number} d @param {number} spread */
+  scale(d, spread) {
+    const { quantile } = this.base.marginal(d);
+    return Math.max(spread, this.answers.noise && (quantile(0.75) - quantile(0.25)) / 1e4);
+  }
+
   /** A round value close by, which the variable can take.
    * @param {number} d @param {number} x */
   rounded(d, x) {

@@ -165,7 +165,8 @@ function variableCard(explorer, d, room) {
     plot.update();
     const pin = explorer.pins.get(d);
     const { mean, sd } = pin === undefined ? explorer.answers.marginal(d) : { mean: pin, sd: 0 };
-    const text = pin === undefined ? `${toScale(mean, sd)} ± ${toScale(sd, sd, 2)}` : `= ${brief(pin, 15)}`;
+    const scale = explorer.scale(d, sd);
+    const text = pin === undefined ? `${toScale(mean, scale)} ± ${toScale(sd, scale, 2)}` : `= ${brief(pin, 15)}`;
     if (figure.textContent !== text) figure.textContent = text;
     node.classList.toggle("pinned", pin !== undefined);
     filled(node, { "data-mean": mean, "data-sd": sd, "aria-label": `${name} ${text}` });

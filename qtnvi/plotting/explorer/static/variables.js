@@ -44,7 +44,7 @@ function variableView(explorer, d) {
     plot.update();
     box.update();
     const { mean, sd, quantile, curve } = explorer.answers.marginal(d);
-    const scale = domain instanceof Interval ? Math.min(sd, quantile(0.95) - quantile(0.05)) : sd;
+    const scale = explorer.scale(d, domain instanceof Interval ? Math.min(sd, quantile(0.95) - quantile(0.05)) : sd);
     const quantiles = [5, 50, 95].map((level) => [`${level}%`, domain.text(quantile(level / 100), scale)]);
     const texts = [["mean", toScale(mean, scale)], ["sd", toScale(sd, scale)], ...quantiles];
     figures.replaceChildren(...texts.map(([label, text]) => element("div", {}, element("small", {}, label), text)));
