@@ -104,8 +104,13 @@ class Variables:
         """Refuse a target whose variables range over something else. An endless count may have been cut."""
         for d in range(len(self)) if self.kinds or target.kinds else ():
             own, other = self.kind(d), target.kind(d)
-            is_cut = isinstance(own, Discrete) and isinstance(other, Discrete) and other.is_endless
-            if own != other and not (is_cut and own.values[0] == other.values[0]):
+            is_cut = (
+                isinstance(own, Discrete)
+                and isinstance(other, Discrete)
+                and other.is_endless
+                and own.values[0] == other.values[0]
+            )
+            if not (is_cut or own == other):
                 words = [str(kind or "a line") for kind in (own, other)]
                 raise InputError(
                     f"{self.names[d]!r} ranges over {words[0]} in the density, and {words[1]} in the target"
@@ -151,6 +156,16 @@ class Variables:
         if repeated:
             raise InputError(f"the variable {self.names[repeated[0]]!r} is repeated")
         return positions
+
+    def spell_out(self, keys: Any) -> Any:
+        """Replace an array's name by those of its entries. Whatever else is left for `indices` to judge."""
+        if not isinstance(keys, str | list | tuple):
+            return keys
+        found = []
+        for key in [keys] if isinstance(keys, str) else keys:
+            is_array = isinstance(key, str) and key not in self._positions
+            found += [name for name in self.names if is_array and name.startswith(f"{key}[")] or [key]
+        return found
 
     def values(self, given: Any, what: str) -> dict[int, float]:
         """Return a number for some variables, by position, from any `labelled_values`. `what` starts the refusal."""

@@ -13,6 +13,7 @@ from scipy.special import softmax
 import qtnvi
 from qtnvi.bench.forward_backward import LatentChain, forward_backward
 from qtnvi.bench.hierarchies.volatility import Volatility
+from qtnvi.bench.kinds.graphs import spins
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -77,6 +78,36 @@ def test_updates_by_decade_agree_with_one_fit_to_all_the_data(run):
     assert np.abs((q.mean() - whole.mean()) / whole.sd()).max() < 0.05
     np.testing.assert_allclose(q.sd(), whole.sd(), rtol=0.03)
     assert defined["log_evidence"] == pytest.approx(whole.report.log_evidence, abs=0.1)
+
+
+def test_the_change_point_agrees_with_a_sum_over_the_noise(run):
+    pytest.importorskip("statsmodels", reason='the data ship with statsmodels: pip install ".[examples]"')
+    defined = run("change_point")
+    y, variances, logs = defined["flow"].numpy() - 1000, np.geomspace(80, 250, 200) ** 2, []
+    for cut in range(1, 100):  # each mean integrates out
+        wide = [variances + len(part) * 300**2 for part in (y[:cut], y[cut:])]
+        means = sum(
+            len(part) * part.mean() ** 2 / own + np.log(own) for part, own in zip((y[:cut], y[cut:]), wide, strict=True)
+        )
+        logs.append(
+            -((cut * y[:cut].var() + (100 - cut) * y[cut:].var()) / variances + 98 * np.log(variances) + means) / 2
+        )
+    found = np.exp(defined["q"].marginal("year").log_prob(np.arange(1872, 1971)))
+    np.testing.assert_allclose(found, softmax(logs).sum(1), atol=2e-3)
+
+
+def test_the_survey_covers_its_truth(run):
+    pytest.importorskip("pymc", reason='pip install ".[pymc]"')
+    defined = run("survey")
+    sites, truth = defined["sites"], defined["truth"]
+    assert defined["q"].report.reliable
+    assert ((sites["5%"] <= truth) & (truth <= sites["95%"])).mean() > 0.8
+
+
+def test_the_lattice_agrees_with_transfer_matrices(run):
+    defined, known = run("lattice"), spins()
+    assert defined["fits"][3].report.log_evidence == pytest.approx(known.log_evidence, abs=1e-9)
+    assert defined["order"][3] == pytest.approx(np.sqrt((known.draws.mean(1) ** 2).mean()), abs=0.015)
 
 
 def test_the_topologies_rank_as_their_bonds_allow(run):

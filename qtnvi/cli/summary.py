@@ -13,7 +13,14 @@ def print_marginals(q: qtnvi.Density, most: int | None = None) -> None:
     """Print the fit's own variables, or the first `most`."""
     caveat, levels = Caveat.of(q.report, q._sample), [0.05, 0.5, 0.95]
     rows = [q.mean(), q.sd(), q.quantile(levels)] if caveat.draws is None else [q.summary().to_numpy()[:, :5].T]
-    _print_table(q.names, ("mean", "sd", "5%", "50%", "95%"), np.vstack(rows).T, most, caveat.note)
+    opened = set(q.report._unconstrained)
+    _print_table(
+        [name + " (unconstrained)" * (name in opened) for name in q.names],
+        ("mean", "sd", "5%", "50%", "95%"),
+        np.vstack(rows).T,
+        most,
+        caveat.note,
+    )
 
 
 def print_parameters(q: qtnvi.Density, target: qtnvi.Target, most: int | None = None) -> None:

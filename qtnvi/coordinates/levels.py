@@ -79,7 +79,7 @@ class Levels(OfKinds):
 
 @dataclass(frozen=True, eq=False)
 class Untouched(OfKinds):
-    """The one map of a `Hybrid`, whose parts hold their own. It tells that the variables have no wires to themselves."""
+    """The one map of a `Hybrid`, whose parts hold their own. It tells that the variables share their wires."""
 
     kind = "untouched"
     separable = False

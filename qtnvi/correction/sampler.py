@@ -6,6 +6,7 @@ import numpy as np
 
 from qtnvi.coordinates import Affine, Coordinates, Switch, Whitening
 from qtnvi.density.evaluate import FARTHEST, log_density
+from qtnvi.density.report import FAILED
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.numerics.chains import SETTINGS as CHAINS
@@ -26,8 +27,6 @@ class Settings(NamedTuple):
 
 
 SETTINGS = Settings()
-
-FAILED = "none, since the chains failed their checks"
 
 
 class Guide(NamedTuple):

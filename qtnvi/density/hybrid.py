@@ -160,8 +160,8 @@ class Hybrid(State):
             if part.inner is not None:
                 state, maps = part.inner
                 h = maps.rounded_inwards(maps.to_user(inner_draws(state, uniforms[rows, 1 : 1 + count])))
-            x[np.ix_(rows, self.continuous)] = h + part.centres
-            x[np.ix_(rows, self.discrete)] = part.gate.draw(h, uniforms[rows, 1 + count :])
+            x[rows[:, None], self.continuous] = h + part.centres
+            x[rows[:, None], self.discrete] = part.gate.draw(h, uniforms[rows, 1 + count :])
         for kind, each in self._alike.items():
             x[:, each] = kind.array[x[:, each].astype(int)] if isinstance(kind, Discrete) else kind.wrap(x[:, each])
         return x[:, self.kept]

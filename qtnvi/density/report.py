@@ -10,13 +10,15 @@ from qtnvi.display import card, fold_out, printable, table
 DERIVED = ("marginal", "conditional")
 """The names of the stages that come after a fit."""
 UNJUDGED = "it has not been judged, which q.check(target) does"
+FAILED = "none, since the chains failed their checks"
+"""How the note of the stage "corrected" begins if its chains are not to be trusted."""
 FAULTS = ("shape", "prior", "mass")
 """What may be wrong with a fit, the mildest first. Corrected draws mend its shape. They mend the error of a prior that
 is a fit only if their target does without that prior, and they do not reach mass that lies apart from the fit's."""
 _FAULTS_IN_OLD_FILES = {"prior": ("its prior",), "mass": ("the search found mass", "the target's mass runs past")}
 """Versions 1 and 2 of the format hold only the words of their problems."""
 _OPTIONAL: dict[str, Any] = dict.fromkeys(("effective_share", "mean_shift", "log_evidence_error"))
-_OPTIONAL |= {"undetermined_means": [], "undetermined_sds": [], "_dependence": "", "_given": ""}
+_OPTIONAL |= {"undetermined_means": [], "undetermined_sds": [], "_dependence": "", "_given": "", "_unconstrained": []}
 """The fields that a file may lack, and what they are then."""
 _MOST_NAMES = 6
 
@@ -73,6 +75,8 @@ class Report:
     """How much of it is the network's, and how much the maps'."""
     _given: str = field(default="", repr=False)
     """What a conditional is given."""
+    _unconstrained: tuple[str, ...] = field(default=(), repr=False)
+    """The variables that are named like a model's parameters, and are their unconstrained values."""
 
     @classmethod
     def _unjudged(cls, topology: str) -> "Report":
@@ -84,45 +88,73 @@ class Report:
         return sum(stage.seconds for stage in self.stages)
 
     def _rows(self) -> list[tuple[str, str]]:
-        """Return the headline figures as labelled text."""
-        figures: dict[str, tuple[object, str]] = {
-            "estimated KL": (self.kl, ".2g"),
-            "Fisher divergence": (None if math.isnan(self.fisher) else self.fisher, ".3g"),
-            "ELBO": (self.elbo, ".4f"),
-            "log evidence": (self.log_evidence, ".4f"),
-            "Pareto k": (self.pareto_k, ".2f"),
-        }
-        if self.log_evidence is not None:
-            error = "" if self.log_evidence_error is None else f" +- {max(self.log_evidence_error, 1e-4):.4f}"
-            notes = "".join(f", {stage.note}" for stage in self.stages if stage.name == "check" and stage.note)
-            figures["log evidence"] = (f"{self.log_evidence:.4f}{error}{notes}", "")
-        if self.effective_share is not None:
-            figures["effective share"] = (f"{self.effective_share:.1%} of importance-corrected draws", "")
+        """Return it as labelled text: what a statistician needs, then the accuracy, and last the network."""
+        query, notes = self.stages[-1].name if self.stages else "", dict[str, list[str]]()
+        for stage in self.stages:
+            notes.setdefault(stage.name, []).append(stage.note)
+        is_derived, verdict = (
+            query in DERIVED,
+            "reliable" if self.reliable else "NOT reliable: " + "; ".join(self.problems),
+        )
+        rows = [
+            ("verdict", verdict),
+            ("what next", self._advice()),
+            ("given", self._given),
+            (f"this {query}", self.stages[-1].note if is_derived else ""),
+            ("figures below", f"are of the fit that this {query} came from" * is_derived),
+            ("log evidence", self._evidence(notes.get("check", []))),
+            ("cost", f"{self.seconds:.2f} s, {self.evaluations:,} evaluations of the target"),
+            ("undetermined means", list_names(self.undetermined_means)),
+            ("undetermined sds", list_names(self.undetermined_sds)),
+            *(("inferred support", note) for note in notes.get("support", ())),
+            *(("corrected draws", note) for note in notes.get("corrected", ())),
+            *self._accuracy(),
+            ("stop reason", self.stop_reason),
+            *(("setback", note) for note in notes.get("breakdown", ()) if self.reliable),
+            ("topology", self.topology),
+            ("dependence", self._dependence),
+        ]
+        return [(label, text) for label, text in rows if text]
+
+    def _advice(self) -> str:
+        chains = [stage.note for stage in self.stages if stage.name == "corrected"]
+        if self.reliable:
+            doubts = self.undetermined_means or self.undetermined_sds
+            return "use it" + ", with quantiles in place of the undetermined moments below" * bool(doubts)
+        if self.problems == (UNJUDGED,):
+            return "run q.check(target)"
+        if self._fault == "prior":
+            return "fit all the data at once, or start from a better fit as the prior"
+        if self._fault == "mass":
+            return 'do not use it; try search="wide", or mend the model as the verdict suggests'
+        if chains and not chains[-1].startswith(FAILED):
+            return "use q.summary() and q.corrected, which are from Markov chains that passed their checks"
+        if chains:
+            return "reparameterise the model, or give it firmer priors; Markov chains failed too"
+        if self.stop_reason.startswith("hit the"):
+            return "raise the budget, and go on with start=q"
+        return f"{'give the target a log density, and ' * (self.kl is None)}try q.importance(target, ess=1000)"
+
+    def _evidence(self, notes: list[str]) -> str:
+        if self.log_evidence is None:
+            return ""
+        error = "" if self.log_evidence_error is None else f" +- {max(self.log_evidence_error, 1e-4):.4f}"
+        return ", ".join([f"{self.log_evidence:.4f}{error}", *dict.fromkeys(filter(None, notes))])
+
+    def _accuracy(self) -> list[tuple[str, str]]:
+        """The Fisher divergence is in the variables' units and rests on the tails, so it is shown only with no KL."""
+        if self.kl is None:
+            return [("Fisher divergence", "" if math.isnan(self.fisher) else f"{self.fisher:.3g}")]
+        rows = [("estimated KL", f"{self.kl:.2g} nats from the target")]
         if self.mean_shift is not None:
             shift = f"up to {self.mean_shift:.2g} sd" if self.mean_shift else "none"
-            figures["mean shift"] = (f"{shift} beyond the noise of that correction", "")
-        if self.reliable and self.pareto_k is not None and self.pareto_k > 0.7:
-            figures["Pareto k"] = (f"{self.pareto_k:.2f}, which alone is no fault at this KL", "")
-        undetermined = {"undetermined means": self.undetermined_means, "undetermined sds": self.undetermined_sds}
-        query = self.stages[-1].name if self.stages else ""
-        origin = []
-        if query in DERIVED:
-            origin += [("given", self._given)] * bool(self._given)
-            origin.append((f"this {query}", self.stages[-1].note))
-            origin.append(("these figures are", f"those of the fit that this {query} came from"))
-        return [
-            *origin,
-            ("reliable", "yes" if self.reliable else "NO: " + "; ".join(self.problems)),
-            *((label, list_names(names)) for label, names in undetermined.items() if names),
-            *(("inferred support", stage.note) for stage in self.stages if stage.name == "support"),
-            *(("setback", stage.note) for stage in self.stages if stage.name == "breakdown" and self.reliable),
-            *(("corrected draws", stage.note) for stage in self.stages if stage.name == "corrected"),
-            ("stop reason", self.stop_reason),
-            ("topology", self.topology),
-            *([("dependence", self._dependence)] if self._dependence else []),
-            *((label, format(value, style)) for label, (value, style) in figures.items() if value is not None),
-            ("cost", f"{self.seconds:.2f} s, {self.evaluations:,} evaluations of the target"),
-        ]
+            rows.append(("error of the means", f"{shift} that importance weights can tell from noise"))
+        if self.effective_share is not None:
+            rows.append(("effective share", f"{self.effective_share:.1%} of importance-corrected draws"))
+        if self.pareto_k is not None:
+            is_harmless = self.reliable and self.pareto_k > 0.7
+            rows.append(("Pareto k", f"{self.pareto_k:.2f}{', which alone is no fault at this KL' * is_harmless}"))
+        return rows
 
     def __repr__(self) -> str:
         return "\n".join(f"{label:<18} {printable(text)}" for label, text in self._rows())

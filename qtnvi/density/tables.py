@@ -9,6 +9,7 @@ isometry whatever those are.
 from __future__ import annotations
 
 import functools
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -64,7 +65,7 @@ class Polynomials:
         xp = namespace(controls)
         w = controls[:, self.inputs] @ like(controls, self.whitening) + like(controls, self.offset)
         w = xp.concatenate([w.clip(-_FARTHEST, _FARTHEST), like(w, np.ones((len(w), 1)))], axis=1)
-        return functools.reduce(lambda product, factors: product * w[:, factors], self.monomials.T, 1.0)
+        return functools.reduce(operator.mul, (w[:, factors] for factors in self.monomials.T))
 
     def __call__(self, controls: Array) -> Array:
         return self.features(controls) @ like(controls, self.coefficients) @ like(controls, self.span)
@@ -86,7 +87,7 @@ class TableGate:
         """Return the entries (n, length), or one row for all if nothing controls them."""
         if not self.groups:
             return like(h, self.base[None])
-        controls = self.controls(h)
+        controls: Array = self.controls(h)
         parts = [*(group(controls) for group in self.groups), like(h, np.zeros((len(h), 1)))]
         return namespace(h).concatenate(parts, axis=1)[:, self._sources] + like(h, self.base)
 

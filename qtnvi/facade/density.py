@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -19,6 +19,7 @@ from qtnvi.coordinates import Coordinates, Levels
 from qtnvi.density.ancestor import Ancestor
 from qtnvi.density.archive import FilePath
 from qtnvi.density.evaluate import graph_bytes, is_tracked, log_prob, log_prob_and_score
+from qtnvi.density.hybrid import Behind
 from qtnvi.density.replacing import state_of, wire_sizes
 from qtnvi.density.report import UNJUDGED, Report, Stage, list_names
 from qtnvi.density.sample import Sample
@@ -29,6 +30,7 @@ from qtnvi.display import MOST_ROWS, card, table, variable_table
 from qtnvi.errors import FitWarning, InputError, QtnviError, TargetError, UnsupportedError, check_integer, known_options
 from qtnvi.facade.importance import WeightedDraws, correct_draws, weigh_draws, weighted_draws
 from qtnvi.facade.inspection import Inspectable
+from qtnvi.facade.model_queries import Parameters, behind_gates
 from qtnvi.facade.research import Workable
 from qtnvi.facade.summaries import Summaries
 from qtnvi.failures import naming_breakdowns
@@ -38,7 +40,7 @@ from qtnvi.queries.base import Derived, Queries
 from qtnvi.queries.prior import FittedPrior
 from qtnvi.resources import chunks, require_memory, row_workers, single_threaded_blas
 from qtnvi.targets.target import Target
-from qtnvi.variables import Key, Seed, Variables, as_tensor, generator
+from qtnvi.variables import Key, Seed, Variables, as_tensor, generator, labelled_values
 
 _WORST_DERIVED = 0.1
 _PRODUCTS_TO_MAP = 200
@@ -61,7 +63,6 @@ class Density(Summaries, Inspectable, Workable):
     """
 
     _ancestors: tuple[Ancestor, ...] = ()  # for a pickle that has none
-    _sample: Sample | None = None
 
     def __init__(
         self,
@@ -146,28 +147,54 @@ class Density(Summaries, Inspectable, Workable):
         return points
 
     @known_options
-    def marginal(self, variables: Key | Iterable[Key]) -> Density:
+    def marginal(self, variables: Key | Iterable[Key], *, target: Target | None = None) -> Density:
         """Return the density of some variables, in the order given.
 
         Args:
             variables: An index or a name, or several.
+            target: The model that was fitted. The variables are then rows of `summary(target)`, where "theta" is
+                all of "theta[1]", ... A parameter that mixes the fit's variables gets a density fitted to quasi-random
+                draws, whose report states its error.
         """
-        kept = self._variables.indices(variables)
+        own, parameters = self._parameters(target, thinning=2)
+        listed = list(variables) if isinstance(variables, Iterator) else variables
+        every = self._variables if parameters is None else parameters.variables
+        kept = every.indices(listed if parameters is None else every.spell_out(listed))
         if not kept:
             raise InputError("a marginal needs one variable at least")
+        if parameters is not None:
+            shown, places = own._in_parameters(parameters, kept)
+            if places.keys() >= set(kept):
+                return shown.marginal([places[column] for column in kept])
+            return own._derive("marginal", every.select(kept), lambda: parameters.marginal_of_draws(kept), {})
+        self._warn_of_labels(listed)
         return self._derive("marginal", kept, lambda: self._queries.marginal(kept), {})
 
     @known_options
-    def condition(self, values: Mapping[Key, float]) -> Density:
+    def condition(self, values: Mapping[Key, float], *, target: Target | None = None) -> Density:
         """Return the density of the other variables, in their order, given values for some.
 
         Args:
             values: A dict or a Series, from indices or names to numbers.
+            target: The model that was fitted. The values are then of rows of `summary(target)`, each a monotone
+                function of one of the fit's variables. The result shows each other variable as the model's parameter
+                where it can, and its own queries take `target` too.
 
         Warns:
             FitWarning: If the values lie in the far tail, where the fit is no guide. The result is then not `reliable`.
         """
-        evidence = self._variables.values(values, "condition takes")
+        own, parameters = self._parameters(target)
+        if parameters is None:
+            self._warn_of_labels([key for key, _ in labelled_values(values) or ()])
+            return self._condition(self._variables.values(values, "condition takes"))
+        wanted = parameters.variables.values(values, "condition takes")
+        found = own._condition(parameters.given(wanted))
+        found._report = replace(found.report, _given=_with_given(self._report, parameters.variables, wanted))
+        rest = found._parameters(target)[1]
+        assert rest is not None
+        return found._in_parameters(rest)[0]
+
+    def _condition(self, evidence: dict[int, float]) -> Density:
         fixed, point = list(evidence), np.zeros(self.dim)
         point[fixed] = list(evidence.values())
         allowed = self._coordinates.contains(as_tensor(point))
@@ -187,7 +214,7 @@ class Density(Summaries, Inspectable, Workable):
             problem = "it is conditioned on values in the fit's far tail, where that is no guide to the target"
             found._report = replace(found.report, reliable=False, problems=(*found.report.problems, problem))
             remedy = "Fit the target with those values held fixed"
-            warnings.warn(f"this conditional is not reliable: {problem}. {remedy}", FitWarning, stacklevel=3)
+            warnings.warn(f"this conditional is not reliable: {problem}. {remedy}", FitWarning, stacklevel=4)
         return found
 
     @known_options
@@ -281,13 +308,16 @@ class Density(Summaries, Inspectable, Workable):
         return f"<Density on {self._variables}: {len(self._state.circuit.tensors)} tensors, {verdict}>"
 
     def _repr_html_(self) -> str:
-        moments, report = {}, self._report
+        moments, report, opened = {}, self._report, set(self._report._unconstrained)
         with contextlib.suppress(QtnviError):  # a density too wide for moments is still shown
             moments = dict(zip(("mean", "sd"), self._means_and_sds(), strict=True))
             report = replace(
                 report, undetermined_means=self._undetermined_names[0], undetermined_sds=self._undetermined_names[1]
             )
-        rows = [(name, *(f"{m[d]:.4g}" for m in moments.values())) for d, name in enumerate(self.names[:MOST_ROWS])]
+        rows = [
+            (name + " (unconstrained)" * (name in opened), *(f"{m[d]:.4g}" for m in moments.values()))
+            for d, name in enumerate(self.names[:MOST_ROWS])
+        ]
         variables = variable_table(rows, ("variable", *moments), self.dim)
         return card(repr(self)[1:-1], variables, table(report._rows()))
 
@@ -328,12 +358,33 @@ class Density(Summaries, Inspectable, Workable):
         return self._state, self._coordinates, self._variables, self._report
 
     def _remade(self, state: State, coordinates: Coordinates, report: Report, sample: Sample | None = None) -> Self:
+        report = replace(report, _unconstrained=self._report._unconstrained)
         return type(self)(state, coordinates, self._variables, report, self._ancestors, sample)
 
+    def _in_parameters(self, parameters: Parameters, first: Sequence[int] = ()) -> tuple[Self, dict[int, int]]:
+        """Return it with each variable that can be as a model's parameter, and the place of each such parameter."""
+        gates, labels, names = parameters.gates(first), set(parameters.variables.names), self._variables.names
+        shown = [
+            parameters.variables.names[gates[d][0]] if d in gates else name + " (unconstrained)" * (name in labels)
+            for d, name in enumerate(names)
+        ]
+        density = behind_gates(Behind(self._state, self._coordinates), {d: gate for d, (_, gate) in gates.items()})
+        renamed, report = dict(zip(names, shown, strict=True)), self._report
+        means, sds = (
+            tuple(map(renamed.__getitem__, each)) for each in (report.undetermined_means, report.undetermined_sds)
+        )
+        report = replace(report, undetermined_means=means, undetermined_sds=sds, _unconstrained=())
+        found = type(self)(*density, Variables(tuple(shown), self._variables.kinds), report)
+        found._unconstrained = self
+        return found, {column: d for d, (column, _) in gates.items()}
+
     def _derive(
-        self, query: str, kept: list[int], derive: Callable[[], Derived | None], given: Mapping[int, float]
+        self, query: str, kept: list[int] | Variables, derive: Callable[[], Derived | None], given: Mapping[int, float]
     ) -> Density:
-        """Return a marginal or a conditional. The last stage of its report states the error."""
+        """Return a marginal or a conditional. The last stage of its report states the error.
+
+        `kept` is some of the variables, or else a model's parameters.
+        """
         start = time.perf_counter()
         with single_threaded_blas(), naming_breakdowns():
             derived = derive()
@@ -346,7 +397,7 @@ class Density(Summaries, Inspectable, Workable):
                 raise UnsupportedError(f"this fit's {query} would be off by {derived.error:.2g} nats; {way_out}")
             note = f"{derived.method}, within about {derived.error:.1g} nats of the exact {query}"
             stage = Stage(query, time.perf_counter() - start, note, kl=derived.error)
-        variables = self._variables.select(kept)
+        variables = kept if isinstance(kept, Variables) else self._variables.select(kept)
         # A conditional has other tails than the fit's, and its own moments say how far they rest on those.
         known = ((), ()) if given else (self._report.undetermined_means, self._report.undetermined_sds)
         with single_threaded_blas():
@@ -357,11 +408,20 @@ class Density(Summaries, Inspectable, Workable):
         )
         stages = (*(each for each in self._report.stages if not (given and each.name == "corrected")), stage)
         report = replace(self._report, stages=stages, undetermined_means=means, undetermined_sds=sds)
-        words = [f"{self._variables.names[d]} = {value:.6g}" for d, value in given.items()]
-        report = replace(report, _given=", ".join(filter(None, [report._given, list_names(words)])))
+        report = replace(report, _given=_with_given(report, self._variables, given))
+        if isinstance(kept, Variables):
+            return Density(derived.state, derived.coordinates, variables, replace(report, _unconstrained=()))
         ancestors = tuple(each.restrict(kept, given) for each in self._ancestors)
         sample = None if given or self._sample is None else replace(self._sample, x=self._sample.x[:, kept])
-        return Density(derived.state, derived.coordinates, variables, report, ancestors, sample)
+        found = Density(derived.state, derived.coordinates, variables, report, ancestors, sample)
+        if given and self._unconstrained is None:
+            found._given = {**self._given, **{self._variables.names[d]: value for d, value in given.items()}}
+        return found
+
+
+def _with_given(report: Report, variables: Variables, given: Mapping[int, float]) -> str:
+    words = list_names([f"{variables.names[d]} = {value:.6g}" for d, value in given.items()])
+    return ", ".join(filter(None, [report._given, words]))
 
 
 @known_options

@@ -6,18 +6,19 @@ import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 from quimb.tensor import TensorNetwork
 
 from qtnvi.ansatz.base import Ansatz
 from qtnvi.basis.base import Basis
-from qtnvi.correction.sampler import FAILED
 from qtnvi.density.archive import FilePath
-from qtnvi.density.report import Report
+from qtnvi.density.report import FAILED, Report
 from qtnvi.errors import FitWarning, InputError, check_integer, check_positive, reject_options
 from qtnvi.facade.density import Density
 from qtnvi.facade.importance import can_correct
+from qtnvi.facade.parameters import unconstrained_names
 from qtnvi.fitting.budget import Budget
 from qtnvi.fitting.checkpoint import Checkpoint
 from qtnvi.fitting.driver import Driver
@@ -127,7 +128,9 @@ def fit(
         elif result is None:
             found, report = Driver(view, options, rng, start=earlier, budget=budget, bar=bar, checkpoint=saved).run()
             result = (found.state, found.coordinates, view.variables, report), found.corrected
-    q = Density(*result[0], target._ancestors, result[1])
+    state, coordinates, variables, report = result[0]
+    report = replace(report, _unconstrained=unconstrained_names(state, coordinates, target))
+    q = Density(state, coordinates, variables, report, target._ancestors, result[1])
     warn_if_unreliable(q.report, target, q.corrected is not None)
     return q
 

@@ -224,7 +224,7 @@ def _weigh_until(
     parts: Parts, target: Target, columns: Sequence[int], ess: int, limit: Limit, rng: np.random.Generator
 ) -> WeightedDraws:
     """No Markov chain moves discrete or periodic variables, so plain weights are all there is."""
-    oracle, found, size = Oracle(target), [], 0.0
+    oracle, found, size = Oracle(target), list[tuple[np.ndarray, np.ndarray]](), 0.0
     oracle.limit = limit
     with contextlib.suppress(*OUT_OF_BUDGET):
         while size < ess and (have := sum(len(x) for x, _ in found)) * len(columns) < _MOST_NUMBERS:

@@ -10,24 +10,21 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 from quimb.tensor import Tensor, TensorNetwork
 
-from qtnvi.coordinates import Coordinates
 from qtnvi.density import spectra
 from qtnvi.density.branches import Branches
 from qtnvi.density.closings import conditioning_vectors, point_vectors
 from qtnvi.density.evaluate import log_density_behind
 from qtnvi.density.hybrid import Hybrid
-from qtnvi.density.report import Report
-from qtnvi.density.sample import Sample
-from qtnvi.density.state import State
 from qtnvi.errors import InputError, UnsupportedError, known_options
 from qtnvi.facade.caveats import Caveat
+from qtnvi.facade.modelled import Modelled
 from qtnvi.facade.networks import with_names
-from qtnvi.facade.parameters import own_draws, parameter_draws
+from qtnvi.facade.parameters import own_draws
 from qtnvi.network.labels import BRA, KET, POINT, ancilla, bra, variable_of, wire
 from qtnvi.network.sandwich import cone_network
 from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
-from qtnvi.variables import Key, Variables, has_names, labelled_values
+from qtnvi.variables import Key, has_names, labelled_values
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,14 +48,8 @@ class _ByMixedWires(dict):
         return self[wires]
 
 
-class Inspectable(ABC):
+class Inspectable(Modelled, ABC):
     """The part of `Density` that shows how it is made."""
-
-    _state: State
-    _coordinates: Coordinates
-    _variables: Variables
-    _report: Report
-    _sample: Sample | None
 
     @abstractmethod
     def marginal(self, variables: Key | Iterable[Key]) -> "Inspectable": ...
@@ -184,15 +175,27 @@ class Inspectable(ABC):
         note = describe_fit(self._state, self._coordinates)
         return draw_network(self._state.circuit.network, names, backend, ax, positions, changes, note)
 
-    def explore(self) -> "Page":
+    @known_options
+    def explore(self, *, target: Target | None = None) -> "Page":
         """Return an interactive page of the network, its marginals and its conditionals, which needs no Python.
 
         It shows in a notebook, and `save(path)` writes it as one HTML file. Its answers are exact if each variable
         has a wire of its own and the network is small enough to embed. Otherwise they are from draws, as it says.
+
+        Args:
+            target: The model that was fitted. The page is then of the rows of `summary(target)`, from draws.
         """
         from qtnvi.plotting.explorer.page import Page
 
-        return Page((self._state, self._coordinates, self._variables, self._report))
+        parameters, shown = self._parameters(target, thinning=2)[1], None
+        if parameters is not None:
+            labels, draws, _ = parameters.drawn
+            shown = (
+                list(labels.names),
+                np.random.default_rng(0).permutation(draws),
+                list(map(labels.kind, range(len(labels)))),
+            )
+        return Page((self._state, self._coordinates, self._variables, self._report), shown)
 
     @known_options
     def plot(
@@ -219,10 +222,12 @@ class Inspectable(ABC):
         if isinstance(variables, Target):
             raise InputError("plot takes the variables first; for a model's parameters, write plot(target=target)")
         caveat = Caveat.of(self._report, self._sample)
-        drawn = parameter_draws(self._state, self._coordinates, self._variables, target, caveat.draws)
+        drawn = self._drawn(target, caveat.draws)
         if drawn is None and isinstance(self._state, Hybrid) and kind == "corner":  # each pair would take an integral
             drawn = own_draws(self._state, self._coordinates, self._variables)
-        figure = marginals_plot(cast("Marginals", self), self._variables, drawn, variables, reference, kind, caveat.note)
+        figure = marginals_plot(
+            cast("Marginals", self), self._variables, drawn, variables, reference, kind, caveat.note
+        )
         caveat.warn(stacklevel=3)
         return figure
 
@@ -251,7 +256,7 @@ class Inspectable(ABC):
     def _on_new_wires(self, wires: list[int], values: dict[int, float], given: dict[int, float]) -> TensorNetwork:
         """Return the network of a derived density, with its wires numbered as its variables are here."""
         names = self._variables.names
-        derived = self.condition({names[d]: x for d, x in given.items()}).marginal([names[d] for d in wires])
+        derived = self.condition(dict(given.items())).marginal([d - sum(other < d for other in given) for d in wires])
         state, point = derived._state, list(values.values())
         if isinstance(state, Hybrid):
             raise UnsupportedError(

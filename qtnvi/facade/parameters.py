@@ -1,11 +1,14 @@
 """A model's own parameters under a fit. They are any function of its variables, so they come from Sobol points."""
 
+import contextlib
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from qtnvi.coordinates import Coordinates
-from qtnvi.density.hybrid import Hybrid
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.errors import InputError
@@ -19,11 +22,10 @@ from qtnvi.variables import Variables
 class Settings(NamedTuple):
     numbers: int = 2**23  # in each of two scramblings
     thinning: int = 8  # times fewer points than for the fit's variables, since the model runs at each
+    most_values: int = 4096  # from a whole parameter's least draw to its greatest, that are all listed
 
 
 SETTINGS = Settings()
-_MOST_VALUES = 4096
-"""From a whole parameter's least draw to its greatest, that are all listed."""
 
 
 @runtime_checkable
@@ -31,58 +33,114 @@ class Model(Protocol):
     """A target from another library, as far as this layer knows it."""
 
     def _entry_labels(self, point: np.ndarray) -> list[str]: ...
+
     def _entries(self, x: np.ndarray) -> np.ndarray: ...
 
     def _entry_kind(self, label: str) -> Kind: ...
 
 
+@dataclass(frozen=True)
+class _Given:
+    """A model with some of its variables held at `point`, and the others free."""
+
+    model: Model
+    point: np.ndarray
+    free: list[int]
+
+    def _entry_labels(self, point: np.ndarray) -> list[str]:
+        return self.model._entry_labels(self._whole(point[None])[0])
+
+    def _entries(self, x: np.ndarray) -> np.ndarray:
+        return self.model._entries(self._whole(x))
+
+    def _entry_kind(self, label: str) -> Kind:
+        return self.model._entry_kind(label)
+
+    def _whole(self, x: np.ndarray) -> np.ndarray:
+        whole = np.tile(self.point, (len(x), 1))
+        whole[:, self.free] = x
+        return whole
+
+
 class Drawn(NamedTuple):
-    """A label and a kind for each column of some draws (n, k)."""
+    """A label and a kind for each column of some draws (n, k), and the density's own points that they are of."""
 
     variables: Variables
     draws: np.ndarray
+    points: np.ndarray
 
 
-def parameter_draws(
-    state: State, coordinates: Coordinates, variables: Variables, target: Target | None, x: np.ndarray | None = None
-) -> Drawn | None:
-    """Return each entry of a model's parameters. One that is always a whole number is discrete. None if there is no model.
-
-    Args:
-        x: Draws of the variables to take in place of the fit's. With no model, they are the parameters.
-    """
-    plain = None if x is None else Drawn(variables, x)
+def model_of(target: Target | None, variables: Variables, given: Mapping[str, float]) -> Model | None:
+    """Return a target as a function of a density's variables, or None if those are all the parameters that it has."""
     if target is None:
-        return plain
+        return None
     if not isinstance(target, Target):
         raise InputError(f"target must be the Target that was fitted, such as from_pymc(model), not {target!r}")
-    if tuple(target.names) != variables.names:
+    free = [d for d, name in enumerate(target.names) if name not in given]
+    own = target._variables.select(free)
+    if own.names != variables.names:
         raise InputError(
             f"the density is on {variables} and the target on {target._variables}; "
             "use the whole fit, with the target that it was fitted to"
         )
-    variables.require_kinds_of(target._variables)
+    variables.require_kinds_of(own)
     if not isinstance(target, Model):
-        return plain
+        return None
+    return _Given(target, np.array([given.get(name, 0.0) for name in target.names]), free) if given else target
+
+
+def parameter_draws(
+    state: State, coordinates: Coordinates, model: Model, x: np.ndarray | None = None, thinning: int = SETTINGS.thinning
+) -> Drawn:
+    """Return each entry of a model's parameters. One that is always a whole number is discrete.
+
+    Args:
+        x: Draws of the variables to take in place of the fit's.
+    """
     with single_threaded_blas():
-        labels = target._entry_labels(coordinates.to_user(_any_point(state))[0])
-        count = draws_within(SETTINGS.thinning * SETTINGS.numbers, max(len(labels), state.dim)) // SETTINGS.thinning
+        labels = model._entry_labels(_any_point(state, coordinates))
+        count = (
+            draws_within(
+                SETTINGS.thinning * SETTINGS.numbers, max(len(labels), state.dim) * SETTINGS.thinning // thinning
+            )
+            // thinning
+        )
         remedy = "use target.constrain on a few draws from sample()"
-        require_memory(40 * count * len(labels), f"summarising {len(labels)} parameters", remedy)
+        require_memory(56 * count * len(labels), f"summarising {len(labels)} parameters", remedy)
         x = sobol_draws(state, coordinates, count).reshape(-1, state.dim) if x is None else x
-    draws = target._entries(coordinates.rounded_inwards(x))
-    kinds = [target._entry_kind(label) for label in labels]
-    for column in np.flatnonzero(((draws == np.rint(draws)) & (np.abs(draws) < 2**53)).all(0) & (draws != draws[0]).any(0)):
+    x = coordinates.rounded_inwards(x)
+    draws, kinds = model._entries(x), [model._entry_kind(label) for label in labels]
+    for column in np.flatnonzero(_are_whole(draws[:16])):
         values = np.unique(draws[:, column])
-        is_run = np.ptp(values) < _MOST_VALUES
-        kinds[column] = Discrete(tuple((np.arange(values[0], values[-1] + 1) if is_run else values).tolist()))
-    return Drawn(Variables(tuple(labels)).with_kinds(kinds), draws)
+        if len(values) > 1 and _are_whole(values):
+            is_run = np.ptp(values) < SETTINGS.most_values
+            kinds[column] = Discrete(tuple((np.arange(values[0], values[-1] + 1) if is_run else values).tolist()))
+    return Drawn(Variables(tuple(labels)).with_kinds(kinds), draws, x)
 
 
 def own_draws(state: State, coordinates: Coordinates, variables: Variables) -> Drawn:
-    count = draws_within(SETTINGS.numbers, state.dim) // SETTINGS.thinning
-    return Drawn(variables, sobol_draws(state, coordinates, count).reshape(-1, state.dim))
+    x = sobol_draws(state, coordinates, draws_within(SETTINGS.numbers, state.dim) // SETTINGS.thinning)
+    return Drawn(variables, x.reshape(-1, state.dim), x.reshape(-1, state.dim))
 
 
-def _any_point(state: State) -> np.ndarray:
-    return draw(state, 1, np.random.default_rng(0)) if isinstance(state, Hybrid) else np.zeros((1, state.dim))
+def unconstrained_names(state: State, coordinates: Coordinates, target: Target) -> tuple[str, ...]:
+    """Return the variables that have a parameter's name and not its value."""
+    if not (isinstance(target, Model) and target._shares_names):
+        return ()
+    with (
+        contextlib.suppress(Exception),
+        warnings.catch_warnings(action="ignore"),
+    ):  # summary(target) will say what fails
+        x = _any_point(state, coordinates)
+        values = dict(zip(target._entry_labels(x), target._entries(x[None])[0].tolist(), strict=True))
+        pairs = zip(target.names, x.tolist(), strict=True)
+        return tuple(name for name, own in pairs if not abs(values.get(name, np.inf) - own) <= 1e-9 * abs(own))
+    return ()
+
+
+def _any_point(state: State, coordinates: Coordinates) -> np.ndarray:
+    return coordinates.rounded_inwards(coordinates.to_user(draw(state, 1, np.random.default_rng(0))))[0]
+
+
+def _are_whole(values: np.ndarray) -> np.ndarray:
+    return ((values == np.rint(values)) & (np.abs(values) < 2**53)).all(0)

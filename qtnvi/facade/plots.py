@@ -42,14 +42,19 @@ def marginals_plot(
     if keys is None:
         chosen, note = _first(usual, len(every), None if drawn is None else drawn.draws)
     else:
-        chosen, note = every.indices(_spell_out(every, keys)), ""
+        chosen, note = every.indices(every.spell_out(keys)), ""
     note = "\n".join(filter(None, (note, caveat)))
     if not 1 <= len(chosen) <= most:
         hint = '; kind="forest" shows more' if kind == "corner" and chosen else ""
         raise InputError(f"a {kind} plot takes 1 to {most} variables, found {len(chosen)}{hint}")
     others = None if reference is None else _reference(every, reference, chosen)
     names, kinds = [every.names[d] for d in chosen], [every.kind(d) for d in chosen]
-    forest = None if others is None else partial(quantiles_of_draws, others, kinds), 0 if others is None else len(others), note, kinds
+    forest = (
+        None if others is None else partial(quantiles_of_draws, others, kinds),
+        0 if others is None else len(others),
+        note,
+        kinds,
+    )
     if drawn is None:
         if kind == "corner":
             return corner_plot(q, chosen, others, note, kinds)
@@ -76,17 +81,6 @@ def _first(usual: int, count: int, draws: np.ndarray | None) -> tuple[list[int],
     if len(able) < count:
         notes.append(f"Left out as constant or not finite: {count - len(able)}.")
     return able[:usual].tolist(), "\n".join(notes)
-
-
-def _spell_out(every: Variables, keys: Any) -> Any:
-    """Replace an array's name by those of its entries. Whatever else is left for `indices` to judge."""
-    if not isinstance(keys, str | list | tuple):
-        return keys
-    found = []
-    for key in [keys] if isinstance(keys, str) else keys:
-        is_array = isinstance(key, str) and key not in every.names
-        found += [name for name in every.names if is_array and name.startswith(f"{key}[")] or [key]
-    return found
 
 
 def _reference(every: Variables, reference: Any, chosen: list[int]) -> np.ndarray:

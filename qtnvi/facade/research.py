@@ -26,6 +26,7 @@ from qtnvi.density.state import State
 from qtnvi.density.storage import Parts
 from qtnvi.errors import InputError, UnsupportedError, known_options
 from qtnvi.facade.caveats import warn_of_problems
+from qtnvi.facade.modelled import Modelled
 from qtnvi.imports import torch
 from qtnvi.targets.target import Target
 from qtnvi.targets.view import View
@@ -34,14 +35,8 @@ from qtnvi.variables import Seed, Variables, as_tensor, generator
 _OWN_WIRES = 'q.to(qtnvi.Chain(), standardize="diagonal") gives one network on the variables themselves'
 
 
-class Workable(ABC):
+class Workable(Modelled, ABC):
     """The part of `Density` that changes how it is made."""
-
-    _state: State
-    _coordinates: Coordinates
-    _variables: Variables
-    _report: Report
-    _sample: Sample | None
 
     @property
     @abstractmethod

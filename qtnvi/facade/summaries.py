@@ -7,26 +7,24 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from qtnvi.coordinates import Coordinates
-from qtnvi.density.report import Report, list_names
-from qtnvi.density.sample import Sample
-from qtnvi.density.state import State
+from qtnvi.density.report import list_names
 from qtnvi.density.tails import Tails, is_undetermined
 from qtnvi.errors import FitWarning, InputError, UnsupportedError, known_options
 from qtnvi.facade.caveats import Caveat
-from qtnvi.facade.parameters import parameter_draws
+from qtnvi.facade.model_queries import Parameters
+from qtnvi.facade.modelled import Modelled
 from qtnvi.kinds import Discrete, Kind, Periodic
 from qtnvi.queries import empirical
-from qtnvi.queries.base import Queries
+from qtnvi.queries.base import Queries, Sides
 from qtnvi.queries.kinds import Angles, lines_of_draws
 from qtnvi.queries.uncertain import UncertainArray, UncertainFloat
 from qtnvi.resources import chunks, require_memory, single_threaded_blas
 from qtnvi.targets.target import Target
-from qtnvi.variables import Key, Variables, labelled_values
+from qtnvi.variables import Key, labelled_values
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,18 +36,15 @@ _NOISY = 0.1
 _COLUMNS = ["mean", "sd", "5%", "50%", "95%", "hdi_low", "hdi_high", "mcse_mean", "mcse_sd"]
 
 
-class Summaries(ABC):
+class Summaries(Modelled, ABC):
     """The part of `Density` that sums it up."""
-
-    _state: State
-    _coordinates: Coordinates
-    _variables: Variables
-    _report: Report
-    _sample: Sample | None
 
     @property
     @abstractmethod
     def _queries(self) -> Queries: ...
+
+    @abstractmethod
+    def _in_parameters(self, parameters: Parameters, first: Sequence[int] = ()) -> tuple[Self, dict[int, int]]: ...
 
     @abstractmethod
     def quantile(self, probabilities: Any) -> np.ndarray: ...
@@ -98,12 +93,13 @@ class Summaries(ABC):
 
         Args:
             target: The model that was fitted, from `qtnvi.interop`. The rows are then its constrained and derived
-                parameters under its own labels, from up to 16,384 quasi-random draws.
+                parameters under its own labels, from up to 16,384 quasi-random draws. Without it, a last column
+                `unconstrained` has a 1 in each row that is named like a parameter and is its unconstrained value.
         """
         import pandas as pd  # slow to load
 
         caveat = Caveat.of(self._report, self._sample)
-        drawn = parameter_draws(self._state, self._coordinates, self._variables, target, caveat.draws)
+        drawn = self._drawn(target, caveat.draws)
         if drawn is None:
             rows = [*self._means_and_sds(), self.quantile(_LEVELS), self.hdi(_MASS), self._queries.moment_errors()]
             labels, figures, doubted = list(self._variables.names), np.vstack(rows), self._undetermined_names
@@ -126,11 +122,13 @@ class Summaries(ABC):
         warn_of_undetermined(*doubted, stacklevel=4)
         caveat.warn(stacklevel=3)
         frame = pd.DataFrame(figures.T, labels, pd.Index(_COLUMNS, name=caveat.label or None))
+        if target is None and (opened := set(self._report._unconstrained)) & set(labels):
+            frame["unconstrained"] = [int(label in opened) for label in labels]
         frame.attrs |= {"note": caveat.note} if caveat.note else {}
         return frame
 
     @known_options
-    def hdi(self, mass: float = _MASS) -> UncertainArray:
+    def hdi(self, mass: float = _MASS, *, target: Target | None = None) -> UncertainArray:
         """Return the ends of each variable's shortest interval with this probability: (2, dim).
 
         It is always one interval, so with several modes it may span a gap. The array's attribute `error` has each
@@ -138,14 +136,23 @@ class Summaries(ABC):
 
         Args:
             mass: A number strictly between 0 and 1.
+            target: The model that was fitted. There is then a column for each row of `summary(target)`.
         """
         if isinstance(mass, bool) or not isinstance(mass, numbers.Real) or not 0 < float(mass) < 1:
             raise InputError(f"the mass of an interval must be one number strictly between 0 and 1, not {mass!r}")
+        own, parameters = self._parameters(target)
         with single_threaded_blas():
-            return self._queries.hdi(float(mass))
+            if parameters is None:
+                return self._queries.hdi(float(mass))
+            found, (shown, places) = parameters.intervals(float(mass)), own._in_parameters(parameters)
+            exact, columns, variables = shown._queries.hdi(float(mass)), list(places), list(places.values())
+        found[:, columns], found.error[:, columns] = exact[:, variables], exact.error[:, variables]
+        return found
 
     @known_options
-    def probability(self, box: Mapping[Key, tuple[float | None, float | None]]) -> UncertainFloat:
+    def probability(
+        self, box: Mapping[Key, tuple[float | None, float | None]], *, target: Target | None = None
+    ) -> UncertainFloat:
         """Return the probability that some variables all lie between their limits.
 
         The float's attribute `error` is its standard error, which is only rounding unless the fit's maps mix the
@@ -154,15 +161,27 @@ class Summaries(ABC):
         Args:
             box: From indices or names to (low, high), where None is no limit: {"mu": (0, None), "sigma": (1, 2)}.
                 For a discrete variable both ends count. An angle goes up from one to the other, across any seam.
+            target: The model that was fitted. The box is then of the rows of `summary(target)`. Unless each is a
+                monotone function of one variable, the answer is a share of quasi-random draws.
         """
         pairs = labelled_values(box)
         if pairs is None:
             raise InputError(f"probability takes a dict of limits, such as {{0: (0.5, None)}}, not {box!r}")
-        bounds, sides = self._coordinates.bounds(len(self._variables)), {}
-        for d, (_, limits) in zip(self._variables.indices([key for key, _ in pairs]), pairs, strict=True):
-            side = _side(self._variables.names[d], limits, self._variables.kind(d)).clip(*bounds[d])
-            if (side != bounds[d]).any():
-                sides[d] = side
+        (own, parameters), keys = self._parameters(target), [key for key, _ in pairs]
+        variables = self._variables if parameters is None else parameters.variables
+        sides = {
+            d: _side(variables.names[d], limits, variables.kind(d))
+            for d, (_, limits) in zip(variables.indices(keys), pairs, strict=True)
+        }
+        if parameters is None:
+            self._warn_of_labels(keys)
+            return self._probability(sides)
+        exact = parameters.exact_sides(sides)
+        return parameters.share(sides) if exact is None else own._probability(exact)
+
+    def _probability(self, sides: Sides) -> UncertainFloat:
+        bounds = self._coordinates.bounds(len(self._variables))
+        sides = {d: side.clip(*bounds[d]) for d, side in sides.items() if (side.clip(*bounds[d]) != bounds[d]).any()}
         if any(low == high and not isinstance(self._variables.kind(d), Discrete) for d, (low, high) in sides.items()):
             return UncertainFloat(0.0)
         if not sides:

@@ -200,7 +200,11 @@ def _scores_suit(now: Situation) -> bool:
         return False
     if view.dim == 2:  # one table holds them, and it takes jumps too
         return survey.fisher < math.inf
-    return survey.fisher < SETTINGS.near_gaussian or not (survey.suits_grids or _lattice_suits(now)) or _are_grids_dear(now)
+    return (
+        survey.fisher < SETTINGS.near_gaussian
+        or not (survey.suits_grids or _lattice_suits(now))
+        or _are_grids_dear(now)
+    )
 
 
 def _scores_goal(now: Situation, effort: Effort) -> float:
@@ -217,7 +221,9 @@ def _elimination_suits(now: Situation) -> bool:
     modes, dim, edges = now.survey.modes, now.view.dim, now.survey.graph.number_of_edges()
     is_complete = dim > 2 and edges == dim * (dim - 1) // 2
     is_mixture = len(modes) > 1 and edges > max(mode.edges for mode in modes)
-    is_unsuited = is_complete or is_mixture or _is_tight(now.survey) or _are_grids_dear(now) or now.survey.separators is None
+    is_unsuited = (
+        is_complete or is_mixture or _is_tight(now.survey) or _are_grids_dear(now) or now.survey.separators is None
+    )
     return now.start is None and (_wants_grids(now) or not is_unsuited)
 
 
@@ -226,7 +232,9 @@ def _lattice_suits(now: Situation) -> bool:
     survey, graph = now.survey, now.survey.graph
     if survey.hierarchy is not None or survey.is_dense or max(dict(graph.degree).values()) > SETTINGS.lattice[0]:
         return False
-    is_small = graph.number_of_edges() < SETTINGS.lattice[1] and spans(chain_order(graph), graph.edges) < SETTINGS.lattice[1]
+    is_small = (
+        graph.number_of_edges() < SETTINGS.lattice[1] and spans(chain_order(graph), graph.edges) < SETTINGS.lattice[1]
+    )
     return is_small and survey.separators is None and not _is_tight(survey) and now.options.standardize != "full"
 
 

@@ -1,4 +1,4 @@
-"""sqrt(p) as a chain, for a graph too wide for exact tables: each factor's root is multiplied in, and the bonds are cut.
+"""sqrt(p) as a chain, for a graph too wide for exact tables: each factor's root is multiplied in, with truncation.
 
     G━━G━━G━━G━━G━━G          A factor is diagonal on the grids, and has low rank between its variables. It is zipped
     │  f──┼──┼──f  │          in from the left with room to spare, and a sweep back cuts each bond in canonical form.

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from qtnvi.errors import InputError, TargetError
+from qtnvi.errors import InputError
 from qtnvi.interop.joint import Entries, Joint, Masks, Seen
 from qtnvi.interop.layout import Layout
 from qtnvi.interop.model import ModelTarget, Named, Parameters
@@ -84,7 +84,9 @@ def _entries_with_data(joint: Joint, name: str) -> np.ndarray:
 
 
 def _kinds_of(joint: Joint) -> list[Kind]:
-    is_integer, is_angle = (joint.layout.columns(dict.fromkeys(names, 1)) > 0 for names in (joint.integers, joint.angles))
+    is_integer, is_angle = (
+        joint.layout.columns(dict.fromkeys(names, 1)) > 0 for names in (joint.integers, joint.angles)
+    )
 
     def ends_at(point: np.ndarray) -> np.ndarray:
         ends = joint.ends(point)

@@ -50,6 +50,7 @@ class ModelTarget(Target):
     """
 
     _FIRST_INDEX = 0
+    _shares_names = True
 
     def __init__(
         self,

@@ -35,6 +35,7 @@ def from_pymc(model: Any = None) -> ModelTarget:
     if not isinstance(model, pymc.Model):
         raise InputError(f"from_pymc takes a pymc.Model, or is called inside one's with block; found {model!r}")
     with _LOCK:
+        _require_matching_data(model)
         layout = _layout(model)
         point = pytensor.tensor.tensor("point", shape=(layout.dim,), dtype="float64")
         named = [*model.free_RVs, *model.deterministics]
@@ -56,7 +57,7 @@ def from_pymc(model: Any = None) -> ModelTarget:
     names, constrained = [variable.name for variable in named], _Graph(point, values, start)
     dims = {name: tuple(axes) for name, axes in model.named_vars_to_dims.items()}
     coords = {name: labels for name, labels in model.coords.items() if labels is not None}
-    return ModelTarget(
+    target = ModelTarget(
         Parameters(lambda x: dict(zip(names, constrained(x), strict=True)), dims, coords, observations, angles),
         kinds=kinds,
         start=start,
@@ -67,6 +68,8 @@ def from_pymc(model: Any = None) -> ModelTarget:
         names=layout.names,
         backend="numpy",
     )
+    target._shares_names = False  # PyMC's own end in "__"
+    return target
 
 
 class _Graph:
@@ -193,6 +196,26 @@ def _function(argument: Any, outputs: list[Any], mode: Any = None, seed: int = 0
     return pytensorf.compile([argument], outputs, random_seed=seed, mode=mode, on_unused_input="ignore")
 
 
+def _require_matching_data(model: Any) -> None:
+    """After `pymc.set_data` with new predictors, the observations no longer match them."""
+    observed = model.observed_RVs
+    shapes = [each.shape for variable in observed for each in (variable, model.rvs_to_values[variable])]
+    if not (model.data_vars and observed):
+        return
+    pytensorf, mode = (
+        import_extra("pymc.pytensorf", "pymc"),
+        import_extra("pytensor", "pymc").compile.Mode("py", "fast_compile"),
+    )
+    found = pytensorf.compile([], shapes, mode=mode, random_seed=0, on_unused_input="ignore")()
+    for variable, modelled, seen in zip(observed, found[::2], found[1::2], strict=True):
+        if any(a != b and 1 not in (a, b) for a, b in zip(modelled[::-1], seen[::-1], strict=False)):
+            raise TargetError(
+                f"the model gives {variable.name!r} the shape {tuple(modelled.tolist())}, and its data have "
+                f"{tuple(seen.tolist())}. To predict after pm.set_data, keep the target that was fitted, and call "
+                'pm.sample_posterior_predictive(to_arviz(q, target)["posterior"].to_dataset(), predictions=True)'
+            )
+
+
 def _layout(model: Any) -> Layout:
     for variable in model.free_RVs:
         dtype = np.dtype(model.rvs_to_values[variable].dtype)
@@ -211,7 +234,11 @@ def _kinds(model: Any, layout: Layout, point: Any) -> tuple[list[Kind], np.ndarr
     is_integer, is_angle = (layout.columns(dict.fromkeys(each, 1)) > 0 for each in names)
     first = model.initial_point(0) if integers else {}
     start = layout.columns({name: first[name] for name in integers})
-    ends = model.replace_rvs_by_values([end for each in integers.values() for end in integer_ends(each)]) if integers else []
+    ends = (
+        model.replace_rvs_by_values([end for each in integers.values() for end in integer_ends(each)])
+        if integers
+        else []
+    )
     read = _function(point, _of_point(ends, model, layout, point), _in_numpy()) if integers else None
 
     def ends_at(x: np.ndarray) -> np.ndarray:

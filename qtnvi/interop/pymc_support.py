@@ -25,7 +25,11 @@ def _ends(variable: Any, name: str) -> tuple[Any, Any]:
         ends = [_ends(component, name) for component in node.inputs[2:]]
         return tensor.min([tensor.min(low) for low, _ in ends]), tensor.max([tensor.max(high) for _, high in ends])
     if "Truncated" in kinds:
-        lower, upper = node.op.dist_params(node)[-2:] if node.op.extended_signature else [x for x in node.inputs if hasattr(x, "dtype")][-2:]
+        lower, upper = (
+            node.op.dist_params(node)[-2:]
+            if node.op.extended_signature
+            else [x for x in node.inputs if hasattr(x, "dtype")][-2:]
+        )
         return tensor.maximum(lower, tensor.minimum(0, tensor.switch(tensor.isinf(lower), 0, lower))), upper
     if "Bernoulli" in kinds:
         return 0, 1

@@ -123,7 +123,9 @@ class _Run:
         if law.support.is_discrete:
             self.ends[name] = integer_ends(name, law)
             free = self.point[name] = self._latent(name, tuple(shape), self.ends[name][0])
-            site["value"] = free.long() if isinstance(innermost(law), torch.distributions.Categorical) else free.detach()
+            site["value"] = (
+                free.long() if isinstance(innermost(law), torch.distributions.Categorical) else free.detach()
+            )
             return
         if _is_circular(law):
             self.angles.append(name)
@@ -152,7 +154,12 @@ class _Run:
         laws, terms = self._pyro.distributions, law.log_prob(value)
         if site["is_observed"] and not isinstance(innermost(law), laws.Delta | laws.Unit):
             self.observed[name] = _Observed(law, site["value"], terms)
-        if isinstance(law, torch.distributions.Independent) and site["mask"] is None and self.ends and not torch.is_tensor(site["scale"]):
+        if (
+            isinstance(law, torch.distributions.Independent)
+            and site["mask"] is None
+            and self.ends
+            and not torch.is_tensor(site["scale"])
+        ):
             terms = law.base_dist.log_prob(value)
         self.terms.append(laws.util.scale_and_mask(terms, site["scale"], site["mask"]))
 
@@ -182,7 +189,10 @@ class _Joint:
             self.masks = first.masks
             point = torch.cat([free.reshape(-1) for free in first.point.values()])
             self.integers, self.angles = list(first.ends), first.angles
-            self.start, self._count = self.layout.columns({name: first.point[name] for name in first.ends}), len(first.flat_terms)
+            self.start, self._count = (
+                self.layout.columns({name: first.point[name] for name in first.ends}),
+                len(first.flat_terms),
+            )
             with double_precision(validate=False):
                 with torch.enable_grad(), MemoryCounter() as counter:
                     log_p = self._run(point.clone().requires_grad_()).log_prob

@@ -70,7 +70,11 @@ def corner_plot(
         axes.locator_params(nbins=3)
         for axis, d in [(axes.xaxis, column), *[(axes.yaxis, row)] * (row != column)]:
             if cells[d] is not None:
-                axis.set_ticks(nodes[d] if len(nodes[d]) <= _MOST_TICKS else nodes[d][np.linspace(0, len(nodes[d]), 7)[1::2].astype(int)])
+                axis.set_ticks(
+                    nodes[d]
+                    if len(nodes[d]) <= _MOST_TICKS
+                    else nodes[d][np.linspace(0, len(nodes[d]), 7)[1::2].astype(int)]
+                )
                 axis.set_major_formatter("{x:.12g}")
         axes.tick_params(labelsize=8, labelbottom=row == count - 1, labelleft=column == 0)
         axes.xaxis.offsetText.set(size=8, visible=row == count - 1)
@@ -122,7 +126,9 @@ def _bars(axes: Axes, single: Marginals, values: np.ndarray, draws: np.ndarray |
     width = np.diff(_cell_edges(values)).min() * (0.8 if len(values) < _BINS else 1.0)
     axes.bar(values, np.exp(single.log_prob(values[:, None])), width, color=_SHADES[2], linewidth=0)
     if draws is not None:
-        axes.hlines((draws[:, None] == values).mean(0), values - width / 2, values + width / 2, REFERENCE, linewidth=1.2)
+        axes.hlines(
+            (draws[:, None] == values).mean(0), values - width / 2, values + width / 2, REFERENCE, linewidth=1.2
+        )
     axes.set(ylim=(0, None), yticks=[])
     axes.spines[["left", "right", "top"]].set_visible(False)
 

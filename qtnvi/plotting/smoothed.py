@@ -27,7 +27,9 @@ class Smoothed:
     kinds: Sequence[Kind]
 
     def marginal(self, variables: list[int], /) -> "Smoothed":
-        return Smoothed([self.names[d] for d in variables], self.draws[:, variables], [self.kinds[d] for d in variables])
+        return Smoothed(
+            [self.names[d] for d in variables], self.draws[:, variables], [self.kinds[d] for d in variables]
+        )
 
     def quantile(self, probabilities: Any) -> np.ndarray:
         return np.quantile(self.draws, probabilities, axis=0)
@@ -42,7 +44,7 @@ class Smoothed:
             return np.log(found * np.all(inside, axis=0))
 
     def _axis(self, d: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, str, float]:
-        """Return its bins' edges, where `x` lies among them, the kernel's width in bins, its ends' rule, and a bin's size."""
+        """Return the bins' edges, the places of `x` and the kernel's width in bins, the ends' rule and a bin's size."""
         (count, dim), kind, draws = self.draws.shape, self.kinds[d], self.draws[:, d]
         if isinstance(kind, Discrete):
             edges = np.concatenate([kind.array[:1] - 1, (kind.array[1:] + kind.array[:-1]) / 2, kind.array[-1:] + 1])
@@ -50,6 +52,15 @@ class Smoothed:
         low, high = np.quantile(draws, [_TAIL, 1 - _TAIL]) if kind is None else (kind.low, kind.high)
         if kind is not None:
             draws = np.angle(np.exp(2j * np.pi * (draws - draws[0]) / kind.period)) * kind.period / (2 * np.pi)
-        (edges, cell), between = np.linspace(low, high, _BINS[dim] + 1, retstep=True), np.ptp(np.quantile(draws, [0.25, 0.75]))
+        (edges, cell), between = (
+            np.linspace(low, high, _BINS[dim] + 1, retstep=True),
+            np.ptp(np.quantile(draws, [0.25, 0.75])),
+        )
         spread = min(draws.std(), between / 1.349) if between else draws.std()
-        return edges, (x - low) / cell - 0.5, spread * count ** (-1 / (dim + 4)) / cell, "wrap" if kind else "reflect", cell
+        return (
+            edges,
+            (x - low) / cell - 0.5,
+            spread * count ** (-1 / (dim + 4)) / cell,
+            "wrap" if kind else "reflect",
+            cell,
+        )

@@ -195,11 +195,11 @@ class HybridQueries(KindQueries):
     @cached_property
     def _level_masses(self) -> np.ndarray:
         """The probability of each level of each discrete variable, by each batch of the nodes."""
-        total = 0.0
+        total = np.zeros((1, 1))
         for weight, part, h in zip(self._weights, self._whole.parts, self._nodes, strict=True):
             batches = np.split(h, BATCHES) if part.gate.groups else [h[:1]]
             total = total + weight * np.array([part.gate.mean_masses(batch) for batch in batches])
-        return np.broadcast_to(total, (BATCHES, np.shape(total)[1]))
+        return np.broadcast_to(total, (BATCHES, total.shape[1]))
 
     def _masses(self, d: int) -> np.ndarray:
         return self._level_masses[:, self._whole.parts[0].gate.graph.table(self._places[d])]
@@ -213,7 +213,7 @@ class HybridQueries(KindQueries):
             own = {place: side for place, side in own.items() if (side != bounds[place]).any()}
             is_empty = any(low == high for low, high in own.values())
             parts.append(queries.probability(own) if own and not is_empty else UncertainFloat(not is_empty))
-        return UncertainFloat(self._weights @ parts, math.hypot(*self._weights * [part.error for part in parts]))
+        return UncertainFloat(float(self._weights @ parts), math.hypot(*self._weights * [part.error for part in parts]))
 
     def _given_continuous(self, part: Part, given: dict[int, float]) -> list[tuple[Part, float | None]]:
         """Each turn of a given angle is a part. Its weight is the joint density over the conditional one."""
@@ -225,7 +225,7 @@ class HybridQueries(KindQueries):
             part.inner.coordinates.bounds(len(part.centres))[fixed],
         )
         for point in points[((ends[:, 0] < points) & (points < ends[:, 1])).all(1)]:
-            x, inner, error, log_q = np.zeros((1, len(part.centres))), None, None, 0.0
+            x, inner, error, log_q = np.zeros((1, len(part.centres))), None, None, np.zeros(1)
             if rest:
                 if len(points) > 1 and not self._has_mass(part, fixed, point):
                     continue
@@ -258,13 +258,12 @@ class HybridQueries(KindQueries):
         if not any(isinstance(kind, Discrete) for kind in kinds):
             return self._without_gates(state)
         if not shown:
-            states = math.prod(len(kind) for kind in kinds if isinstance(kind, Discrete))
+            sizes = [len(kind) for kind in kinds if isinstance(kind, Discrete)]
+            states = math.prod(sizes)
             is_constant = len(state.parts) == 1 and not state.parts[0].gate.groups
             if is_constant and list(state.kept) == state.discrete:
                 return _of_tables(state.parts[0].gate.graph, state.parts[0].gate.base, state)
-            if (states <= SETTINGS.most_tabled and states / max(map(len, kinds)) <= MOST_LEVELS // 2) or len(
-                kinds
-            ) == 1:
+            if (states <= SETTINGS.most_tabled and states / max(sizes) <= MOST_LEVELS // 2) or len(kinds) == 1:
                 return self._as_table(state)
         if len(shown) == len(state.continuous):
             return Derived(state, state.coordinates)
@@ -272,7 +271,8 @@ class HybridQueries(KindQueries):
         result = Hybrid(state.kinds, [part for part, _ in found], state.kept)
         x = draw(result, SETTINGS.tested, np.random.default_rng(0))
         halves = zip(
-            *([replace(part, hidden=half) for half in part.hidden.halves()] for part in result.parts), strict=True
+            *([replace(part, hidden=half) for half in part.hidden.halves()] for part in result.parts if part.hidden),
+            strict=True,
         )
         first, second = (
             log_density_behind(Hybrid(state.kinds, half, state.kept), result.coordinates, x) for half in halves

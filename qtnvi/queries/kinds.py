@@ -1,7 +1,7 @@
 """Summaries of discrete and periodic variables, each from its own marginal as weighted points.
 
 An angle has its circular mean, and the circular sd sqrt(-2 log R) for the length R of its mean vector, both in its own
-units. Its quantiles are counted from the place opposite its mean. An interval that crosses the seam ends below its start.
+units. Its quantiles are counted from the place opposite its mean. An interval across the seam ends below its start.
 
 Reference: Mardia and Jupp (2000), "Directional Statistics", chapter 2.
 """
@@ -240,8 +240,8 @@ class LevelQueries(KindQueries):
             else:
                 start, length = kind.arc(low, high)
                 ends = (2 * (np.array([start, start + length]) - kind.low) / kind.period - 1) * math.pi
-                projectors[d] = sum(
-                    projector(basis, *(ends - turn).clip(-math.pi, math.pi)) for turn in (0, 2 * math.pi)
+                projectors[d] = np.add(
+                    *(projector(basis, *(ends - turn).clip(-math.pi, math.pi)) for turn in (0, 2 * math.pi))
                 )[None]
         mass = product_expectations(self._state, projectors.get).real.item()
         return UncertainFloat(np.clip(mass, 0.0, 1.0), np.finfo(float).eps * self._state.dim)

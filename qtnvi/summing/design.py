@@ -128,7 +128,7 @@ def by_terms(source: Source, anchor: np.ndarray, scopes: Sequence[Scope]) -> Des
             homes[own] = next((other for other in passes if own <= other), own)
         lengths = passes.setdefault(homes[own], {})
         lengths.update({colours[d]: max(lengths.get(colours[d], 1), sizes[d]) for d in scope})
-    firsts, blocks, palette = {}, [], np.array(colours)
+    firsts, blocks, palette = {}, list[scipy.sparse.csr_array](), np.array(colours)
     for key, lengths in passes.items():
         firsts[key] = sum(block.shape[0] for block in blocks)
         _require_room(math.prod(lengths.values()) * len(sizes))

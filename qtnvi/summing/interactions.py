@@ -1,4 +1,4 @@
-"""Which discrete variables of a black box interact, learnt from the configurations at which the tables so far are wrong.
+"""Which discrete variables of a black box interact, learnt from configurations at which the tables so far are wrong.
 
 Each is cut down to the fewest moves from the anchor that still make them wrong. Those variables have an interaction of
 their own, of whatever order, or a constraint. Bisection finds each in about log N evaluations.

@@ -52,7 +52,7 @@ def smallest_tree(graph: FactorGraph, largest_bond: float = math.inf) -> tuple[d
     edges, sizes = graph_of(graph), graph.sizes.tolist()
     best: tuple[dict[Node, Scope] | None, float] = None, math.inf
     for root in line(sorted(edges)), line(line_order(edges)), tree(edges):
-        found, bonds, within, numbers = separators(root, edges, _WIDEST), {}, {}, 0.0
+        found, bonds, within, numbers = separators(root, edges, _WIDEST), {}, dict[Node, int](), 0.0
         for node, separator in (found or {}).items():
             leg, rows = 1 if node.variable is None else sizes[node.variable], math.prod(sizes[d] for d in separator)
             within[node] = min(leg * math.prod(within.pop(child) for child in node.children), MOST_WORK)

@@ -22,12 +22,15 @@ class Settings(NamedTuple):
     faint: float = 1e-4  # nats by which an entry may follow an input, and still not read it
     draws_a_monomial: float = 2.5
     highest: int = 12  # degree
+    enough: float = 2e-5  # nats, under which the degree rises no further
     held_back: float = 0.25  # of the draws
     rounding: float = 1e-12  # the share of a span's squared norm that is left out
     ridge: float = 1e-11
 
 
 SETTINGS = Settings()
+_FAR_DOWN = 1e6
+"""Nats that stand for an entry of -inf where the gate has a number."""
 
 
 class Fitted(NamedTuple):
@@ -65,32 +68,37 @@ def fit_gate(
     inputs: dict[tuple[int, ...], np.ndarray],
     h: np.ndarray,
     values: np.ndarray,
-    goal: float,
+    is_typical: np.ndarray,
 ) -> Fitted:
-    """Return the gate for some draws (n, C) and the tables at them (n, length)."""
+    """Return the gate for some points (n, C) and the tables at them (n, length). Those not typical are further out."""
     totals, shares = graph.probabilities(values)
-    usable = np.isfinite(totals)
-    h, values, totals, shares = h[usable], values[usable], totals[usable], shares[usable]
+    h, values, is_typical, totals, shares = (
+        each[np.isfinite(totals)] for each in (h, values, is_typical, totals, shares)
+    )
     tested = slice(0, math.ceil(SETTINGS.held_back * len(h)))
     levelled = _levelled(graph, values, shares.mean(0))
     base = np.where(np.isfinite(values).any(0), np.median(levelled, axis=0), -np.inf)
     deviations = (levelled - np.where(np.isfinite(base), base, 0.0))[tested.stop :]
-    with np.errstate(invalid="ignore"):
-        exact = np.where(shares[tested] > 0, shares[tested] * values[tested], 0.0).sum(1) - totals[tested]
 
-    def measured(gate: TableGate, degree: int) -> Fitted:
+    def measured(gate: TableGate, degree: int) -> tuple[float, Fitted]:
+        """A far value with a little false mass can spoil an sd, so the choice goes by the KL both ways."""
         own = np.broadcast_to(gate.values(h[tested]), values[tested].shape)
+        log_sums, own_shares = graph.probabilities(own)
         with np.errstate(invalid="ignore"):
-            gaps = exact - np.where(shares[tested] > 0, shares[tested] * own, 0.0).sum(1) + graph.log_sums(own)
-        return Fitted(gate, max(float(gaps.mean()), 0.0), degree)
+            gaps = np.where(np.isfinite(own), np.fmax(values[tested], own - _FAR_DOWN) - own, 0.0)
+        forward = (shares[tested] * gaps).sum(1) - totals[tested] + log_sums
+        both = np.log1p(np.abs(((shares[tested] - own_shares) * gaps).sum(1))).mean()
+        return float(both), Fitted(
+            gate, max(float(np.average(forward, weights=is_typical[tested] + 1e-300)), 0.0), degree
+        )
 
-    best, u = measured(TableGate(graph, base, controls), 0), controls(h[tested.stop :])
+    (least, best), u = measured(TableGate(graph, base, controls), 0), controls(h[tested.stop :])
     groups = [_Group(u, np.array(own), entries, deviations[:, entries]) for own, entries in inputs.items()]
     for degree in range(1, SETTINGS.highest + 1):
-        if best.kl < goal or degree > best.degree + 2 or not any(group.allows(degree) for group in groups):
+        if least < SETTINGS.enough or degree > best.degree + 2 or not any(group.allows(degree) for group in groups):
             break
-        found = measured(TableGate(graph, base, controls, tuple(group.fit(degree) for group in groups)), degree)
-        best = found if found.kl < best.kl else best
+        error, found = measured(TableGate(graph, base, controls, tuple(group.fit(degree) for group in groups)), degree)
+        least, best = (error, found) if error < least else (least, best)
     return best
 
 

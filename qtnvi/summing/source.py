@@ -24,7 +24,9 @@ class NoDensityError(TargetError):
 class Source:
     """`listed` has the values of each variable that is to be summed, and `fixed` the one value of any that is held."""
 
-    def __init__(self, oracle: Oracle, listed: Mapping[int, np.ndarray], fixed: Mapping[int, float] | None = None):
+    def __init__(
+        self, oracle: Oracle, listed: Mapping[int, np.ndarray], fixed: Mapping[int, float] | None = None
+    ) -> None:
         self.oracle, self.listed, self.fixed = oracle, dict(listed), dict(fixed or {})
         self.target, self.summed = oracle.target, list(listed)
         self.continuous = [d for d in range(self.target.dim) if d not in self.listed and d not in self.fixed]

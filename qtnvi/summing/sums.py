@@ -106,7 +106,7 @@ class Sums:
             yield from self._in_full(h, waiting, score)
 
     def _without_numbers(self, h: np.ndarray, rows: np.ndarray, log_p: np.ndarray, score: bool) -> Iterator[Batch]:
-        """A NaN anywhere is a NaN in the sum. With -inf at every configuration, h itself is most likely beyond a wall."""
+        """A NaN anywhere is a NaN in the sum. With -inf at every configuration, h is most likely beyond a wall."""
         is_broken, is_empty = ~(log_p < np.inf).all(1), (log_p == -np.inf).all(1)
         if is_broken.any():
             yield Batch(rows[is_broken], np.full((is_broken.sum(), self.graph.length), np.nan))
@@ -123,7 +123,7 @@ class Sums:
             answers, *scores = design.answers(h[rows[part]], score)
             if design.is_anchored:
                 self.has_lost_anchor |= bool(np.isfinite(answers[answers[:, 0, 0] == -np.inf]).any())
-            yield Batch(rows[part], design.tables(answers), *scores)
+            yield Batch(rows[part], design.tables(answers), scores[0] if scores else None)
 
     def _score_of_terms(self, h: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """A level with no mass gives way to one that has, since its gradient may be NaN even with no weight."""

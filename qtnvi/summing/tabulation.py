@@ -61,7 +61,8 @@ class Tabulation:
             source, found = longer, longer.find_density(rng)
         if found is None and source.target._terms is None:
             raise source.nowhere_error()
-        self._tabulate(source, *(found or (source.around(source.origin, 1.0, rng), 0 * source.sizes)), like)
+        h, anchor = found or (source.around(source.origin, 1.0, rng), 0 * source.sizes)
+        self._tabulate(source, h, anchor, like)
         if found is None and self.is_exact and not np.isfinite(self.design.graph.log_sums(self.sums.first)[0]):
             raise source.nowhere_error()
 
@@ -93,7 +94,7 @@ class Tabulation:
     ) -> None:
         design, is_many = None, len(source.sizes) > 1 and math.prod(source.sizes.tolist()) > INTERACTIONS.few
         if source.target._terms is not None and is_many and (like is None or like.scopes is not None):
-            design = design_of_terms(source, h, anchor, self._rng, like and like.scopes, suspects)
+            design = design_of_terms(source, h, anchor, self._rng, None if like is None else like.scopes, suspects)
         links = like.graph.links if like is not None and like.scopes is None else ()
         self.design = design or find_interactions(source, h, anchor, self._rng, links, suspects)
         self.h, self.sums = h, Sums(self.design, h, self._rng, self._may_reduce)

@@ -54,9 +54,12 @@ def parse_factors(
 class Terms(Protocol):
     """The summands of log p, one by one. One point then shows many tables at once."""
 
-    count: int
-    scopes: Sequence[tuple[int, ...]] | None
-    """The variables that each reads, if those are known."""
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def scopes(self) -> Sequence[tuple[int, ...]] | None:
+        """The variables that each reads, if those are known."""
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """Return (n, D) -> (n, T)."""

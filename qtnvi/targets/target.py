@@ -56,6 +56,9 @@ class Target:
     array([-1., -2.])
     """
 
+    _shares_names = False
+    """Whether a variable may have the name of a model's parameter, of which it is only the unconstrained value."""
+
     def __init__(
         self,
         log_prob: Callable[[Any], Any] | None = None,

@@ -51,7 +51,9 @@ def test_latent_models(name, sites, source):
     assert found["evidence_error"] < 0.02
 
 
-@pytest.mark.parametrize("solve", [graphs.von_mises, lambda: graphs.von_mises(3000), lambda: graphs.orbit(0.3, 64), graphs.rotors])
+@pytest.mark.parametrize(
+    "solve", [graphs.von_mises, lambda: graphs.von_mises(3000), lambda: graphs.orbit(0.3, 64), graphs.rotors]
+)
 def test_angles(solve):
     known = solve()
     q = qtnvi.fit(known.target, seed=0)
@@ -66,7 +68,10 @@ def test_a_ridge_that_winds_round_two_angles_beside_a_line():
         return 8 * (x[:, 0] + x[:, 1] - 0.3 * x[:, 2]).cos() + 0.7 * x[:, 0].cos() - x[:, 2] ** 2 / 2
 
     target = qtnvi.Target(log_prob, 3, periodic={0: TURN, 1: TURN})
-    known, q = graphs.on_a_grid(target, [graphs.circle(48)] * 2 + [np.linspace(-5, 5, 31)], [0]), qtnvi.fit(target, seed=0)
+    known, q = (
+        graphs.on_a_grid(target, [graphs.circle(48)] * 2 + [np.linspace(-5, 5, 31)], [0]),
+        qtnvi.fit(target, seed=0),
+    )
     found = measure_solved(known, q)
     assert found["kl"] < 0.02
     assert found["error"] < 0.03
@@ -95,7 +100,9 @@ def test_multiplied_roots_lose_what_they_say(bond):
     values, levels = 0.4 * rng.normal(size=graph.length), np.array(list(itertools.product(range(3), repeat=9)))
     values[graph.starts[12]] = -np.inf
     grids, order = [networks.level_grid(3)] * 9, list(range(9))
-    product = multiply.multiply(networks.listed_tables(graph, values, order), grids, order, multiply.Truncation(1e-12, 1e-12, bond))
+    product = multiply.multiply(
+        networks.listed_tables(graph, values, order), grids, order, multiply.Truncation(1e-12, 1e-12, bond)
+    )
     amplitudes = np.ones((1, 1))
     for array, leg in zip(product.arrays, product.legs, strict=True):
         amplitudes = np.einsum("pa,alb,nl->pnb", amplitudes, array, leg).reshape(-1, array.shape[2])
@@ -138,7 +145,10 @@ OUT_OF_REACH = {
 
 @pytest.mark.parametrize("name", OUT_OF_REACH)
 def test_the_same_among_many_are_refused_or_unreliable(name):
-    with warnings.catch_warnings(action="error", category=qtnvi.FitWarning), pytest.raises((qtnvi.QtnviError, qtnvi.FitWarning), match="do not match|too many ways"):
+    with (
+        warnings.catch_warnings(action="error", category=qtnvi.FitWarning),
+        pytest.raises((qtnvi.QtnviError, qtnvi.FitWarning), match=r"do not match|too many ways"),
+    ):
         qtnvi.fit(spins(OUT_OF_REACH[name], 40), seed=0)
 
 
@@ -152,7 +162,9 @@ def test_the_constraint_that_a_black_box_hides_is_exact_as_factors():
 def test_densely_coupled_indicators_beside_continuous_variables_are_refused():
     design = torch.tensor(np.random.default_rng(0).normal(size=(30, 25)))
     target = qtnvi.Target(
-        lambda x: -(((x[:, :25] * x[:, 25:]) @ design.T - 1) ** 2).sum(1) / 2 - (x[:, 25:] ** 2).sum(1) / 2, 50, discrete=dict.fromkeys(range(25), 2)
+        lambda x: -(((x[:, :25] * x[:, 25:]) @ design.T - 1) ** 2).sum(1) / 2 - (x[:, 25:] ** 2).sum(1) / 2,
+        50,
+        discrete=dict.fromkeys(range(25), 2),
     )
     with pytest.raises(qtnvi.QtnviError, match="too densely"):
         qtnvi.fit(target, seed=0)
@@ -163,7 +175,10 @@ def test_three_ordered_change_points_from_a_black_box():
 
     def log_prob(x):
         steps = (times[:, None] >= x[:, None, :3]).sum(2) % 2
-        return torch.where((x[:, :3].diff() > 0).all(1), -((y - x[:, 3:] * steps) ** 2).sum(1) / 2, -math.inf) - (x[:, 3] - 3) ** 2 / 2
+        return (
+            torch.where((x[:, :3].diff() > 0).all(1), -((y - x[:, 3:] * steps) ** 2).sum(1) / 2, -math.inf)
+            - (x[:, 3] - 3) ** 2 / 2
+        )
 
     q = qtnvi.fit(qtnvi.Target(log_prob, 4, discrete=dict.fromkeys(range(3), range(1, 60))), seed=0)
     cuts = np.array(list(itertools.combinations(range(1, 60), 3)))
@@ -191,7 +206,7 @@ def test_a_model_index_that_moves_the_rest_far_gets_every_value():
 
 def test_a_support_that_depends_on_a_discrete_variable():
     def log_prob(x):
-        return torch.where(x[:, 1] < x[:, 0], -x[:, 1] ** 2 / 2, -math.inf)
+        return torch.where(x[:, 1] < x[:, 0], -(x[:, 1] ** 2) / 2, -math.inf)
 
     q = qtnvi.fit(qtnvi.Target(log_prob, 2, discrete={0: (-1, 0, 1.5)}), seed=0)
     masses = stats.norm.cdf([-1, 0, 1.5])
@@ -247,7 +262,7 @@ def test_budgets_checkpoints_and_starts(tmp_path):
 )
 def test_bad_declarations(keywords, words):
     with pytest.raises(qtnvi.QtnviError, match=words):
-        qtnvi.Target(lambda x: -x[:, 1] ** 2, 2, **keywords)
+        qtnvi.Target(lambda x: -(x[:, 1] ** 2), 2, **keywords)
 
 
 def test_a_nan_at_a_declared_value_is_named_and_so_is_no_mass_at_all():

@@ -45,9 +45,15 @@ def test_moments_quantiles_and_boxes(q, grid):
     below = grid[1].sum((1, 2, 3)).cumsum()
     assert q.quantile([0.1, 0.6])[:, 0].tolist() == K[np.searchsorted(below, [0.1, 0.6])].tolist()
     low, high = q.hdi(0.8)[:, 0]
-    assert masses[(x[:, 0] >= low) & (x[:, 0] <= high)].sum() >= 0.8 > np.max(below[int(high - low) :] - below[: -int(high - low)])
+    assert (
+        masses[(x[:, 0] >= low) & (x[:, 0] <= high)].sum()
+        >= 0.8
+        > np.max(below[int(high - low) :] - below[: -int(high - low)])
+    )
     box = q.probability({"k": (25, 27), "s": (-1, -1), "b": (STEP / 2, None)})
-    assert box == pytest.approx(masses[(x[:, 0] >= 25) & (x[:, 0] <= 27) & (x[:, 2] == -1) & (x[:, 3] > STEP / 2)].sum(), abs=2e-3)
+    assert box == pytest.approx(
+        masses[(x[:, 0] >= 25) & (x[:, 0] <= 27) & (x[:, 2] == -1) & (x[:, 3] > STEP / 2)].sum(), abs=2e-3
+    )
 
 
 @pytest.mark.parametrize("kept", [[0], [2, 0], [3, 0], [1, 3], [1, 2, 3]])
@@ -125,7 +131,9 @@ def test_a_plot_has_a_bar_for_each_value(q):
 @pytest.mark.parametrize("is_alone", [True, False])
 def test_an_angle_at_its_seam_has_circular_summaries(is_alone):
     dim, rate = 2 - is_alone, 2 * math.pi / 360
-    target = qtnvi.Target(lambda x: 3 * ((x[:, 0] - 350) * rate).cos() - (x[:, 1:] ** 2).sum(1), dim, periodic={0: (0, 360)})
+    target = qtnvi.Target(
+        lambda x: 3 * ((x[:, 0] - 350) * rate).cos() - (x[:, 1:] ** 2).sum(1), dim, periodic={0: (0, 360)}
+    )
     q, law = qtnvi.fit(target, seed=0, tolerance=1e-3), stats.vonmises(3)
     row, ends = q.summary().iloc[0], (350 + law.ppf([0.05, 0.95]) / rate) % 360
     sd = math.sqrt(-2 * math.log(law.expect(np.cos))) / rate

@@ -33,7 +33,10 @@ def test_sums_probabilities_and_draws_match_enumeration(seed):
     values[:, rng.integers(graph.starts[6], graph.length - 1)] = -np.inf
     heights = np.array(
         [
-            sum(row[graph.table(k)].reshape(shape)[tuple(levels[:, scope].T)] for k, (scope, shape) in enumerate(zip(graph.scopes, graph.shapes, strict=True)))
+            sum(
+                row[graph.table(k)].reshape(shape)[tuple(levels[:, scope].T)]
+                for k, (scope, shape) in enumerate(zip(graph.scopes, graph.shapes, strict=True))
+            )
             for row in values
         ]
     )
@@ -58,7 +61,9 @@ def test_interactions_of_any_order_are_found_even_where_they_cancel(seed):
 
     target = qtnvi.Target(log_prob, 30, backend="numpy", discrete=dict.fromkeys(range(30), (-1, 1)))
     tables, levels = Tabulation(source_of(target), rng), rng.integers(2, size=(500, 30))
-    np.testing.assert_allclose(tables.design.graph.evaluate(tables.sums.first, levels), log_prob(2 * levels - 1), atol=1e-9)
+    np.testing.assert_allclose(
+        tables.design.graph.evaluate(tables.sums.first, levels), log_prob(2 * levels - 1), atol=1e-9
+    )
     assert all(any(set(link) <= set(group) for group in groups) for link in tables.design.graph.links)
 
 

@@ -42,7 +42,7 @@ def cases(quick: bool) -> Cases:
         found[Run("graph", name, dim, 0)] = partial(_solved, solve)
     if quick:
         return found
-    found |= {Run("graph", name, own[0] ** 2, 0): partial(_phi4, *own) for name, own in _PHI4.items()}
+    found |= {Run("graph", name, int(own[0]) ** 2, 0): partial(_phi4, *own) for name, own in _PHI4.items()}
     for source in "factors", "black box":
         found[Run("graph", f"Bayesian network, {source}", 40, 0)] = partial(_network, source == "factors")
     for source, name in _GROWN.items():
@@ -60,12 +60,21 @@ def kinds_tables(rows: Sequence[Row]) -> Tables:
     methods, made = grouped(rows, lambda row: row["method"]), {}
     if "latent" in methods:
         sources = list(dict.fromkeys(row["setting"] for row in methods["latent"]))
-        targets = {name: {row["setting"]: row for row in own} for name, own in grouped(methods["latent"], lambda row: row["target"]).items()}
-        made["Discrete latents"] = _markdown(["", *sources], [[name, *(cell(own.get(s)) for s in sources)] for name, own in targets.items()])
+        targets = {
+            name: {row["setting"]: row for row in own}
+            for name, own in grouped(methods["latent"], lambda row: row["target"]).items()
+        }
+        made["Discrete latents"] = _markdown(
+            ["", *sources], [[name, *(cell(own.get(s)) for s in sources)] for name, own in targets.items()]
+        )
     if "graph" in methods:
-        made["Angles and lattices"] = _plain(methods["graph"], ["target", "dim", "kl", "error", "evaluations", "cpu_seconds"])
+        made["Angles and lattices"] = _plain(
+            methods["graph"], ["target", "dim", "kl", "error", "evaluations", "cpu_seconds"]
+        )
     if "growth" in methods:
-        made["Ten times the latents"] = _plain(methods["growth"], ["setting", "target", "dim", "reported_kl", "evaluations", "cpu_seconds", "megabytes"])
+        made["Ten times the latents"] = _plain(
+            methods["growth"], ["setting", "target", "dim", "reported_kl", "evaluations", "cpu_seconds", "megabytes"]
+        )
     return made
 
 
@@ -91,7 +100,9 @@ def measure_solved(known: graphs.Solved, q: qtnvi.Density) -> Row:
     error = abs((q.report.log_evidence or 0.0) - known.log_evidence)
     if known.moments is not None:
         angles, moments = np.flatnonzero(known.moments), known.moments[known.moments != 0]
-        error = (np.abs(np.angle(np.exp(1j * q.mean()[angles]) / moments)) / np.sqrt(-2 * np.log(np.abs(moments)))).max()
+        error = (
+            np.abs(np.angle(np.exp(1j * q.mean()[angles]) / moments)) / np.sqrt(-2 * np.log(np.abs(moments)))
+        ).max()
     return {"kl": float(kl_terms(gaps).mean()), "error": float(error)}
 
 

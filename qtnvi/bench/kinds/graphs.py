@@ -45,7 +45,7 @@ def von_mises(concentration: float = 4.0) -> Solved:
 
 @functools.cache
 def orbit(eccentricity: float = 0.3, nodes: int = 96) -> Solved:
-    """A star's radial velocity at 30 times. Both angles lie near the seam; with a low eccentricity only their sum is known."""
+    """A star's radial velocity at 30 times. Both angles are near the seam. In a round orbit only their sum counts."""
     rng = np.random.default_rng(0)
     phases = torch.tensor(rng.uniform(*TURN, 30))
 
@@ -55,7 +55,9 @@ def orbit(eccentricity: float = 0.3, nodes: int = 96) -> Solved:
         for _ in range(4):
             eccentric = eccentric - (eccentric - e * eccentric.sin() - mean) / (1 - e * eccentric.cos())
         along, across = eccentric.cos() - e, (1 - e**2).sqrt() * eccentric.sin()
-        return 5 * ((along * periastron.cos() - across * periastron.sin()) / (1 - e * eccentric.cos()) + e * periastron.cos())
+        return 5 * (
+            (along * periastron.cos() - across * periastron.sin()) / (1 - e * eccentric.cos()) + e * periastron.cos()
+        )
 
     seen = velocity(torch.tensor([[eccentricity, 0.05, 6.2]]).double()) + torch.tensor(rng.normal(size=30))
     target = qtnvi.Target(
@@ -70,7 +72,9 @@ def orbit(eccentricity: float = 0.3, nodes: int = 96) -> Solved:
 def rotors(count: int = 20, coupling: float = 1.5, field: float = 0.5) -> Solved:
     """A ring in a field that points at the seam, by transfer matrices."""
     target = qtnvi.Target(
-        lambda x: (coupling * (x - x.roll(1, 1)).cos() + field * x.cos()).sum(1), count, periodic=dict.fromkeys(range(count), TURN)
+        lambda x: (coupling * (x - x.roll(1, 1)).cos() + field * x.cos()).sum(1),
+        count,
+        periodic=dict.fromkeys(range(count), TURN),
     )
     nodes, rng = circle(64), np.random.default_rng(1)
     step = np.exp(coupling * np.cos(nodes[:, None] - nodes) + field * np.cos(nodes)) * (nodes[1] - nodes[0])
@@ -79,13 +83,18 @@ def rotors(count: int = 20, coupling: float = 1.5, field: float = 0.5) -> Solved
     drawn = [rng.choice(len(nodes), 4000, p=masses)]
     for site in range(1, count):
         drawn.append(_choose(step[drawn[-1]] * powers[count - site][:, drawn[0]].T, rng))
-    return Solved(target, math.log(powers[count].trace()), nodes[np.array(drawn).T], np.full(count, masses @ np.exp(1j * nodes)))
+    return Solved(
+        target, math.log(powers[count].trace()), nodes[np.array(drawn).T], np.full(count, masses @ np.exp(1j * nodes))
+    )
 
 
 def edges_of(side: int, is_torus: bool) -> np.ndarray:
     """Return the pairs of neighbours (2, E) of a square lattice in row order: first along the rows, then down."""
     sites, last = np.arange(side**2).reshape(side, side), side - 1 + is_torus
-    across, down = np.array([sites, np.roll(sites, -1, 1)])[:, :, :last], np.array([sites, np.roll(sites, -1, 0)])[:, :last]
+    across, down = (
+        np.array([sites, np.roll(sites, -1, 1)])[:, :, :last],
+        np.array([sites, np.roll(sites, -1, 0)])[:, :last],
+    )
     return np.hstack([across.reshape(2, -1), down.reshape(2, -1)])
 
 
@@ -94,7 +103,9 @@ def spins(side: int = 8, coupling: float = CRITICAL, is_glass: bool = False) -> 
     rng, (first, second) = np.random.default_rng(0), edges_of(side, False)
     couplings = coupling * (rng.choice([-1.0, 1.0], len(first)) if is_glass else np.ones(len(first)))
     target = qtnvi.Target(
-        lambda s: (s[:, first] * s[:, second]) @ torch.tensor(couplings), side**2, discrete=dict.fromkeys(range(side**2), (-1, 1))
+        lambda s: (s[:, first] * s[:, second]) @ torch.tensor(couplings),
+        side**2,
+        discrete=dict.fromkeys(range(side**2), (-1, 1)),
     )
     rows = np.array(list(itertools.product([-1.0, 1.0], repeat=side)))
     across, down = np.split(couplings, 2)
@@ -127,7 +138,9 @@ def phi4(side: int, quartic: float, field: float = 0.0, sweeps: int = 400) -> tu
     return target, x.reshape(len(x), -1)
 
 
-def bayesian_network(nodes: int = 40, width: int = 5, levels: int = 2, is_declared: bool = True) -> tuple[qtnvi.Target, np.ndarray]:
+def bayesian_network(
+    nodes: int = 40, width: int = 5, levels: int = 2, is_declared: bool = True
+) -> tuple[qtnvi.Target, np.ndarray]:
     """Return a network whose parents are cliques of a `width`-tree, with a child observed under each fifth node.
 
     With it come the marginals (nodes, levels), by cotengra's contraction of its tables.
@@ -137,13 +150,16 @@ def bayesian_network(nodes: int = 40, width: int = 5, levels: int = 2, is_declar
         scopes.append((*cliques[rng.integers(len(cliques))], d))
         cliques += [part for part in itertools.combinations(scopes[-1], width) if d in part]
     tables = [rng.dirichlet(np.ones(levels), [levels] * (len(scope) - 1)) for scope in scopes]
-    scopes, tables = scopes + [(d,) for d in range(0, nodes, 5)], tables + [rng.random(levels) for _ in range(0, nodes, 5)]
+    scopes, tables = (
+        scopes + [(d,) for d in range(0, nodes, 5)],
+        tables + [rng.random(levels) for _ in range(0, nodes, 5)],
+    )
     marginals = np.array([array_contract(tables, scopes, (d,), optimize="greedy") for d in range(nodes)])
 
     def factor(table: np.ndarray) -> "functools.partial[torch.Tensor]":
         return functools.partial(_look_up, torch.tensor(table).log())
 
-    discrete = dict.fromkeys(range(nodes), levels)
+    discrete: dict[int | str, int] = dict.fromkeys(range(nodes), levels)
     target = qtnvi.Target.from_factors(list(zip(scopes, map(factor, tables), strict=True)), nodes, discrete=discrete)
     box = qtnvi.Target(target._log_prob, nodes, discrete=discrete)
     return target if is_declared else box, marginals / marginals.sum(1, keepdims=True)

@@ -84,17 +84,23 @@ def exact(name: str, sites: int | None = None, nodes: int = 25, draws: int = 400
     dim = len(model.parameters)
     peak = minimize(lambda u: -model.filter(u[None])[0][0], np.linspace(-0.5, 0.5, dim) * (dim > 2), method="BFGS")
     steps = np.eye(dim) * 1e-3
-    bends = [[model.filter(peak.x + np.array([a + b, a - b, b - a, -a - b]))[0] @ [1, -1, -1, 1] for a in steps] for b in steps]
+    bends = [
+        [model.filter(peak.x + np.array([a + b, a - b, b - a, -a - b]))[0] @ [1, -1, -1, 1] for a in steps]
+        for b in steps
+    ]
     factor = np.linalg.cholesky(np.linalg.inv(-np.array(bends) / 4e-6))
     line, step = np.linspace(-1.5, 1.5, nodes * {1: 8, 2: 4, 3: 1}[dim], retstep=True)
     t = np.stack(np.meshgrid(*[line] * dim), -1).reshape(-1, dim)
-    u, log_cells = peak.x + 5 * np.sinh(t) @ factor.T, np.log(5 * np.cosh(t) * step).sum(1) + np.linalg.slogdet(factor)[1]
+    u, log_cells = (
+        peak.x + 5 * np.sinh(t) @ factor.T,
+        np.log(5 * np.cosh(t) * step).sum(1) + np.linalg.slogdet(factor)[1],
+    )
     pieces = np.array_split(np.arange(len(u)), len(u) // 500 + 1)
     log_masses = np.concatenate([model.filter(u[rows])[0] for rows in pieces]) + log_cells
     masses = softmax(log_masses)
     marginals = sum(np.tensordot(masses[rows], _smoothed(model, u[rows]), 1) for rows in pieces)
     drawn = u[rng.choice(len(u), draws, p=masses)]
-    return Exact(float(logsumexp(log_masses)), np.asarray(marginals), drawn, _draw_sites(model, drawn, rng))
+    return Exact(float(logsumexp(log_masses)), np.asarray(marginals), drawn, draw_sites(model, drawn, rng))
 
 
 def _smoothed(model: Latent, u: np.ndarray) -> np.ndarray:
@@ -105,7 +111,7 @@ def _smoothed(model: Latent, u: np.ndarray) -> np.ndarray:
     return shares
 
 
-def _draw_sites(model: Latent, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def draw_sites(model: Latent, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     (_, shares, moves), z = model.filter(u), np.zeros((len(u), model.sites), int)
     for site in reversed(range(model.sites)):
         is_linked = model.is_chain and site + 1 < model.sites
@@ -164,28 +170,34 @@ def _occupancy(sites: int, rng: np.random.Generator) -> Latent:
         present = h[:, :1].log() + _binomial(seen, torch.tensor(1.0 * VISITS).double(), h[:, 1:])
         return torch.where(z == 1, present, (-h[:, :1]).log1p() + torch.where(seen > 0, -math.inf, 0.0)).sum(1)
 
-    return Latent("occupancy", y, sites, 2, {"present": "share", "seen": "share"}, lambda h: 0 * h[:, 0], tables, log_prob)
+    return Latent(
+        "occupancy", y, sites, 2, {"present": "share", "seen": "share"}, lambda h: 0 * h[:, 0], tables, log_prob
+    )
 
 
 def _n_mixture(sites: int, rng: np.random.Generator) -> Latent:
-    """Repeated counts of a Poisson number at each site. Its mean is Gamma(4, 1/2), and the chance of a sighting uniform."""
+    """Repeated counts of a Poisson number at each site. Its mean is Gamma(4, 1/2); a sighting's chance is uniform."""
     y, sizes = rng.binomial(rng.poisson(8, (sites, 1)), 0.45, (sites, VISITS)), np.arange(64)
     ways = stats.binom.logpmf(y[..., None], sizes, 0.5).sum(1) + VISITS * sizes * math.log(2)
 
     def tables(h: np.ndarray) -> np.ndarray:
         mean, seen, total = h[:, :1, None], h[:, 1:, None], y.sum(1)[:, None]
-        return stats.poisson.logpmf(sizes, mean) + ways + total * np.log(seen) + (VISITS * sizes - total) * np.log1p(-seen)
+        return (
+            stats.poisson.logpmf(sizes, mean) + ways + total * np.log(seen) + (VISITS * sizes - total) * np.log1p(-seen)
+        )
 
     def log_prob(h: torch.Tensor, z: torch.Tensor) -> torch.Tensor:
         counts = _binomial(torch.tensor(1.0 * y), z[..., None], h[:, 1:, None]).sum((1, 2))
         return _poisson(z, h[:, :1]).sum(1) + counts + 3 * h[:, 0].log() - h[:, 0] / 2 - math.log(96)
 
     parameters = {"mean": "positive", "seen": "share"}
-    return Latent("n_mixture", y, sites, 64, parameters, lambda h: stats.gamma.logpdf(h[:, 0], 4, scale=2), tables, log_prob)
+    return Latent(
+        "n_mixture", y, sites, 64, parameters, lambda h: stats.gamma.logpdf(h[:, 0], 4, scale=2), tables, log_prob
+    )
 
 
 def _two_normals(name: str, sites: int, rng: np.random.Generator) -> Latent:
-    """Data of sd 1 about one of two means, whose priors are N(-1.5, 0.5) and N(1.5, 0.5), alone or in a Markov chain."""
+    """Data of sd 1 about one of two means, with the priors N(-1.5, 0.5) and N(1.5, 0.5), alone or in a chain."""
     is_chain, centres = name == "markov", np.array([-1.5, 1.5])
     y = rng.normal(centres[np.cumsum(rng.random(sites) < 0.1) % 2 if is_chain else (rng.random(sites) < 0.6) * 1])
 
@@ -203,7 +215,9 @@ def _two_normals(name: str, sites: int, rng: np.random.Generator) -> Latent:
     def prior(h: np.ndarray) -> np.ndarray:
         return stats.norm.logpdf(h[:, :2], centres, 0.5).sum(1)
 
-    return Latent(name, y, sites, 2, {"low": "real", "high": "real", "chance": "share"}, prior, tables, log_prob, is_chain)
+    return Latent(
+        name, y, sites, 2, {"low": "real", "high": "real", "chance": "share"}, prior, tables, log_prob, is_chain
+    )
 
 
 def _poisson(count: torch.Tensor, mean: torch.Tensor) -> torch.Tensor:

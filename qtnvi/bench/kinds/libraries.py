@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import logit
 
 import qtnvi
-from qtnvi.bench.kinds.latent import VISITS, Latent
+from qtnvi.bench.kinds.latent import VISITS, Latent, draw_sites
 from qtnvi.errors import import_extra
 
 
@@ -100,16 +102,22 @@ def of_factors(model: Latent) -> qtnvi.Target:
     """Return the hidden Markov chain as declared factors."""
     centres, count = (-1.5, 1.5), model.sites
 
-    def emission(low: Any, high: Any, z: Any, site: Any) -> Any:
-        return -((torch.tensor(model.data)[site.long()] - torch.where(z == 1, high, low)) ** 2 + math.log(2 * math.pi)) / 2
+    def emission(site: Any, low: Any, high: Any, z: Any) -> Any:
+        return (
+            -((torch.tensor(model.data)[site.long()] - torch.where(z == 1, high, low)) ** 2 + math.log(2 * math.pi)) / 2
+        )
 
     def move(chance: Any, before: Any, z: Any) -> Any:
         return torch.where(before == z, chance, 1 - chance).log()
 
-    factors: list[Any] = [((d,), lambda m, c=c: -2 * (m - c) ** 2 - math.log(math.pi) / 2) for d, c in enumerate(centres)]
-    factors += [((0, 1, 3 + site), lambda *own, site=site: emission(*own, torch.tensor(site))) for site in range(count)]
+    factors: list[Any] = [
+        ((d,), lambda m, c=c: -2 * (m - c) ** 2 - math.log(math.pi) / 2) for d, c in enumerate(centres)
+    ]
+    factors += [((0, 1, 3 + site), partial(emission, torch.tensor(site))) for site in range(count)]
     factors += [((2, 2 + site, 3 + site), move) for site in range(1, count)]
-    return qtnvi.Target.from_factors(factors, count + 3, bounds={2: (0, 1)}, discrete=dict.fromkeys(range(3, count + 3), 2))
+    return qtnvi.Target.from_factors(
+        factors, count + 3, bounds={2: (0, 1)}, discrete=dict.fromkeys(range(3, count + 3), 2)
+    )
 
 
 SOURCES: dict[str, Callable[[Latent], qtnvi.Target]] = {
@@ -134,7 +142,14 @@ def enumeration(model: Latent, draws: int) -> np.ndarray:
     funsor = import_extra("numpyro.contrib.funsor", "peers")
     with jax.enable_x64(True):
         run = funsor.config_enumerate(numpyro_model(model))
-        chain = infer.MCMC(infer.NUTS(run, init_strategy=infer.init_to_median), num_warmup=1000, num_samples=draws, progress_bar=False)
+        chain = infer.MCMC(
+            infer.NUTS(run, init_strategy=infer.init_to_median), num_warmup=1000, num_samples=draws, progress_bar=False
+        )
         chain.run(jax.random.key(0))
+        if model.is_chain:  # NumPyro cannot draw the sites of a scan, so its user would do so by hand
+            found = chain.get_samples()
+            return draw_sites(
+                model, np.column_stack([found["means"], logit(found["chance"])]), np.random.default_rng(0)
+            )
         z = infer.Predictive(run, chain.get_samples(), infer_discrete=True)(jax.random.key(1))["z"]
     return np.asarray(z).reshape(draws, -1)

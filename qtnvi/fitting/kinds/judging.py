@@ -46,7 +46,7 @@ def judge(job: Job, draft: Draft) -> Report:
     except OUT_OF_BUDGET:
         assessment = assessment.with_finding(Unaffordable())
     found, problems, tolerance = assessment.estimate, verdict(assessment), job.options.tolerance
-    job.note(replace(stage("check", "of all the variables together", found), fisher=None))
+    job.note(replace(stage("check", "", found), fisher=None))
     inherited = [f"in its continuous variables, {problem}" for inner in draft.inner for problem in inner.problems]
     words = tuple(dict.fromkeys([*inherited, *map(str, problems)]))
     stop = (
@@ -65,15 +65,15 @@ def judge(job: Job, draft: Draft) -> Report:
         reliable=not words,
         stop_reason=stop,
         fisher=draft.inner[0].fisher if draft.inner else math.nan,
-        elbo=found and found.elbo,
+        elbo=None if found is None else found.elbo,
         log_evidence=evidence[0],
-        pareto_k=found and found.pareto_k,
+        pareto_k=None if found is None else found.pareto_k,
         kl=draft.least_kl if found is None else found.error,
         problems=words,
         topology=draft.topology,
         evaluations=job.oracle.evaluations,
         stages=tuple(job.stages),
-        effective_share=found and found.effective_share,
+        effective_share=None if found is None else found.effective_share,
         log_evidence_error=evidence[1],
         undetermined_means=means,
         undetermined_sds=sds,

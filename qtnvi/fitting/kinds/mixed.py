@@ -9,7 +9,7 @@ import copy
 import itertools
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from qtnvi.approximation import Approximation, Stop, stage
 from qtnvi.approximation.findings import Finding
 from qtnvi.basis.fourier import Fourier
 from qtnvi.basis.indicators import Indicators
+from qtnvi.coordinates import Bounds
 from qtnvi.density.hybrid import Behind, Hybrid, Part
 from qtnvi.density.report import Report, list_names
 from qtnvi.density.sample import Sample
@@ -31,6 +32,7 @@ from qtnvi.fitting.kinds.job import Draft, Job
 from qtnvi.fitting.kinds.tabulated import describe
 from qtnvi.fitting.kinds.unrolling import Unrolled
 from qtnvi.fitting.policy import Rule
+from qtnvi.kinds import Discrete
 from qtnvi.resources import chunks
 from qtnvi.routes.base import Options
 from qtnvi.routes.general.route import General
@@ -73,7 +75,7 @@ class Piece(NamedTuple):
 class _Share(Budget):
     """Some of the user's budget, counted in sums."""
 
-    whole: Budget = Budget()
+    whole: Budget = field(default_factory=Budget)
 
     def stop(self, spent: Exception) -> Stop:
         return self.whole.stop(spent)
@@ -236,11 +238,18 @@ def _fit_gate(job: Job, unrolled: Unrolled, found: Approximation) -> Fitted:
             more = int(min(count - len(t), job.oracle.affordable() / (2 * sums.cost)))
             if best.kl < goal or (len(t) and (count * sums.graph.length > SETTINGS.gate_numbers or more < len(t))):
                 break
-            new = _draws(found, max(more, 8), job.rng)
+            new = _with_far_ones(_draws(found, max(more // 4, 2) * 4, job.rng), controls.bounds)
             t, values = np.vstack([new, t]), np.vstack([sums.tables(new + unrolled.centres), values])
-            best = fit_gate(sums.graph, controls, inputs, t, values, goal)
+            best = fit_gate(sums.graph, controls, inputs, t, values, np.arange(len(t)) % 4 > 0)
     job.note(replace(stage("tables", f"polynomials of degree {best.degree}, at {len(t):,} draws"), kl=best.kl))
     return best
+
+
+def _with_far_ones(h: np.ndarray, bounds: Bounds) -> np.ndarray:
+    """Move every fourth draw further out, so that the polynomials hold in the tails too."""
+    u = bounds.forward(h)[0]
+    h[::4] = bounds.inverse(u[::4] + (u[::4] - np.median(u, axis=0)) * SETTINGS.widened / math.sqrt(h.shape[1]))[0]
+    return h
 
 
 def _completed(job: Job, unrolled: Unrolled, sample: Sample) -> Sample | None:
@@ -261,7 +270,7 @@ def _join(job: Job, pieces: list[Piece], parted: list[int]) -> Draft:
     logs, parts = np.array([piece.part.log_weight for piece in pieces]), []
     log_weights = log_softmax(logs)
     for piece, log_weight in zip(pieces, log_weights, strict=True):
-        sizes, fixed = [len(variables.kinds[d]) for d in declared], piece.tables.source.fixed
+        sizes, fixed = [len(kind) for kind in variables.kinds if isinstance(kind, Discrete)], piece.tables.source.fixed
         levels = {declared.index(d): int(np.searchsorted(job.declared[d], value)) for d, value in fixed.items()}
         parts.append(replace(piece.part, log_weight=float(log_weight), gate=piece.part.gate.widened(sizes, levels)))
     whole, weights = (

@@ -7,6 +7,7 @@ factors are multiplied into a chain. An angle's Fourier basis grows until little
 import contextlib
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -84,8 +85,8 @@ def _discrete(job: Job) -> Draft:
             return Draft(exact, variables, topology, findings=tables.findings, log_evidence=evidence)
         if graph.sizes.max() > MOST_LEVELS:
             raise UnsupportedError(
-                f"these variables' tables are too wide to sum, and one has over {MOST_LEVELS} values, which is too many "
-                "for a wire of a network; declare fewer values, or treat it as continuous"
+                f"these variables' tables are too wide to sum, and one has over {MOST_LEVELS} values, which is too "
+                "many for a wire of a network; declare fewer values, or treat it as continuous"
             )
         bases = [indicators(size) for size in graph.sizes.tolist()]
         found = _multiplied(job, graph, values, [networks.level_grid(basis.size) for basis in bases], bases)
@@ -137,12 +138,16 @@ def _with_angles(job: Job, angles: list[int]) -> Draft | None:
     return None
 
 
-def _multiplied(job: Job, graph: FactorGraph, values: np.ndarray, grids: list[Grid], bases: list[Basis]) -> Projection:
+def _multiplied(
+    job: Job, graph: FactorGraph, values: np.ndarray, grids: list[Grid], bases: Sequence[Basis]
+) -> Projection:
     """Raise the largest bond until little is lost, or that would take too long."""
     job.bar.begin("multiply")
     order = multiply.chain_order(networks.graph_of(graph))
     tables, found = networks.listed_tables(graph, values, order), None
-    growth = multiply.Growth.of(order, graph.links, USUAL_GOAL * job.options.tolerance, job.options.bond)
+    growth: multiply.Growth | None = multiply.Growth.of(
+        order, graph.links, USUAL_GOAL * job.options.tolerance, job.options.bond
+    )
     with contextlib.suppress(*OUT_OF_BUDGET):
         while growth is not None:
             job.oracle.require(0)

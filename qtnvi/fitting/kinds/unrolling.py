@@ -59,7 +59,7 @@ class Unrolled:
 
     @property
     def overlap(self) -> float:
-        return overlap_for(np.count_nonzero(self.periods))
+        return overlap_for(int(np.count_nonzero(self.periods)))
 
     @property
     def controls(self) -> Controls:

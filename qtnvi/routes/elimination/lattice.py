@@ -1,4 +1,4 @@
-"""The route for a sparse graph that is too wide for elimination, such as a lattice: its factors' roots are multiplied in."""
+"""The route for a sparse graph too wide for elimination, such as a lattice: its factors' roots are multiplied in."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -80,7 +80,11 @@ class Lattice(Route):
             plan = replace(tables.plan, bases=bases, frames=Frames.around(tables.plan.outline))
             following = replace(state, plan=plan, round=state.round + 1)
         d, progress = int(found.unresolved.argmax()), Progress(self.stage, state.round, least)
-        limit = BasisLimit(self.view.variables.names[d], bases[d].size) if 2 * outside > least else BondLimit(max(found.bonds))
+        limit = (
+            BasisLimit(self.view.variables.names[d], bases[d].size)
+            if 2 * outside > least
+            else BondLimit(max(found.bonds))
+        )
         stages = (replace(stage(self.stage, str(found)), kl=least),)
         return Step(following, result, stages, progress, draft=following is not None, limit=limit)
 

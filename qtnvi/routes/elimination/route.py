@@ -68,7 +68,10 @@ class Elimination(Route):
         return EliminationState(plan, allowed)
 
     def step(self, state: EliminationState, rng: np.random.Generator) -> Step:
-        tables, allowed = zoom_tables(self.view, self.survey, self._order, partial(eliminate, self._tree), state.plan, rng), state.allowed
+        tables, allowed = (
+            zoom_tables(self.view, self.survey, self._order, partial(eliminate, self._tree), state.plan, rng),
+            state.allowed,
+        )
         projection = self._project(tables, allowed)
         progress = Progress("project", state.round, KL_PER_LOST_WEIGHT * projection.lost)
         coarse = projection.unresolved.sum() > max(0.7 * allowed, 0.1 * projection.capped)

@@ -80,7 +80,13 @@ class Tables(Generic[Model]):
     """log p as a sum of tables, and inference on them. `plan` takes in what is learnt on the way."""
 
     def __init__(
-        self, view: View, survey: Survey, order: list[int], infer: Infer[Model], plan: Discretization, rng: np.random.Generator
+        self,
+        view: View,
+        survey: Survey,
+        order: list[int],
+        infer: Infer[Model],
+        plan: Discretization,
+        rng: np.random.Generator,
     ) -> None:
         self._view, self._graph, self._infer, self.plan = view, survey.graph, infer, plan
         self._scale = survey.extent.conditional_sd
