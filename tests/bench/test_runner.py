@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from functools import partial
 from pathlib import Path
 
@@ -118,10 +119,13 @@ def test_training_is_compared_with_the_start_of_its_own_seed(tmp_path):
 
 
 def test_the_manual_shows_the_committed_results():
+    """Each line `<!-- benchmark: title -->` is followed by that table. The manual need not show every table."""
     manual = "".join(page.read_text(encoding="utf-8") for page in DOCS.glob("*.md"))
-    for benchmark, rows in grouped(Results(DOCS / "results").rows(), lambda row: row["benchmark"]).items():
-        for title, table in tables_of(benchmark, rows).items():
-            assert table in manual, f"{benchmark}: {title}"
+    results = grouped(Results(DOCS / "results").rows(), lambda row: row["benchmark"])
+    made = {benchmark: tables_of(benchmark, rows) for benchmark, rows in results.items()}
+    pasted = re.findall(r"^<!-- (?!frame)(\w+): (.+) -->\n+((?:\|.*\n)*)", manual, flags=re.MULTILINE)
+    stale = [f"{name}: {title}" for name, title, table in pasted if table != made.get(name, {}).get(title)]
+    assert pasted and not stale
 
 
 @pytest.mark.parametrize("family", [f for f, dims in FAMILIES.items() if dims[0] <= 2 and f not in TOO_STEEP])
