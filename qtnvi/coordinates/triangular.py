@@ -103,7 +103,7 @@ class Triangular(Map):
     def _forward(self, y: Array) -> Mapped[Array]:
         xp = namespace(y)
         t = xp.vstack([for_each_row(y, 1.0), saturate(y, like(y, self.reach)).T])
-        shift, log_scale = (_monomials(t, terms).T @ like(y, table) for terms, table in self._polynomials)
+        shift, log_scale = (_polynomial(t, terms, table) for terms, table in self._polynomials)
         shift = shift.clip(*like(y, self._shift_limits))
         log_scale = xp.minimum(log_scale.clip(min=-_LARGEST_LOG_SCALE), like(y, self._ceilings))
         return (y - shift) * xp.exp(-log_scale), -log_scale.sum(-1)
@@ -127,5 +127,13 @@ def _monomials(t: Array, terms: np.ndarray) -> Array:
     first, *others = terms.T
     values = take_rows(t, first)
     for factor in others:
-        values = values * take_rows(t, factor)
+        if factor.any():
+            values = values * take_rows(t, factor)
     return values
+
+
+def _polynomial(t: Array, terms: np.ndarray, table: np.ndarray) -> Array:
+    """Monomials above the second degree are of the first few variables, so the many after them take two factors."""
+    end = np.flatnonzero(terms[:, 2:].any(1)).max(initial=0) + 1
+    first = _monomials(t, terms[:end]).T @ like(t, table[:end])
+    return first + _monomials(t, terms[end:]).T @ like(t, table[end:]) if end < len(terms) else first

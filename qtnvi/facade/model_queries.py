@@ -85,9 +85,10 @@ class Parameters:
         heights = sign * self._along({d: line.mean() + line.std() * np.sinh(steps / 10)})[:, column]
         breaks = np.flatnonzero(~(heights[1:] >= heights[:-1]))  # far beyond the draws it may turn, or overflow
         low[:], high[:] = steps[breaks[breaks < 120].max(initial=-1) + 1], steps[breaks[breaks >= 120].min(initial=240)]
-        beyond = np.select([rise(low) >= 0, rise(high) <= 0], [-np.inf, np.inf], 0.0)
+        with np.errstate(invalid="ignore"):  # an open end, less a parameter that has overflowed
+            beyond = np.select([~(rise(low) < 0), ~(rise(high) > 0)], [-np.inf, np.inf], 0.0)
         for _ in range(_HALVINGS if (beyond == 0).any() else 0):
-            is_past = rise((low + high) / 2) > 0
+            is_past = rise(np.where(beyond == 0, (low + high) / 2, 0.0)) > 0
             low, high = np.where(is_past, low, (low + high) / 2), np.where(is_past, (low + high) / 2, high)
         return beyond + line.mean() + line.std() * np.sinh(high / 10)
 

@@ -37,7 +37,10 @@ def improve_map(
     most = affordable_parents(dim, weights.sum())[: number + 1]
 
     def grown(found: Transport) -> tuple[Transport, float]:
-        for degree in range(found.degree, max(found.degree, len(most)) + 1):
+        degrees = range(found.degree, max(found.degree, len(most)) + 1)
+        for degree in degrees:
+            if dim > SETTINGS.small and 1 < degree < degrees[-1]:  # the higher terms are few, and one fit does for all
+                continue
             found, loss = fit_map(found.with_parents(most[:degree]), pool, weights, has_log_prob, aim / 8)
             if loss < (enough if degree == 1 else aim):  # a linear map keeps the queries exact
                 break

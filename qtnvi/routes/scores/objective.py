@@ -45,11 +45,13 @@ def fit_map(
     """Return the best map of the shape of `start` for weighted points, and its loss. A loss of `enough` will do."""
     objective = Objective.of(start, pool, weights, has_log_prob)
     losses: list[float] = []
+    # The pool's noise lets each coefficient lower the loss by about its share of the pool's numbers, to no purpose.
+    gain = max(SETTINGS.relative_gain, objective.size / pool.scores.size / 2)
 
     def stop_when_level(intermediate_result: scipy.optimize.OptimizeResult) -> None:
         losses.append(intermediate_result.fun)
         earlier = losses[-1 - SETTINGS.recent] if len(losses) > SETTINGS.recent else np.inf
-        if losses[-1] < enough or losses[-1] > (1 - SETTINGS.relative_gain) * earlier:
+        if losses[-1] < enough or losses[-1] > (1 - gain) * earlier:
             raise StopIteration
 
     options = {"maxiter": SETTINGS.most_steps, "ftol": 0.0, "gtol": 0.0, "maxcor": 20}

@@ -11,6 +11,7 @@ import numpy as np
 from qtnvi.approximation import Approximation, stage
 from qtnvi.approximation.estimate import Estimate, estimate_from_answers
 from qtnvi.coordinates import Whitening
+from qtnvi.explore.survey import FEW_VARIABLES
 from qtnvi.numerics.pool import Pool
 from qtnvi.records import Record
 from qtnvi.routes.base import USUAL_GOAL, Progress, Route, Step
@@ -84,7 +85,7 @@ class Scores(Route):
         pool, weights = pool.subset(weights > 0), weights[weights > 0]
         transport = improve_map(state.model.transport, pool, weights, has_log_prob, goal * options.tolerance, number)
         start = idle(transport, pool.points, number)
-        if options.steps == 0:
+        if options.steps == 0 or self.view.dim > FEW_VARIABLES:  # a few hundred points teach a long chain nothing
             return pool, [start], ()
         model, losses = train_network(start, pool, weights, has_log_prob, rng)
         return pool, [start, model], losses
