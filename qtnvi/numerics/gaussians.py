@@ -34,9 +34,12 @@ def match_points(pool: Pool, start: Whitening, trust: float) -> Whitening:
 
 
 def bam(target: LogDensity, start: Whitening, rng: np.random.Generator) -> tuple[Whitening, float] | None:
-    """Run BaM on small antithetic batches until it comes to rest. Return the Gaussian and its Fisher divergence."""
-    current, dim = start, target.dim
-    for _ in range(10):
+    """Run BaM on small antithetic batches until it comes to rest. Return the Gaussian and its Fisher divergence.
+
+    On a skewed target its full steps swing between a narrow and a wide Gaussian. So the later ones match two batches.
+    """
+    current, dim, last = start, target.dim, Pool.empty(target.dim)
+    for step in range(10):
         frames = np.linalg.qr(rng.standard_normal((1 + 8 // dim, dim, dim)))[0]
         z = np.sqrt(dim) * np.concatenate([frames, -frames]).reshape(-1, dim)  # exact in its first three moments
         x = current.mean + z @ current.factor.T
@@ -45,9 +48,10 @@ def bam(target: LogDensity, start: Whitening, rng: np.random.Generator) -> tuple
             current = Whitening(current.mean, current.factor / 3)
             continue
         try:
-            before, current = current, match_points(batch, current, trust=1e4)
+            before, current = current, match_points(last.join(batch), current, trust=1e4)
         except np.linalg.LinAlgError:
             return None
+        last = batch if step >= 4 else last
         stretches = np.linalg.svd(before.to_wires(before.mean + current.factor.T), compute_uv=False)
         if np.abs(np.log(stretches)).max() < 0.5 and (current.to_wires(before.mean) ** 2).mean() < 0.3:
             return current, float(((batch.scores @ current.factor + current.to_wires(x)) ** 2).sum(1).mean())

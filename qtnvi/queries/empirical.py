@@ -9,6 +9,7 @@ References:
     Analytical Chemistry 36.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -36,17 +37,24 @@ def moment_errors(draws: np.ndarray) -> np.ndarray:
     return np.array([batch_error(centred.mean(1)), batch_error(variances) / np.where(sd > 0, 2 * sd, 1.0)])
 
 
-def shortest_intervals(draws: np.ndarray, mass: float) -> np.ndarray:
-    """Return each column's shortest interval: (2, k)."""
+@functools.cache
+def _smoother() -> np.ndarray:
+    """Return the matrix of a Savitzky-Golay filter along the starts."""
     from scipy.signal import savgol_filter  # slow to load
 
+    return savgol_filter(np.eye(SETTINGS.starts), SETTINGS.window, SETTINGS.degree, axis=0, mode="nearest")
+
+
+def shortest_intervals(draws: np.ndarray, mass: float) -> np.ndarray:
+    """Return each column's shortest interval: (2, k)."""
     ordered, columns = np.sort(draws, axis=0), np.arange(draws.shape[1])
     logits, step = np.linspace(-SETTINGS.reach, SETTINGS.reach, SETTINGS.starts, retstep=True)
 
     def ends(at: np.ndarray) -> np.ndarray:
         starts = (1 - mass) * expit(at)
         places = (np.array([starts, starts + mass]) * len(draws) - 0.5).clip(0, len(draws) - 1)
-        lower, upper = ordered[np.floor(places).astype(int), columns], ordered[np.ceil(places).astype(int), columns]
+        rows = np.floor(places).astype(int), np.ceil(places).astype(int)
+        lower, upper = (ordered[each, columns] if at.ndim == 1 else ordered[each[..., 0]] for each in rows)
         return lower + (upper - lower) * (places % 1)
 
     def log_width(at: np.ndarray) -> np.ndarray:
@@ -55,7 +63,7 @@ def shortest_intervals(draws: np.ndarray, mass: float) -> np.ndarray:
 
     widths = log_width(logits[:, None])
     allowed = widths.min(0) + SETTINGS.slack / np.sqrt(len(draws))
-    smooth = savgol_filter(widths, SETTINGS.window, SETTINGS.degree, axis=0, mode="nearest")
+    smooth = _smoother() @ widths
     best = np.where(widths <= allowed, smooth, np.inf).argmin(0)
     before, at, after = (smooth[(best + shift).clip(0, len(logits) - 1), columns] for shift in (-1, 0, 1))
     bend = before - 2 * at + after

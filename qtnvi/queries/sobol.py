@@ -21,6 +21,7 @@ from qtnvi.resources import chunks, require_memory
 class Settings(NamedTuple):
     most_draws: int = 2**16  # in each scrambling; for a few variables a mean is then within about 1e-4 sd
     fewest_draws: int = 2**12  # a mean is then within about 0.011 sd, even with no gain from their evenness
+    crowded: int = 16  # times the numbers allowed, past which it has as few as one group's points, and twice that error
     points_a_wire: int = 2**10  # of a group; with fewer, some of its wires' Sobol points nearly repeat each other
     bits: int = 30  # of a Sobol point, which is moved to the middle of its cell so that it is never 0
 
@@ -30,7 +31,8 @@ SETTINGS = Settings()
 
 def draws_within(numbers: int, dim: int) -> int:
     """Return how many draws a scrambling has, if it may hold about so many numbers. It is a power of two."""
-    most = int(np.clip(numbers // dim, SETTINGS.fewest_draws, SETTINGS.most_draws))
+    fewest = np.clip(SETTINGS.crowded * numbers // dim, SETTINGS.points_a_wire, SETTINGS.fewest_draws)
+    most = int(np.clip(numbers // dim, fewest, SETTINGS.most_draws))
     return 1 << (most.bit_length() - 1)
 
 
@@ -51,7 +53,11 @@ def sobol_points(count: int, dim: int, rng: np.random.Generator) -> np.ndarray:
     from scipy.stats import qmc  # slow to load
 
     points = np.empty((count, dim))
-    for group in chunks(dim, SETTINGS.points_a_wire, count):
+    groups = list(chunks(dim, SETTINGS.points_a_wire, count))
+    if len(groups) == dim > 1:  # groups of one wire make a Latin hypercube, which needs no engine for each
+        strata = rng.permuted(np.tile(np.arange(count), (dim - 1, 1)), axis=1)
+        points[:, 1:], groups = ((strata + rng.uniform(1e-9, 1 - 1e-9, strata.shape)) / count).T, groups[:1]
+    for group in groups:
         cells = qmc.Sobol(group.stop - group.start, bits=SETTINGS.bits, seed=rng).random(count)
         points[:, group] = (rng.permutation(cells) if group.start else cells) + 0.5 ** (SETTINGS.bits + 1)
     return points

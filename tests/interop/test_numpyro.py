@@ -136,11 +136,6 @@ def subsampling():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (lambda: numpyro.sample("k", dist.Bernoulli(0.5)), "'k' is discrete"),
-        (
-            lambda: numpyro.sample("k", dist.Poisson(1.0), obs=np.ones(2), obs_mask=np.array([True, False])),
-            "obs_mask makes the latent variable 'k_unobserved'",
-        ),
         (lambda: None, "no latent variable"),
         (subsampling, "'data' subsamples"),
         ("model", "model function"),

@@ -16,7 +16,10 @@ import qtnvi
 LEVELS = np.array([0.05, 0.3, 0.5, 0.95])
 STAN = """
 parameters { simplex[3] p; ordered[3] c; corr_matrix[2] R; real<lower=0> sigma; real mu; }
-model { p ~ dirichlet([4, 6, 10]); c ~ normal(0, 1); R ~ lkj_corr(3); sigma ~ lognormal(0, 0.5); mu ~ normal(log(sigma), 1); }
+model {
+  p ~ dirichlet([4, 6, 10]); c ~ normal(0, 1); R ~ lkj_corr(3);
+  sigma ~ lognormal(0, 0.5); mu ~ normal(log(sigma), 1);
+}
 generated quantities { real total = mu + log(sigma); real precision = 1 / sigma^2; }
 """
 

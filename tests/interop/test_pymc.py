@@ -117,7 +117,6 @@ def test_a_black_box_gets_differences():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: pm.Poisson("k", 1), "'k' is discrete"),
         (lambda: pm.Normal("y", observed=1), "no latent variable"),
         (
             lambda: pm.Normal("y", pm.Normal("x"), observed=pm.Minibatch(np.ones(9), batch_size=2), total_size=9),

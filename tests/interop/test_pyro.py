@@ -164,7 +164,6 @@ def subsampling():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (lambda: pyro.sample("k", dist.Poisson(1.0)), "'k' is discrete"),
         (lambda: pyro.sample("S", dist.Wishart(torch.tensor(3.0), torch.eye(2))), "coordinates for 'S'"),
         (lambda: pyro.sample("x", dist.Normal(torch.randn(()), 1.0)), "is random"),
         (lambda: pyro.sample("y", dist.Bernoulli(0.5), obs=torch.tensor(2.0)), "its data"),

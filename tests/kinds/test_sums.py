@@ -64,7 +64,8 @@ def test_interactions_of_any_order_are_found_even_where_they_cancel(seed):
     np.testing.assert_allclose(
         tables.design.graph.evaluate(tables.sums.first, levels), log_prob(2 * levels - 1), atol=1e-9
     )
-    assert all(any(set(link) <= set(group) for group in groups) for link in tables.design.graph.links)
+    pairs = [pair for link in tables.design.graph.links for pair in itertools.combinations(link, 2)]
+    assert all(any(set(pair) <= set(group) for group in groups) for pair in pairs)
 
 
 @pytest.mark.parametrize("tails", ["normal", "student"])

@@ -166,9 +166,10 @@ class Elimination(Route):
 
     def _measure(self, found: Approximation, rng: np.random.Generator) -> Approximation:
         """The projection knows its own loss. So a few draws will do if they show no more error than that."""
-        if self.view.dim > SETTINGS.glance[0] and self.view.has_log_prob:
+        is_whole = self.view.dim <= 2  # one table holds the target, so no edge can have been missed
+        if (is_whole or self.view.dim > SETTINGS.glance[0]) and self.view.has_log_prob:
             rough = found.measure(self.view, rng, SETTINGS.glance[1])
-            if rough.error == found.least_kl:
+            if rough.error <= max(found.least_kl, is_whole * self.options.tolerance / SETTINGS.small_problem):
                 return rough
         return found.measure(self.view, rng)
 
