@@ -40,6 +40,7 @@ print(*qtnvi.load(sys.argv[1]).sample(3, seed=0).ravel())
 """
 
 
+@pytest.mark.slow
 def test_a_fit_loads_and_draws_where_no_cache_can_be_written(tmp_path):
     q = dense.random_density(qtnvi.Chain(2), [2] * 2, float)
     q.save(tmp_path / "q.npz")

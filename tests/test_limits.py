@@ -39,6 +39,7 @@ print(json.dumps([found, x.mean(0).tolist(), x[::99_999].tolist(), log_q[::99_99
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a cap on the address space")
+@pytest.mark.slow
 def test_under_a_cap_oversized_jobs_are_refused_and_a_million_points_are_not(tmp_path):
     """Taken whole, the million's basis functions alone would need over 0.2 GB."""
     (q := dense.random_density(qtnvi.Chain(1), [26], float)).save(tmp_path / "fit.npz")

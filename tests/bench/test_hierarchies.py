@@ -60,6 +60,7 @@ def test_one_effect_agrees_with_a_fine_grid(make):
     assert scipy.stats.kstest(draws, lambda b: np.interp(b, effects, softmax(log_p).cumsum())).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_two_days_of_volatility_agree_with_a_fine_grid():
     target, oracle = volatility(np.array([2.0, -0.4]))
     h, paths = np.array([[0.2, 1.2, -1.0]]), np.indices((241, 241)).reshape(2, -1).T * 0.05 - 6

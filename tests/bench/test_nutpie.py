@@ -37,6 +37,7 @@ def test_the_gradients_are_those_that_nutpie_reports(ridge):
     assert 0 <= chain.warm_up_gradients - trace.warmup_sample_stats["n_steps"].sum() < 50
 
 
+@pytest.mark.slow
 def test_a_capped_chain_is_extrapolated_and_a_low_rank_metric_is_cheaper_on_a_ridge(ridge):
     capped = nutpie_row("nutpie", ridge, 0, Settings(most_gradients=4000))[1]
     draws, whole = nutpie_row("nutpie-low-rank", ridge, 0)

@@ -63,6 +63,7 @@ def test_the_tails_check_weighs_a_faint_wide_slab():
     assert assessed(log_prob, 1, check_tails).error == pytest.approx(integrate.quad(term, -90, 90)[0], rel=0.3)
 
 
+@pytest.mark.slow
 def test_chains_leak_into_a_shoulder_beyond_the_draws():
     def log_prob(x):
         return torch.logaddexp(normal(x, 0.1), np.log(0.1) + normal(x, 3.0))

@@ -54,7 +54,7 @@ def test_a_fit_shows_both_and_saves_them(tmp_path):
     assert q.report.mean_shift == pytest.approx(0.0, abs=1e-3)
     for text in repr(q.report), q.report._repr_html_():
         assert "effective share" in text
-        assert "mean shift" in text
+        assert "error of the means" in text
     q.save(tmp_path / "fit.npz")
     assert qtnvi.load(tmp_path / "fit.npz").report == q.report
 

@@ -129,6 +129,7 @@ def test_help_and_import_load_nothing_heavy():
     assert "summary" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
 
 
+@pytest.mark.slow
 def test_a_script_with_no_main_guard_runs_once(tmp_path):
     script = MODEL + "q = qtnvi.fit(target, ansatz=qtnvi.Staircase(), seed=0)\nprint(q.marginal([1]).mean().round(2))"
     (tmp_path / "script.py").write_text(script)

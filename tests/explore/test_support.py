@@ -108,6 +108,7 @@ def assert_right(q, mean, sd, log_evidence):
     assert q.report.log_evidence == pytest.approx(log_evidence, abs=0.005)
 
 
+@pytest.mark.slow
 def test_empty_categories_at_a_bound_and_at_a_slanted_wall():
     alpha = np.array([0.03, 6.03, 0.03])
     target, law, log_evidence = dirichlet(alpha), scipy.stats.dirichlet(alpha), gammaln(alpha).sum() - gammaln(6.09)

@@ -221,6 +221,7 @@ def test_a_tree_finds_the_shape_that_a_chain_hides():
 
 
 @pytest.mark.parametrize("ansatz", [qtnvi.Chain(1), qtnvi.Chain(2), qtnvi.Brickwall(1)], ids=repr)
+@pytest.mark.slow
 def test_the_kl_after_to_and_after_check_is_the_true_one(ansatz):
     q = fitted("chain").to(ansatz)
     checked, wanted = q.check(TARGETS["chain"], seed=0), true_kl("chain", q)
@@ -234,6 +235,7 @@ def test_a_loss_that_matters_is_warned_of():
         fitted("chain").to(qtnvi.Chain(1))
 
 
+@pytest.mark.slow
 def test_a_check_finds_a_mode_that_is_missing_and_clears_a_density_that_has_both():
     half = qtnvi.fit(qtnvi.Target(lambda x: -((x - 4) ** 2).sum(-1) / 2, dim=2), seed=0)
     with pytest.warns(qtnvi.FitWarning, match="mass that it lacks"):
@@ -354,6 +356,7 @@ def test_the_hamiltonians_energy_is_the_fisher_divergence_in_the_users_variables
     assert energy == pytest.approx(((q.score(x) - target.score(x)) ** 2).sum(1).mean(), rel=0.05)
 
 
+@pytest.mark.slow
 def test_dmrg_comes_back_as_a_density_whose_fisher_divergence_is_its_energy():
     target = TARGETS["chain"]
     q = qtnvi.fit(target, basis=qtnvi.Hermite(7), seed=0)

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::qtnvi.FitWarning")
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.slow
 def test_every_point_is_counted_and_half_of_them_is_a_limit(name):
     whole = Watched(name)
     assert whole.fit().report.evaluations == whole.points

@@ -35,6 +35,7 @@ def unbroken(name):
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.slow
 def test_a_fit_that_crashes_ends_as_an_unbroken_one(name, path):
     wanted, points, steps = unbroken(name)
     with pytest.raises(ZeroDivisionError) as caught:
@@ -51,6 +52,7 @@ def test_a_fit_that_crashes_ends_as_an_unbroken_one(name, path):
 
 
 @pytest.mark.parametrize(("name", "step"), [("paper", 7), ("whole", 19), ("whole", 22), ("imitate", 9)])
+@pytest.mark.slow
 def test_a_stopped_fit_goes_on_from_its_step(name, step, path):
     (wanted, _, steps), before, after = unbroken(name), [], []
     Watched(name).fit(checkpoint=path, callback=lambda progress: before.append(progress) or progress.step == step)
@@ -59,6 +61,7 @@ def test_a_stopped_fit_goes_on_from_its_step(name, step, path):
     np.testing.assert_array_equal(answers(q), answers(wanted))
 
 
+@pytest.mark.slow
 def test_a_kill_in_the_midst_of_a_write_leaves_the_earlier_file_whole(path):
     saved = path.with_name("saved.npz")
     code = f"""

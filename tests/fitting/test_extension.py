@@ -66,6 +66,7 @@ class Vetoed(Finding):
 
 
 @pytest.mark.parametrize("how", ["default", "paper", "start", "start and steps", "budget", "callback", "eigenvi"])
+@pytest.mark.slow
 def test_every_fit_passes_a_new_check(how, monkeypatch):
     first, watched = Watched("grids").fit(), Watched("paper" if how == "paper" else "grids")
     monkeypatch.setattr(checks, "CHECKS", [*checks.CHECKS, lambda _, so_far, rng: so_far.with_finding(Vetoed())])

@@ -62,6 +62,7 @@ IMPROPER = {
 
 
 @pytest.mark.parametrize("name", IMPROPER)
+@pytest.mark.slow
 def test_an_improper_target_is_refused_or_unreliable(name):
     with pytest.raises((QtnviError, qtnvi.FitWarning), match=r"improper|not reliable"):
         qtnvi.fit(Target(IMPROPER[name], dim=3), seed=0)
@@ -137,6 +138,7 @@ def test_with_a_score_alone_a_mode_under_the_fits_own_tail_is_found():
         qtnvi.fit(Target(score=known.target.score, dim=4), max_evaluations=8_000_000, seed=0)
 
 
+@pytest.mark.slow
 def test_mass_in_far_polynomial_tails_counts_against_a_fit():
     known = random_models.heavy_tails(7, np.random.default_rng([2, 3, 26]))
     with warnings.catch_warnings(action="ignore", category=qtnvi.FitWarning):

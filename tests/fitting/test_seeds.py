@@ -40,6 +40,7 @@ def settings(seed, dtype, threads):
         torch.set_default_dtype(before[0]), torch.set_num_threads(before[1])
 
 
+@pytest.mark.slow
 def test_a_process_with_other_hashes_agrees():
     other = in_another_process("print(assorted())")
     assert other.stdout.strip() == str(assorted()), other.stderr

@@ -144,6 +144,7 @@ OUT_OF_REACH = {
 
 
 @pytest.mark.parametrize("name", OUT_OF_REACH)
+@pytest.mark.slow
 def test_the_same_among_many_are_refused_or_unreliable(name):
     with (
         warnings.catch_warnings(action="error", category=qtnvi.FitWarning),

@@ -40,6 +40,7 @@ def student(rng):
 
 
 @pytest.mark.parametrize(("law", "most"), [(skewed, 0.002), (ring, 0.01), (banana, 0.015), (student, 0.02)])
+@pytest.mark.slow
 def test_a_density_from_draws_is_near_and_about_as_near_as_it_says(law, most):
     rng = np.random.default_rng(0)
     (draws, _), (x, log_p) = law(rng), law(rng)

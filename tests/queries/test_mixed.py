@@ -104,6 +104,7 @@ def test_quantiles_in_the_bulk_and_beyond_the_draws():
 
 
 @pytest.mark.parametrize(("slope", "count"), [(1.5, 1), (1.5, 2), (0.5, 4)])
+@pytest.mark.slow
 def test_a_funnel_without_its_scale(slope, count, tmp_path):
     normal_behind(6, Funnel(slope)).marginal(range(1, count + 1)).save(tmp_path / "fit.npz")
     x, log_p = Funnel(slope).leaves(5000, count)

@@ -122,6 +122,7 @@ def test_training_that_betters_its_start_is_kept():
     assert kl(target, trained, draws) < kl(target, start, draws) / 5
 
 
+@pytest.mark.slow
 def test_a_random_start_still_gets_there():
     target, draws = directed(lambda d, before=0.0: normal(0.5 * before), chain(3), disguised=True)
     q = qtnvi.fit(target, start="random", ansatz=qtnvi.Chain(4), basis=qtnvi.Hermite(8), seed=0)

@@ -45,6 +45,7 @@ def test_a_rotated_curved_density(curved, score_only):
 
 
 @pytest.mark.filterwarnings("ignore::qtnvi.FitWarning")
+@pytest.mark.slow
 def test_the_whole_objective_trains_from_random_gates_without_collapse():
     target, draws = rotated(*directed(lambda d, before=0.0: normal(0.2 * (before + 0 * d) ** 2), chain(3)))
     options = {"ansatz": qtnvi.Chain(3), "basis": qtnvi.Hermite(5), "standardize": "full", "start": "random"}

@@ -31,6 +31,7 @@ def test_the_matrix_is_the_dense_one(matrix):
 
 @pytest.mark.parametrize("rank", [1, 3])
 @pytest.mark.parametrize("largest_direct", [0, 100])
+@pytest.mark.slow
 def test_the_state_is_maximally_mixed_on_the_lowest_eigenvectors(matrix, rank, largest_direct, monkeypatch, tmp_path):
     monkeypatch.setattr(eigenvi, "SETTINGS", eigenvi.Settings(largest_direct=largest_direct))
     qtnvi.eigenvi(TARGET, basis=BASES, rank=rank, standardize="none", seed=0).save(tmp_path / "q.npz")
@@ -41,6 +42,7 @@ def test_the_state_is_maximally_mixed_on_the_lowest_eigenvectors(matrix, rank, l
     np.testing.assert_allclose(q.mean(), dense.moments(psi)[0], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_sampled_points_estimate_the_same_matrix(matrix, monkeypatch):
     lowest = np.linalg.eigvalsh(matrix)[0]
     uniform = qtnvi.eigenvi(TARGET, basis=BASES, standardize="none", points=100_000, seed=0)
@@ -50,6 +52,7 @@ def test_sampled_points_estimate_the_same_matrix(matrix, monkeypatch):
 
 
 @pytest.mark.parametrize("rank", [1, 2])
+@pytest.mark.slow
 def test_a_staircase_with_a_full_window_reaches_the_eigenvalue(matrix, rank):
     options = {"basis": BASES, "standardize": "none", "seed": 0}
     trained = qtnvi.fit(

@@ -168,6 +168,7 @@ def test_a_circuit_that_drops_a_known_mode_is_not_reliable(score_only):
 
 
 @pytest.mark.filterwarnings("ignore::qtnvi.FitWarning")
+@pytest.mark.slow
 def test_training_on_a_score_alone_does_not_collapse():
     target, draws = directed(lambda d, before=0.0: normal(2 * torch.sin(before + torch.zeros(()))), chain(4))
     options = {"ansatz": qtnvi.Chain(3), "basis": qtnvi.Hermite(6), "standardize": "none", "start": "random", "seed": 0}

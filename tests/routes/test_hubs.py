@@ -161,6 +161,7 @@ def with_priors(of_mu, of_log_tau):
     return qtnvi.Target(log_prob, dim=34), grid.numpy(), heights.softmax(0).numpy()
 
 
+@pytest.mark.slow
 def test_a_spike_in_the_prior_of_a_scale_is_fitted_and_queried(tmp_path):
     target, grid, weights = with_priors([(1, 0, 5)], [(1, -5.5, 0.2), (1, 0, 0.4)])
     qtnvi.fit(target, seed=0).save(tmp_path / "fit.npz")
@@ -172,6 +173,7 @@ def test_a_spike_in_the_prior_of_a_scale_is_fitted_and_queried(tmp_path):
     assert max(map(isometry_defect, q.network)) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_slab_is_found_from_a_spike_in_which_the_scale_hardly_matters():
     known = random_case("two_modes_of_a_hub", 6, series=8).build()
     q, truth = qtnvi.fit(known.target, seed=0), known.answer().truth

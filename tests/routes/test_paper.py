@@ -57,6 +57,7 @@ def test_the_preset_reaches_the_papers_figure_with_unitary_gates():
     assert max(map(isometry_defect, gates)) < 1e-10
 
 
+@pytest.mark.slow
 def test_gp_regr_whitened_at_five_functions(posterior):
     target = posterior("gp_regr")
     q = qtnvi.fit(target, preset="paper", standardize="full", estimator="quadrature", seed=0)

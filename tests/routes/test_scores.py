@@ -57,6 +57,7 @@ def test_a_regression_on_little_data_in_a_few_thousand_evaluations(score_alone):
 
 
 @pytest.mark.filterwarnings("ignore::qtnvi.FitWarning")  # the first fit is rough
+@pytest.mark.slow
 def test_a_tight_tolerance_and_going_on_to_it():
     first = qtnvi.fit(TARGET, tolerance=5, seed=0)
     q = qtnvi.fit(TARGET, start=first, tolerance=3e-4, seed=1)

@@ -58,6 +58,7 @@ def client():
 
 
 @pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_serial_result(client, name):
     found = answers(TARGETS[name](), executor=client.get_executor())
     np.testing.assert_allclose(found, answers(TARGETS[name]()), atol=1e-6, rtol=0)
