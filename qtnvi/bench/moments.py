@@ -42,7 +42,7 @@ def judge_moments(q: qtnvi.Density, truth: Truth, marginals: Sequence[int]) -> R
     answers = list(_answers(q, truth, range(q.dim), ""))
     for d in marginals:
         try:
-            marginal = q.marginal(q.names[d])
+            marginal = q.marginal(d)
         except qtnvi.QtnviError:
             answers += [_Answer(column, "", math.inf, excused=True) for column in ERRORS[2:]]
             continue
