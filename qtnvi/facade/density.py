@@ -31,6 +31,7 @@ from qtnvi.errors import FitWarning, InputError, QtnviError, TargetError, Unsupp
 from qtnvi.facade.importance import WeightedDraws, correct_draws, weigh_draws, weighted_draws
 from qtnvi.facade.inspection import Inspectable
 from qtnvi.facade.model_queries import Parameters, behind_gates
+from qtnvi.facade.parameters import SETTINGS as DRAWS
 from qtnvi.facade.research import Workable
 from qtnvi.facade.summaries import Summaries
 from qtnvi.failures import naming_breakdowns
@@ -156,7 +157,7 @@ class Density(Summaries, Inspectable, Workable):
                 all of "theta[1]", ... A parameter that mixes the fit's variables gets a density fitted to quasi-random
                 draws, whose report states its error.
         """
-        own, parameters = self._parameters(target, thinning=2)
+        own, parameters = self._parameters(target, DRAWS.glance)
         listed = list(variables) if isinstance(variables, Iterator) else variables
         every = self._variables if parameters is None else parameters.variables
         kept = every.indices(listed if parameters is None else every.spell_out(listed))
@@ -166,7 +167,9 @@ class Density(Summaries, Inspectable, Workable):
             shown, places = own._in_parameters(parameters, kept)
             if places.keys() >= set(kept):
                 return shown.marginal([places[column] for column in kept])
-            return own._derive("marginal", every.select(kept), lambda: parameters.marginal_of_draws(kept), {})
+            many = self._parameters(target, thinning=2)[1]
+            assert many is not None
+            return own._derive("marginal", many.variables.select(kept), lambda: many.marginal_of_draws(kept), {})
         self._warn_of_labels(listed)
         return self._derive("marginal", kept, lambda: self._queries.marginal(kept), {})
 
@@ -183,14 +186,14 @@ class Density(Summaries, Inspectable, Workable):
         Warns:
             FitWarning: If the values lie in the far tail, where the fit is no guide. The result is then not `reliable`.
         """
-        own, parameters = self._parameters(target)
+        own, parameters = self._parameters(target, DRAWS.glance)
         if parameters is None:
             self._warn_of_labels([key for key, _ in labelled_values(values) or ()])
             return self._condition(self._variables.values(values, "condition takes"))
         wanted = parameters.variables.values(values, "condition takes")
         found = own._condition(parameters.given(wanted))
         found._report = replace(found.report, _given=_with_given(self._report, parameters.variables, wanted))
-        rest = found._parameters(target)[1]
+        rest = found._parameters(target, DRAWS.glance)[1]
         assert rest is not None
         return found._in_parameters(rest)[0]
 

@@ -96,7 +96,9 @@ def fit(
     """
     reject_options(unknown, fit)
     if not isinstance(target, Target):
-        raise InputError(f"fit takes a Target, such as qtnvi.Target(log_prob, dim=3), not {target!r}")
+        raise InputError(
+            f"fit takes a Target, such as qtnvi.Target(log_prob, dim=3) or interop.from_pymc(model), not {target!r}"
+        )
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, not {callback!r}")
     if progress not in (None, True, False):

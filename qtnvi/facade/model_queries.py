@@ -21,8 +21,8 @@ from qtnvi.density.hybrid import Behind, Hybrid
 from qtnvi.density.state import State
 from qtnvi.density.tables import Controls
 from qtnvi.errors import InputError, UnsupportedError
-from qtnvi.facade.parameters import Drawn, Model
-from qtnvi.kinds import Discrete
+from qtnvi.facade.parameters import Drawn, Model, rounded
+from qtnvi.kinds import Discrete, Periodic, columns_of_kind
 from qtnvi.numerics.sum_product import FactorGraph
 from qtnvi.queries import empirical
 from qtnvi.queries.base import Derived, Sides
@@ -35,6 +35,8 @@ _RANKED = 48
 """Draws whose order suggests which variable a parameter follows. All of them then confirm it."""
 _FAR = 300.0
 """Unconstrained units, at which a parameter has reached any bound that it has."""
+_ATOM = 100
+"""One draw in so many, if they all have one value, is a point mass."""
 _ROUNDING, _HALVINGS, _MOST_TABLED = 1e-9, 80, 2**16
 
 
@@ -56,25 +58,37 @@ class Parameters:
     def __init__(self, density: Behind, model: Model, drawn: Drawn) -> None:
         self._density, self._model, self._x, self._draws = density, model, drawn.points, drawn.draws
         self.drawn, self.variables = drawn, drawn.variables
+        self._kinds = density.coordinates.kinds or (None,) * self._x.shape[1]
         self._followed: dict[int, int | None] = {}
+        self._tabled = -1, np.empty(0)
 
     def variable_of(self, column: int) -> int | None:
-        """Return the variable of which a parameter is a strictly monotone function, if there is one."""
+        """Return the variable of which a parameter is a strictly monotone function, if there is one.
+
+        A circle has no order, so an angle's only such parameter is itself.
+        """
         if column not in self._followed:
             own = self._draws[:, column]
             d = self._by_order.get(_order_of(own)) if self.variables.kind(column) is None else None
             if d is not None:
                 steps = np.diff(own[np.argsort(self._x[:, d], kind="stable")])
                 d = d if np.isfinite(steps).all() and ((steps >= 0).all() or (steps <= 0).all()) else None
-            self._followed[column] = self._by_values.get(own.round(9).tobytes()) if d is None else d
+            elif any(self._kinds):
+                d = self._by_ties.get(_ties_of(own)) if np.ptp(own) else self._moved_by.get(column)
+                d = self._by_angles.get(own.round(9).tobytes()) if d is None else self._if_monotone(column, d)
+            self._followed[column] = d
         return self._followed[column]
 
     def to_variable(self, column: int, values: np.ndarray) -> np.ndarray:
         """Return where a monotone parameter takes some values. One that it never reaches is at infinity."""
         d, own = self.variable_of(column), self._draws[:, column]
         assert d is not None
-        if self.variables.kind(column) is not None:
+        kind = self._kinds[d]
+        if kind is not None and self._is_same(column, d):
             return values
+        if isinstance(kind, Discrete):
+            matches = rounded(values)[:, None] == self._table(d)[:, column]
+            return np.where(matches.any(1), kind.array[matches.argmax(1)], np.inf)
         line, sign = self._x[:, d], 1 if own[self._x[:, d].argmax()] > own[self._x[:, d].argmin()] else -1
         low, high = (np.full(len(values), end) for end in (-_FAR, _FAR))
 
@@ -99,7 +113,7 @@ class Parameters:
             d, name = self.variable_of(column), self.variables.names[column]
             if d is None or d in found:
                 why = (
-                    "is no monotone function of one of the fit's variables"
+                    "is no monotone function of one of the fit's variables, other than an angle"
                     if d is None
                     else "follows from another given value"
                 )
@@ -117,8 +131,8 @@ class Parameters:
         found = {self.variable_of(column): column for column in sides}
         if None in found or len(found) < len(sides):
             return None
-        ends = {d: self.to_variable(column, sides[column]) for d, column in found.items() if d is not None}
-        return {d: own if self.variables.kind(found[d]) else np.sort(own) for d, own in ends.items()}
+        ends = {d: self._side(column, d, sides[column]) for d, column in found.items() if d is not None}
+        return ends if all(len(own) for own in ends.values()) else None
 
     def share(self, sides: Sides) -> UncertainFloat:
         """Return the probability of a box, from the draws."""
@@ -147,13 +161,14 @@ class Parameters:
     def gates(self, first: Sequence[int] = ()) -> dict[int, tuple[int, Gate]]:
         """Return for each variable that has one the first parameter that is a gate of it, and that gate."""
         monotone = {k: d for k in (*first, *range(len(self.variables))) if (d := self.variable_of(k)) is not None}
-        lines = sorted({d for k, d in monotone.items() if self.variables.kind(k) is None})
+        lines = sorted({d for k, d in monotone.items() if self._kinds[d] is None})
         ends = self._along(dict.fromkeys(lines, _FAR * np.array([-1.0, -0.5, 0.5, 1.0])))
         found, free = dict[int, tuple[int, Gate]](), _free_variables(self._density)
         for column, d in monotone.items():
             if d not in found:
-                is_same = self.variables.kind(column) or np.array_equal(self._x[:, d], self._draws[:, column])
-                gate = _NO_GATE if is_same else _gate_of(self._x[:, d], self._draws[:, column], ends[:, column])
+                gate = _NO_GATE if self._is_same(column, d) else None
+                if gate is None and self._kinds[d] is None:
+                    gate = _gate_of(self._x[:, d], self._draws[:, column], ends[:, column])
                 if gate is _NO_GATE or (gate is not None and free[d]):
                     found[d] = column, gate
         return found
@@ -180,16 +195,56 @@ class Parameters:
                     f"{names} have no density, since one is constant or follows from the others, as the last entry of "
                     "a simplex does; leave it out"
                 )
+            if any(np.unique(own, return_counts=True)[1].max() > len(own) / _ATOM for own in x.T):
+                raise UnsupportedError(
+                    f"the marginal of {names} has no density, since part of its mass is at one value; "
+                    "probability(), hdi() and summary() still answer"
+                )
             bounds = self._bounds_of(columns)
             maps = Coordinates((bounds,) if np.isfinite([bounds.lower, bounds.upper]).any() else ())
             u = maps.to_wires(maps.rounded_inwards(x))
         found = density_of_draws(u.reshape(2, -1, len(columns))).behind(maps)
         return replace(found, moments=np.array([x.mean(0), x.std(0)]))
 
+    def _side(self, column: int, d: int, side: np.ndarray) -> np.ndarray:
+        """Return a monotone parameter's limits as its variable's, or nothing if they hold none of its values."""
+        kind = self._kinds[d]
+        if not isinstance(kind, Discrete) or self._is_same(column, d):
+            return np.sort(self.to_variable(column, side)) if kind is None else side
+        held = kind.array[kind.between(self._table(d)[:, column], *rounded(side))]
+        return held[[0, -1]] if len(held) else held
+
+    def _is_same(self, column: int, d: int) -> bool:
+        line, own = self._x[:, d], self._draws[:, column]
+        if self._kinds[d] is None:
+            return np.array_equal(line, own)
+        is_close = np.allclose(own, line, rtol=_ROUNDING, atol=_ROUNDING)
+        return is_close and (np.ptp(own) > 0 or np.allclose(self._table(d)[:, column], self._values(d)))
+
+    def _if_monotone(self, column: int, d: int) -> int | None:
+        """Confirm it at every value of a discrete variable, since the draws have only some."""
+        if self._is_same(column, d):
+            return d
+        table = self._table(d)[:, column]
+        is_ordered = (np.diff(table) > 0).all() or (np.diff(table) < 0).all()
+        at_draws = table[np.searchsorted(self._values(d), self._x[:, d])]
+        return d if is_ordered and np.allclose(at_draws, self._draws[:, column], rtol=_ROUNDING, atol=0.0) else None
+
+    def _values(self, d: int) -> np.ndarray:
+        kind = self._kinds[d]
+        assert isinstance(kind, Discrete)
+        return kind.array
+
+    def _table(self, d: int) -> np.ndarray:
+        """Return the parameters at each value of a discrete variable."""
+        if self._tabled[0] != d:
+            self._tabled = d, rounded(self._along({d: self._values(d)}))
+        return self._tabled[1]
+
     def _bounds_of(self, columns: list[int]) -> Bounds:
         """A share, a scale or a correlation keeps to its bounds even far from the mass."""
         x, own = self._x[:256].copy(), self._draws[:, columns]
-        lines = [d for d, kind in enumerate(self._density.coordinates.kinds or [None] * x.shape[1]) if kind is None]
+        lines = [d for d, kind in enumerate(self._kinds) if kind is None]
         x[:, lines] = np.random.default_rng(0).normal(0, 10, (len(x), len(lines)))
         far = np.vstack([own, self._entries(x)[:, columns]])
         low, high = np.nanmin(far, axis=0), np.nanmax(far, axis=0)
@@ -215,11 +270,32 @@ class Parameters:
 
     @cached_property
     def _by_order(self) -> dict[bytes, int]:
-        return {_order_of(line): d for d, line in enumerate(self._x.T)}
+        return {_order_of(line): d for d, line in enumerate(self._x.T) if self._kinds[d] is None}
 
     @cached_property
-    def _by_values(self) -> dict[bytes, int]:
-        return {self._x[:, d].round(9).tobytes(): d for d, kind in enumerate(self._density.coordinates.kinds) if kind}
+    def _by_angles(self) -> dict[bytes, int]:
+        return {self._x[:, d].round(9).tobytes(): d for d in columns_of_kind(self._kinds, Periodic)}
+
+    @cached_property
+    def _by_ties(self) -> dict[bytes, int]:
+        return {_ties_of(self._x[:, d]): d for d in columns_of_kind(self._kinds, Discrete)}
+
+    @cached_property
+    def _moved_by(self) -> dict[int, int]:
+        """Of the discrete variables that are the same in every draw, the only one that changes each parameter."""
+        still = [d for d in columns_of_kind(self._kinds, Discrete) if not np.ptp(self._x[:, d])]
+        x = np.tile(self._x[0], (len(still) + 1, 1))
+        for row, d in enumerate(still):
+            x[row, d] = self._values(d)[-1 if x[row, d] == self._values(d)[0] else 0]
+        *moved, first = self._entries(x)
+        changes = np.reshape(moved, (len(still), len(first))) != first
+        return {column: still[changes[:, column].argmax()] for column in np.flatnonzero(changes.sum(0) == 1).tolist()}
+
+
+def _ties_of(values: np.ndarray) -> bytes:
+    """Which of them are equal. It is the same for any one-to-one function of them."""
+    _, firsts, places = np.unique(values, return_index=True, return_inverse=True)
+    return firsts[places].tobytes()
 
 
 def _order_of(values: np.ndarray) -> bytes:

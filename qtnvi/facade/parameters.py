@@ -12,7 +12,7 @@ from qtnvi.coordinates import Coordinates
 from qtnvi.density.sampling import draw
 from qtnvi.density.state import State
 from qtnvi.errors import InputError
-from qtnvi.kinds import Discrete, Kind
+from qtnvi.kinds import Discrete, Kind, columns_of_kind
 from qtnvi.queries.sobol import draws_within, sobol_draws
 from qtnvi.resources import require_memory, single_threaded_blas
 from qtnvi.targets.target import Target
@@ -22,6 +22,8 @@ from qtnvi.variables import Variables
 class Settings(NamedTuple):
     numbers: int = 2**23  # in each of two scramblings
     thinning: int = 8  # times fewer points than for the fit's variables, since the model runs at each
+    glance: int = 32  # the same, if they only have to show which variable each parameter follows
+    repeats: int = 8  # draws for each value of a discrete parameter that is not whole, at least
     most_values: int = 4096  # from a whole parameter's least draw to its greatest, that are all listed
 
 
@@ -92,29 +94,31 @@ def model_of(target: Target | None, variables: Variables, given: Mapping[str, fl
 def parameter_draws(
     state: State, coordinates: Coordinates, model: Model, x: np.ndarray | None = None, thinning: int = SETTINGS.thinning
 ) -> Drawn:
-    """Return each entry of a model's parameters. One that is always a whole number is discrete.
+    """Return each entry of a model's parameters. One that is always whole, or has few values, is discrete.
 
     Args:
         x: Draws of the variables to take in place of the fit's.
     """
     with single_threaded_blas():
         labels = model._entry_labels(_any_point(state, coordinates))
-        count = (
-            draws_within(
-                SETTINGS.thinning * SETTINGS.numbers, max(len(labels), state.dim) * SETTINGS.thinning // thinning
-            )
-            // thinning
-        )
+        count = max(draws_within(thinning * SETTINGS.numbers, max(len(labels), state.dim)) // thinning, 128)
         remedy = "use target.constrain on a few draws from sample()"
         require_memory(56 * count * len(labels), f"summarising {len(labels)} parameters", remedy)
         x = sobol_draws(state, coordinates, count).reshape(-1, state.dim) if x is None else x
     x = coordinates.rounded_inwards(x)
     draws, kinds = model._entries(x), [model._entry_kind(label) for label in labels]
-    for column in np.flatnonzero(_are_whole(draws[:16])):
-        values = np.unique(draws[:, column])
+    is_discrete = _are_whole(draws[:16])
+    if columns_of_kind(coordinates.kinds, Discrete):
+        is_discrete |= (np.diff(np.sort(draws[:256], axis=0), axis=0) == 0).any(0)
+    for column in np.flatnonzero(is_discrete):
+        own = draws[:, column]
+        values = np.unique(own)
         if len(values) > 1 and _are_whole(values):
             is_run = np.ptp(values) < SETTINGS.most_values
             kinds[column] = Discrete(tuple((np.arange(values[0], values[-1] + 1) if is_run else values).tolist()))
+        elif 1 < len(values) < len(own) / SETTINGS.repeats and np.isfinite(values).all():
+            own[:] = rounded(own)
+            kinds[column] = Discrete(tuple(np.unique(own).tolist()))
     return Drawn(Variables(tuple(labels)).with_kinds(kinds), draws, x)
 
 
@@ -125,17 +129,23 @@ def own_draws(state: State, coordinates: Coordinates, variables: Variables) -> D
 
 def unconstrained_names(state: State, coordinates: Coordinates, target: Target) -> tuple[str, ...]:
     """Return the variables that have a parameter's name and not its value."""
-    if not (isinstance(target, Model) and target._shares_names):
+    if not target._shares_names:
         return ()
     with (
         contextlib.suppress(Exception),
         warnings.catch_warnings(action="ignore"),
     ):  # summary(target) will say what fails
         x = _any_point(state, coordinates)
-        values = dict(zip(target._entry_labels(x), target._entries(x[None])[0].tolist(), strict=True))
+        values = target._values_at(x)
         pairs = zip(target.names, x.tolist(), strict=True)
         return tuple(name for name, own in pairs if not abs(values.get(name, np.inf) - own) <= 1e-9 * abs(own))
     return ()
+
+
+def rounded(values: np.ndarray) -> np.ndarray:
+    """Keep twelve digits, so that 3 * 0.1 is the user's 0.3."""
+    distinct, places = np.unique(values, return_inverse=True)
+    return np.array([float(f"{value:.12g}") for value in distinct.tolist()])[places].reshape(values.shape)
 
 
 def _any_point(state: State, coordinates: Coordinates) -> np.ndarray:

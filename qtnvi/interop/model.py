@@ -108,6 +108,9 @@ class ModelTarget(Target):
             labels += [f"{name}[{','.join(entry)}]" if shape else name for entry in itertools.product(*axes)]
         return labels
 
+    def _values_at(self, point: np.ndarray) -> dict[str, float]:
+        return dict(zip(self._entry_labels(point), self._entries(point[None])[0].tolist(), strict=True))
+
     def _entry_kind(self, label: str) -> Kind:
         """Whole numbers show in their draws, so only an angle needs telling."""
         return self._parameters.angles.get(label.partition("[")[0]) or self._parameters.angles.get(label)

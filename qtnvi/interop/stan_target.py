@@ -49,6 +49,11 @@ class StanTarget(ModelTarget):
             reason = engine.message() or "the log density is not finite"
             warnings.warn(f"Stan rejects each of 100 points in (-2, 2): {reason}", stacklevel=3)
 
+    def _values_at(self, point: np.ndarray) -> dict[str, float]:
+        """A fit is not to run the generated quantities."""
+        labels = (Entry.of(flat).label for flat in self._engine.parameter_names)
+        return dict(zip(labels, self._engine.parameters(point[None])[0].tolist(), strict=True))
+
     def _data(self) -> dict[str, np.ndarray]:
         """Return the program's data, but for tuples. BridgeStan does not give its own back."""
         given = parse(getattr(self._engine, "data", "{}"), "the data")

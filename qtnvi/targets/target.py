@@ -189,6 +189,10 @@ class Target:
         ]
         return card(repr(self)[1:-1], variable_table(rows, ("variable", "range"), self.dim))
 
+    def _values_at(self, point: np.ndarray) -> dict[str, float]:
+        """Return the model's parameters by their labels."""
+        return dict(zip(self.names, point.tolist(), strict=True))
+
     def _batch_log_prob(self, x: torch.Tensor) -> torch.Tensor:
         return self._evaluate(x, log_prob=True, score=False)[0]
 

@@ -166,3 +166,42 @@ def test_new_predictors_are_not_taken_for_the_fitted_data():
             qtnvi.interop.from_pymc()
         tree = qtnvi.interop.to_arviz(qtnvi.fit(target, seed=0), target, 10)
     assert tree["posterior_predictive"]["y"].shape == (1, 10, 5)
+
+
+def test_functions_of_a_discrete_variable_keep_to_its_values():
+    pm = pytest.importorskip("pymc")
+    with pm.Model():
+        count = pm.Binomial("count", 30, pm.Beta("p", 2, 3))
+        pm.Deterministic("tenths", count * 0.1)
+        pm.Deterministic("left", 1900 - count)
+        pm.Deterministic("share", (count > 12) * pm.Normal("x"))
+        pm.Bernoulli("rare", [1e-7, 1e-5])
+        target = qtnvi.interop.from_pymc()
+    q, law = qtnvi.fit(target, seed=0, tolerance=2e-3), stats.betabinom(30, 2, 3)
+    for box in {"tenths": (0.3, 1.2)}, {"tenths": (0.25, 1.21)}, {"left": (1888, 1897)}:
+        assert q.probability(box, target=target) == pytest.approx(law.cdf(12) - law.cdf(2), abs=0.005)
+    assert q.probability({"tenths": (0.31, 0.32)}, target=target) == 0
+    for label, chance in ("rare[0]", 1e-7), ("rare[1]", 1e-5):
+        assert q.probability({label: (1, 1)}, target=target) == pytest.approx(chance, rel=0.01)
+    for values in {"tenths": 1.2}, {"left": 1888}:
+        given = q.condition(values, target=target)
+        assert given.marginal("p", target=target).mean()[0] == pytest.approx(14 / 35, abs=0.003)
+    assert np.exp(q.marginal("tenths", target=target).log_prob(1.2)) == pytest.approx(law.pmf(12), abs=0.003)
+    with pytest.raises(qtnvi.QtnviError, match="never gives it that value"):
+        q.condition({"tenths": 1.25}, target=target)
+    with pytest.raises(qtnvi.QtnviError, match="at one value"):
+        q.marginal("share", target=target)
+
+
+def test_an_angle_in_degrees():
+    numpyro = pytest.importorskip("numpyro")
+
+    def model():
+        numpyro.deterministic("degrees", numpyro.sample("angle", numpyro.distributions.VonMises(1, 20)) * 180 / math.pi)
+
+    target = qtnvi.interop.from_numpyro(model)
+    q, levels = qtnvi.fit(target, seed=0), np.array([0.1, 0.5, 0.9])
+    found = q.marginal("degrees", target=target).quantile(levels)[:, 0]
+    np.testing.assert_allclose(found, np.degrees(stats.vonmises(20, 1).ppf(levels)), atol=0.3)
+    with pytest.raises(qtnvi.QtnviError, match="other than an angle"):
+        q.condition({"degrees": 57.0}, target=target)

@@ -207,7 +207,7 @@ def test_names_and_the_report_stay_text_in_a_notebooks_frame(user):
     frame = user.page.frame_locator("iframe")
     frame.locator(".card[data-mean]").first.wait_for()
     assert frame.locator(".card .name").all_text_contents() == [*names[:2], r"two\nlines"]
-    assert frame.locator("#fit").inner_text().count(SCRIPT) == 4
+    assert frame.locator("#fit").inner_text().count(SCRIPT) == 5
     assert frame.locator("#fit h2").text_content() == "The fit is NOT reliable"
     assert frame.locator(".trace").count() == 1
     frame.locator(".card .name").first.click()
