@@ -16,7 +16,7 @@ import numpy as np
 from qtnvi.arrays import as_tensor as as_tensor
 from qtnvi.arrays import is_tensor
 from qtnvi.display import printable
-from qtnvi.errors import InputError, UnsupportedError, check_choice, check_integer
+from qtnvi.errors import InputError, OptionError, UnsupportedError, check_choice, check_integer
 from qtnvi.imports import torch
 from qtnvi.kinds import Discrete, Kind, Periodic
 from qtnvi.resources import chunks, require_memory
@@ -138,6 +138,8 @@ class Variables:
     def index(self, key: Key) -> int:
         """Return the position of a variable. Negative positions count from the end."""
         if isinstance(key, str):
+            if key not in self._positions and any(n.startswith(f"{key}_") and "__" in n for n in self.names):
+                raise OptionError(f"unknown variable {key!r}; pass target= to ask about the model's own parameters")
             return self._positions[check_choice("variable", key, self._positions)]
         if isinstance(key, bool) or not isinstance(key, numbers.Integral):
             raise InputError(f"a variable goes by its integer index or its name, not {key!r}")

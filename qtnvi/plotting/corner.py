@@ -53,6 +53,7 @@ def corner_plot(
     cells = [_cell_edges(own) if isinstance(kind, Discrete) else None for own, kind in zip(nodes, kinds, strict=True)]
     limits = [(own if edges is None else edges)[[0, -1]] for own, edges in zip(nodes, cells, strict=True)]
     names = [shorten(drawable(q.names[d])) for d in chosen]
+    size = min(10.0, 112 * side / count / max(map(len, names)))  # in points, so that the longest fits its panel
     style, shown = plain_style(names), list(singles)
     for column, row in itertools.combinations_with_replacement(range(count), 2):
         axes = figure.add_subplot(grid[row, column])
@@ -80,9 +81,9 @@ def corner_plot(
         axes.xaxis.offsetText.set(size=8, visible=row == count - 1)
         axes.yaxis.offsetText.set(size=8, visible=column == 0)
         if row == count - 1:
-            axes.set_xlabel(names[column], **style)
+            axes.set_xlabel(names[column], size=size, **style)
         if column == 0 and row:
-            axes.set_ylabel(names[row], **style)
+            axes.set_ylabel(names[row], size=size, **style)
     if count == 1:  # there is no empty corner for the legend
         axes.set_ylim(0, 1.25 * axes.get_ylim()[1])
     _explain(figure, count, reference, _source(shown))
