@@ -109,7 +109,7 @@ def test_a_marginal_is_judged_unless_it_is_doubted_or_refused():
     def refuse(_):
         raise UnsupportedError("too wide")
 
-    wrong = row(lambda name: stub([5.0], [2.0], names=[name]))
+    wrong = row(lambda d: stub([5.0], [2.0], names=["ab"[d]]))
     assert (wrong["mean_error"], wrong["marginal_mean_error"], wrong["worst"]) == (0, 2, "marginal mean of a: 5 for 1")
     doubted = row(lambda name: stub([5.0], [2.0], names=[name], reliable=False))
     assert (doubted["marginal_mean_error"], doubted["excused"], doubted["needless"]) == (0, 2, 1)
