@@ -111,7 +111,7 @@ def test_a_marginal_is_judged_unless_it_is_doubted_or_refused():
 
     wrong = row(lambda d: stub([5.0], [2.0], names=["ab"[d]]))
     assert (wrong["mean_error"], wrong["marginal_mean_error"], wrong["worst"]) == (0, 2, "marginal mean of a: 5 for 1")
-    doubted = row(lambda name: stub([5.0], [2.0], names=[name], reliable=False))
+    doubted = row(lambda d: stub([5.0], [2.0], names=["ab"[d]], reliable=False))
     assert (doubted["marginal_mean_error"], doubted["excused"], doubted["needless"]) == (0, 2, 1)
     assert row(refuse)["excused"] == 2
 

@@ -100,7 +100,7 @@ def test_a_gaussian_has_exact_marginals_and_conditionals():
 
 def test_quantiles_of_heavy_tails():
     target = qtnvi.Target(lambda x: -3 * (1 + x**2 / 5).log().sum(-1), dim=2)
-    q = qtnvi.fit(target, standardize="full", seed=1)
+    q = qtnvi.fit(target, standardize="full", seed=1, tolerance=1e-4)
     np.testing.assert_allclose(q.quantile([0.05, 0.99]).T, [[-2.01505, 3.36493]] * 2, atol=5e-3)
 
 
