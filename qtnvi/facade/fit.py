@@ -72,9 +72,9 @@ def fit(
         standardize: "none", "diagonal" for each variable's own location and scale, or "full" whitening.
         estimator: How training estimates the Fisher divergence: local terms by "quadrature" or from
             fresh "uniform" points, or the "whole" of it from draws.
-        steps: The most steps of training. By default only a fit from scores is trained, in each of its rounds; with
-            an `estimator`, so is any other that misses the tolerance. With 0 the result is the untrained fit, not
-            the `ansatz` as given.
+        steps: The most steps of training. By default only a fit from scores on up to 30 variables is trained, in each
+            of its rounds; with an `estimator`, so is any other that misses the tolerance. With 0 the result is the
+            untrained fit, not the `ansatz` as given.
         dtype: `float` or `complex` gates.
         search: "wide" looks for other modes, and checks, in full. By default the search and the checks take a
             share of the fit's cost, and the search more once it has found another mode.
